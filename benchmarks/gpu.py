@@ -12,7 +12,7 @@ import numpy as np
 
 import optkit
 from benchmarks import datasets
-from optkit._backend import move
+from optkit._objectives.backend import move
 
 REPEATS = 3
 

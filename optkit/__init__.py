@@ -1,14 +1,15 @@
 """Composable numerical optimization: CGVR, its baselines, and a `minimize` with SciPy's signature."""
 
+from optkit import _released as _released
 from optkit import directions, gradients, linesearch, losses, methods, plot, preconditioners, protocols
-from optkit._gradient_check import check_gradient
-from optkit._line_search import line_search
 from optkit._linear.objective import LinearObjective
-from optkit._minimize import minimize
 from optkit._objectives.differences import CentralDifferences
 from optkit._objectives.function import FiniteSum, Function
-from optkit._optimizer import Optimizer
-from optkit._threads import get_num_threads, set_num_threads
+from optkit._objectives.gradient_check import check_gradient
+from optkit._run.optimizer import Optimizer
+from optkit._scipy.line_search import line_search
+from optkit._scipy.minimize import minimize
+from optkit._support.threads import get_num_threads, set_num_threads
 from optkit._training.model import TrainedModel
 from optkit._training.model_file import load_model
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, runtime_checkable
 
-from optkit._arrays import namespace
+from optkit._support.arrays import namespace
 from optkit.protocols import Array
 
 __all__ = ["Hinge", "Logistic", "Loss", "Squared", "SquaredHinge"]

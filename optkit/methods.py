@@ -1,7 +1,7 @@
 """The named methods. Each is a choice of pieces, and nothing more."""
 
-from optkit._checks import suggest
-from optkit._optimizer import Optimizer
+from optkit._run.optimizer import Optimizer
+from optkit._support.checks import suggest
 from optkit.directions import BFGS, LBFGS, Momentum, PolakRibierePlus, SampledLBFGS, SteepestDescent
 from optkit.gradients import SVRG, LaggedSVRG, Minibatch, PlainSVRG, Smoothing
 from optkit.linesearch import BisectionWolfe, FixedStep, StrongWolfe

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from optkit._extras import require
+from optkit._support.extras import require
 from studies.data import Part
 
 DUAL, PRIMAL = 1, 2

@@ -11,7 +11,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import optkit
-from optkit._threads import map_in_order
+from optkit._support.threads import map_in_order
 from tests.linear_problems import classification
 
 X, Y = classification(60_000, 20)
@@ -80,7 +80,7 @@ def test_a_forked_child_of_a_process_that_has_fitted_fits_alike():
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "__pycache__").touch()  # A file in a folder's place stops even the superuser.
     (tmp_path / "program.py").write_text(
-        "from optkit._jit import cached_kernel\n"
+        "from optkit._support.jit import cached_kernel\n"
         "double = cached_kernel()(lambda x: 2 * x)\n"
         "print(double(21), double.stats.cache_path)\n"
     )

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from optkit import methods
-from optkit._checks import check_choice
 from optkit._cli import reading, values
 from optkit._cli.comparison import Comparison, Folder
 from optkit._cli.report import show_labels
-from optkit._extras import require
 from optkit._linear.objective import LOSSES, LinearObjective
 from optkit._run.outcomes import Outcome
 from optkit._run.run import Step
+from optkit._support.checks import check_choice
+from optkit._support.extras import require
 from optkit._training import scaling
 from optkit._training.columns import take_columns, used_columns
 from optkit._training.optimum import Optimum, find_optimum

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 from optkit._cli.output import Output
-from optkit._extras import require
 from optkit._run.outcomes import Outcome
+from optkit._support.extras import require
 from optkit._training.optimum import Optimum
 from optkit.plot._convergence import add_panels, convergence
 from optkit.plot._gaps import column

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optkit._arrays import beside, namespace
 from optkit._linear import validation
-from optkit._linear.array_rows import ArrayRows, is_sparse
-from optkit._linear.block_rows import BlockRows
-from optkit._linear.mapped_store import MappedStore, is_worth_streaming
-from optkit._linear.resident import COMPILED_ENTRIES, as_targets, in_float64, resident_rows
-from optkit._linear.rows import Rows
-from optkit._linear.store import Store
-from optkit._linear.survey import survey
+from optkit._linear.rows.array import ArrayRows, is_sparse
+from optkit._linear.rows.base import Rows
+from optkit._linear.rows.block import BlockRows
+from optkit._linear.rows.resident import COMPILED_ENTRIES, as_targets, in_float64, resident_rows
+from optkit._linear.stores.base import Store
+from optkit._linear.stores.mapped import MappedStore, is_worth_streaming
+from optkit._linear.stores.survey import survey
+from optkit._support.arrays import beside, namespace
 
 __all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare"]
 
@@ -29,7 +29,7 @@ class Data(NamedTuple):
 
 def prepare(X: Any, y: Any, sample_weight: Any, classifies: bool) -> Data:
     if validation.is_dask(X):
-        from optkit._linear.dask_store import DaskStore
+        from optkit._linear.stores.dask import DaskStore
 
         data = _in_blocks(DaskStore(X, y, sample_weight), classifies)
     elif is_worth_streaming(matrix := validation.as_matrix(X)):

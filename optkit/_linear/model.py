@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from optkit._arrays import dot, namespace
-from optkit._linear.rows import Rows
+from optkit._linear.rows.base import Rows
+from optkit._support.arrays import dot, namespace
 from optkit.losses import Loss
 from optkit.protocols import Array
 

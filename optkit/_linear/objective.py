@@ -10,14 +10,14 @@ import numpy as np
 
 from optkit import losses
 from optkit._abilities import Curvature, GapGoal, Tally
-from optkit._arrays import dot, like, namespace
-from optkit._checks import check_choice, check_positive
-from optkit._contracts import check_entrywise, check_piece
 from optkit._linear import inputs
-from optkit._linear.block_rows import BlockRows
-from optkit._linear.curvature import LinearCurvature
+from optkit._linear.curvature.models import LinearCurvature
 from optkit._linear.model import Model
-from optkit._linear.rows import Margins
+from optkit._linear.rows.base import Margins
+from optkit._linear.rows.block import BlockRows
+from optkit._support.arrays import dot, like, namespace
+from optkit._support.checks import check_choice, check_positive
+from optkit._support.contracts import check_entrywise, check_piece
 from optkit.losses import Loss
 from optkit.protocols import Array, Line, Point
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from optkit._arrays import detached, is_array, namespace, to_host
-from optkit._linear.array_rows import is_sparse
-from optkit._linear.device_csr import DeviceCsr, is_device_sparse
+from optkit._linear.rows.array import is_sparse
+from optkit._linear.rows.device_csr import DeviceCsr, is_device_sparse
+from optkit._support.arrays import detached, is_array, namespace, to_host
 from optkit.protocols import Array
 
 LABELS_SHOWN = 5

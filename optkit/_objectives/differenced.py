@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._abilities import Host
-from optkit._arrays import duplicate, epsilon, like, namespace, to_host
 from optkit._objectives import returns
 from optkit._objectives.differences import Differences, Site, site_at
+from optkit._support.arrays import duplicate, epsilon, like, namespace, to_host
 from optkit.protocols import Array, Line, Point
 
 # With fewer variables, a slope along the line and then a gradient cost more than a gradient at each trial.

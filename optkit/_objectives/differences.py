@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from optkit._arrays import epsilon, max_abs, norm
-from optkit._checks import check_choice, check_positive
+from optkit._support.arrays import epsilon, max_abs, norm
+from optkit._support.checks import check_choice, check_positive
 from optkit.protocols import Array, Objective
 
 # For each scheme, the power of the precision at which a step balances rounding against truncation.

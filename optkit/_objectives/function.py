@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from optkit._abilities import Host
-from optkit._arrays import duplicate, namespace
-from optkit._checks import check_count
 from optkit._objectives import returns
 from optkit._objectives.differenced import Differenced
 from optkit._objectives.differences import CentralDifferences, Differences
+from optkit._support.arrays import duplicate, namespace
+from optkit._support.checks import check_count
 from optkit.protocols import Array, Line, Point
 
 Jacobian = Callable[..., Array] | CentralDifferences | Differences | str | bool | None

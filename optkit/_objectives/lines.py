@@ -2,8 +2,8 @@
 
 import math
 
-from optkit._arrays import dot, epsilon, namespace
-from optkit._box import Box
+from optkit._objectives.box import Box
+from optkit._support.arrays import dot, epsilon, namespace
 from optkit.protocols import Array, Line, Objective, Point
 
 

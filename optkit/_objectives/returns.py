@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optkit._abilities import Tally
-from optkit._arrays import detached, epsilon, is_array, namespace, to_host
+from optkit._support.arrays import detached, epsilon, is_array, namespace, to_host
 from optkit.protocols import Array
 
 SINGLE = float(np.finfo(np.float32).eps)

@@ -2,9 +2,9 @@
 
 from functools import cached_property
 
-from optkit._arrays import dot
 from optkit._objectives.differences import hessian_product
 from optkit._objectives.lines import line_of
+from optkit._support.arrays import dot
 from optkit.protocols import Array, Line, Objective, Point
 
 

@@ -16,9 +16,9 @@ import math
 
 import numpy as np
 
-from optkit._arrays import dot, like, max_abs, namespace
 from optkit._run.outcomes import Outcome
 from optkit._run.view import View
+from optkit._support.arrays import dot, like, max_abs, namespace
 from optkit.protocols import Array, Point
 
 # A variable counts as zero below this share of its start: less makes a singular minimum at 0 dearer.

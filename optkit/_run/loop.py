@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from numpy.random import Generator
 
 from optkit._abilities import Approach, FirstTrial, Paced, unsaved
-from optkit._arrays import dot, identity
-from optkit._contracts import check_answer, check_shape
 from optkit._objectives.lines import BoundedLine, line_of, position_on
 from optkit._run.roughness import Logbook
 from optkit._run.view import View
+from optkit._support.arrays import dot, identity
+from optkit._support.contracts import check_answer, check_shape
 from optkit.protocols import (
     Array,
     Direction,

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from numbers import Real
 
-from optkit._checks import check_count, check_positive
+from optkit._support.checks import check_count, check_positive
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 from itertools import pairwise
 
-from optkit._arrays import epsilon, namespace
+from optkit._support.arrays import epsilon, namespace
 from optkit.protocols import Array, Line, Point
 
 # Searches this long start to skip trials that would repeat a point; watching costs a pass over x.

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit._abilities import Curved, Prepared, QuasiNewton, Remote, offers
-from optkit._arrays import identity, max_abs, namespace
 from optkit._run.loop import ACCEPTED, Loop, Stage
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome, Stop
 from optkit._run.state import State
 from optkit._run.stopping import Checkpoint, gradient_norm
+from optkit._support.arrays import identity, max_abs, namespace
 from optkit.protocols import Array, HasTerms, Point, SearchStatus
 
 # Without maxiter a run may take 200 steps per variable, within these limits.

@@ -7,11 +7,11 @@ from typing import Any, Self, cast
 import numpy as np
 
 from optkit._abilities import GapGoal, Prepared, offers, unsaved
-from optkit._arrays import detached, identity, is_array, namespace
-from optkit._box import Box
+from optkit._objectives.box import Box
 from optkit._run.loop import Stage
 from optkit._run.stopping import Judge
 from optkit._run.view import Meter, View
+from optkit._support.arrays import detached, identity, is_array, namespace
 from optkit.protocols import Array, Objective, Point
 
 

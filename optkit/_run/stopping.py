@@ -4,12 +4,12 @@ import math
 from typing import NamedTuple
 
 from optkit._abilities import GapGoal
-from optkit._arrays import max_abs, namespace, norm
 from optkit._run.audit import LEAST_SHARE, Audit
 from optkit._run.loop import NOISE_ULPS
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
 from optkit._run.view import View
+from optkit._support.arrays import max_abs, namespace, norm
 from optkit.protocols import Array, Point
 
 # A value this far below the start's is an exact fit, f* = 0, where no relative gap is small.

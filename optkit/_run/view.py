@@ -6,11 +6,11 @@ from time import perf_counter
 from typing import Any
 
 from optkit._abilities import Curvature, Curved, Prepared, Remote, SelfCounting, Smoothable, offers
-from optkit._arrays import epsilon, namespace, to_host
-from optkit._box import Box
 from optkit._objectives import returns
+from optkit._objectives.box import Box
 from optkit._objectives.differences import hessian_product, typical_sizes
 from optkit._run.outcomes import Outcome, Stop
+from optkit._support.arrays import epsilon, namespace, to_host
 from optkit.protocols import Array, HasHessianProduct, HasLine, Line, Point
 
 

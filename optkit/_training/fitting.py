@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optkit import methods
-from optkit._arrays import to_host
-from optkit._backend import move
-from optkit._checks import check_count, check_positive
 from optkit._linear.objective import LinearObjective
-from optkit._minimize import minimize
-from optkit._optimizer import Optimizer
+from optkit._objectives.backend import move
+from optkit._run.optimizer import Optimizer
 from optkit._run.outcomes import Outcome
+from optkit._scipy.minimize import minimize
+from optkit._support.arrays import to_host
+from optkit._support.checks import check_count, check_positive
 from optkit.losses import Loss
 from optkit.preconditioners import SampledHessian
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from optkit._linear.objective import LinearObjective
-from optkit._minimize import minimize
 from optkit._run.outcomes import Outcome
 from optkit._run.stopping import EXACT_FIT
+from optkit._scipy.minimize import minimize
 
 # The relative accuracies that are tried in turn. At a kink, each further digit costs more than all before.
 _ACCURACIES, _KINKED_ACCURACIES = (1e-12, 1e-9, 1e-6), (1e-6, 1e-4)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_matrix, issparse
 
-from optkit._checks import check_choice
+from optkit._support.checks import check_choice
 
 KINDS = ("none", "standard", "minmax", "maxabs")
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optkit._arrays import dot, duplicate, epsilon, identity, is_array, like, namespace, to_host
+from optkit._support.arrays import dot, duplicate, epsilon, identity, is_array, like, namespace, to_host
 from optkit.directions._pairs import trusted
 from optkit.protocols import Array, Direction, Position
 

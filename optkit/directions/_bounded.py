@@ -9,8 +9,8 @@ vector code, and with no bound in the way the step is exactly that of L-BFGS.
 
 import numpy as np
 
-from optkit._arrays import dot, like, namespace, to_host
-from optkit._box import Box
+from optkit._objectives.box import Box
+from optkit._support.arrays import dot, like, namespace, to_host
 from optkit.directions._pairs import Pairs
 from optkit.protocols import Array
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from optkit._arrays import dot
-from optkit._checks import check_count
-from optkit._contracts import check_call
+from optkit._support.arrays import dot
+from optkit._support.checks import check_count
+from optkit._support.contracts import check_call
 from optkit.protocols import Array, Direction, Position
 
 # How far below zero the β of Hager and Zhang may go: less restarts more often.

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from optkit._abilities import unsaved
-from optkit._arrays import identity, like, namespace, norm, to_host
-from optkit._box import Box
-from optkit._checks import check_count
+from optkit._objectives.box import Box
+from optkit._support.arrays import identity, like, namespace, norm, to_host
+from optkit._support.checks import check_count
 from optkit.directions._bounded import bounded_step
 from optkit.directions._pairs import Pairs
 from optkit.linesearch._first_trial import BLIND_SHARE

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from optkit._arrays import dot, epsilon, like, namespace, to_host
+from optkit._support.arrays import dot, epsilon, like, namespace, to_host
 from optkit.protocols import Array
 
 

@@ -7,10 +7,10 @@ first pair is formed once two averages exist.
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from optkit._checks import check_choice, check_count
 from optkit._objectives.differences import hessian_product
-from optkit._sampling import draw_batch
+from optkit._support.checks import check_choice, check_count
 from optkit.directions._pairs import Pairs
+from optkit.gradients._sampling import draw_batch
 from optkit.protocols import Array, Direction, HasTerms, Position
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from optkit._checks import check_choice
 from optkit._objectives.tilted import Corrected
-from optkit._sampling import batch_rows, draw_batch
+from optkit._support.checks import check_choice
 from optkit.gradients._sampled import Sampled
+from optkit.gradients._sampling import batch_rows, draw_batch
 from optkit.protocols import Array, Estimate, Move, Point, Problem
 
 PAPER_INNER_STEPS = 50

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from optkit._checks import check_count
+from optkit._support.checks import check_count
 from optkit.protocols import HasTerms
 
 

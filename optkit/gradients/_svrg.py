@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from optkit._arrays import dot
 from optkit._objectives.tilted import Corrected
-from optkit._sampling import draw_spread, sample_limit
+from optkit._support.arrays import dot
 from optkit.gradients._sampled import Sampled
+from optkit.gradients._sampling import draw_spread, sample_limit
 from optkit.protocols import Array, Estimate, Move, Objective, Point, Problem
 
 # An epoch cuts the gap by about (variables / rows in the batch), and costs several sweeps of its batch.

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from optkit._jit import cached_kernel
+from optkit._support.jit import cached_kernel
 
 ZERO, NINE, PLUS, MINUS, POINT, SMALL_E, CAPITAL_E = b"09+-.eE"
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from optkit._jit import cached_kernel
+from optkit._support.jit import cached_kernel
 from optkit.io._decimal_kernel import NINE, ZERO, parse_number
 
 _SPACE, _TAB, _LINE_FEED, _COLON, _HASH, _Q, _I, _D = b" \t\n:#qid"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-from optkit._threads import get_num_threads
+from optkit._support.threads import get_num_threads
 
 T = TypeVar("T")
 R = TypeVar("R")

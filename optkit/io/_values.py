@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from optkit._extras import require
+from optkit._support.extras import require
 from optkit.io import _cells
 from optkit.io._errors import DataFileError, quote
 from optkit.io._table import Table

@@ -6,7 +6,7 @@ secant steps on the slope only where they cannot.
 
 from dataclasses import dataclass
 
-from optkit._checks import check_count, check_positive
+from optkit._support.checks import check_count, check_positive
 from optkit.linesearch._bracket import close_in
 from optkit.linesearch._trials import Trial, check_wolfe_constants
 from optkit.protocols import Ray, SearchResult, SearchStatus

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from optkit._checks import check_count
+from optkit._support.checks import check_count
 from optkit.linesearch._trials import Trial, cubic_minimizer, refuse, try_step
 from optkit.protocols import Ray, SearchResult, SearchStatus
 

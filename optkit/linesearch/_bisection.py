@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from optkit._checks import check_count
+from optkit._support.checks import check_count
 from optkit.linesearch._trials import Trial, check_wolfe_constants, refuse, try_step
 from optkit.protocols import Ray, SearchResult, SearchStatus
 

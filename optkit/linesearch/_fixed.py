@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from optkit._abilities import Approach, FirstTrial
-from optkit._arrays import dot, epsilon, norm
-from optkit._checks import check_positive
+from optkit._support.arrays import dot, epsilon, norm
+from optkit._support.checks import check_positive
 from optkit.protocols import Point, Ray, SearchResult
 
 # Local functions whose curvature is measured: more finds a stiffer minibatch before it does harm.

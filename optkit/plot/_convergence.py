@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from optkit._checks import check_choice, check_positive
-from optkit._extras import require
+from optkit._support.checks import check_choice, check_positive
+from optkit._support.extras import require
 from optkit.plot._gaps import Gap, Vector, column
 from optkit.plot._style import styles, tidy
 

@@ -7,8 +7,8 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from optkit._abilities import Curvature, Inverse, RichProblem, offers
-from optkit._arrays import dot, identity, like
 from optkit._objectives.tilted import Corrected
+from optkit._support.arrays import dot, identity, like
 from optkit.preconditioners._differences import DifferenceCurvature
 from optkit.protocols import Array, Estimate, Metric, Point
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optkit._arrays import epsilon, like, to_host
+from optkit._support.arrays import epsilon, like, to_host
 from optkit.protocols import Array, Objective, Point
 
 # The most variables whose Hessian is decomposed; the time grows with their cube.

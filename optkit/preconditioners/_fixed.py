@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from optkit._contracts import check_shape
+from optkit._support.contracts import check_shape
 from optkit.protocols import Array, Estimate, Metric
 
 

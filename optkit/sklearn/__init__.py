@@ -1,6 +1,6 @@
 """Linear models as scikit-learn estimators. Needs the ``sklearn`` extra."""
 
-from optkit._extras import require as _require
+from optkit._support.extras import require as _require
 
 _require("sklearn", "sklearn", "optkit.sklearn")
 

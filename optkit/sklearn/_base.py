@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from optkit._optimizer import Optimizer
+from optkit._run.optimizer import Optimizer
 from optkit._training.fitting import Fit, Solver, fit, linear_scores
 from optkit.losses import Loss
 

@@ -11,7 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from optkit._optimizer import Optimizer
+from optkit._run.optimizer import Optimizer
 from optkit._training.classes import (
     class_log_probabilities,
     one_against_rest,

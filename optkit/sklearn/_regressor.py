@@ -8,7 +8,7 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
 from optkit._linear.objective import LOSSES
-from optkit._optimizer import Optimizer
+from optkit._run.optimizer import Optimizer
 from optkit.losses import Loss
 from optkit.sklearn._base import LinearEstimator, checked_weights
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from optkit._contracts import check_answer, check_piece
-from optkit._optimizer import Optimizer
+from optkit._run.optimizer import Optimizer
+from optkit._support.contracts import check_answer, check_piece
 from optkit.linesearch import StrongWolfe
 from optkit.protocols import Direction, DirectionRule, Position
 from optkit.testing._falsify import Cases, expect, falsify

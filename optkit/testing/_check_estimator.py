@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from optkit._contracts import check_answer, check_piece
-from optkit._optimizer import Optimizer
+from optkit._run.optimizer import Optimizer
+from optkit._support.contracts import check_answer, check_piece
 from optkit.directions import SteepestDescent
 from optkit.linesearch import FixedStep
 from optkit.protocols import Array, Estimate, GradientEstimator, Move, Objective, Point, Problem

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit._contracts import check_piece
+from optkit._support.contracts import check_piece
 from optkit.losses import Loss
 from optkit.protocols import Array
 from optkit.testing._falsify import Cases, expect, falsify

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from optkit._abilities import offers
-from optkit._checks import check_count
-from optkit._contracts import check_answer, check_piece
-from optkit._optimizer import Optimizer
+from optkit._run.optimizer import Optimizer
+from optkit._support.checks import check_count
+from optkit._support.contracts import check_answer, check_piece
 from optkit.directions import PolakRibierePlus
 from optkit.gradients import SVRG, FullGradient
 from optkit.linesearch import StrongWolfe

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from optkit._checks import check_count
-from optkit._extras import require
+from optkit._support.checks import check_count
+from optkit._support.extras import require
 from optkit.testing._source import Script
 
 if TYPE_CHECKING:

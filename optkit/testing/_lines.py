@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from optkit._checks import check_choice, check_positive
 from optkit._run.loop import NOISE_ULPS
+from optkit._support.checks import check_choice, check_positive
 from optkit.protocols import Ray
 from optkit.testing._source import Case
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import expit
 
-from optkit._checks import check_choice, check_count, check_positive
+from optkit._support.checks import check_choice, check_count, check_positive
 from optkit.protocols import Array, Point
 from optkit.testing._source import Case
 

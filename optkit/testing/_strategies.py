@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from optkit._checks import check_choice
-from optkit._extras import require
+from optkit._support.checks import check_choice
+from optkit._support.extras import require
 from optkit.testing._lines import SHAPES, LineFunction
 from optkit.testing._problems import SMOOTH_KINDS, SUM_KINDS, SmoothObjective, SumOfTerms
 

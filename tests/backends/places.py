@@ -77,7 +77,7 @@ def mapped(path, values, mode="r"):
 
 @contextmanager
 def memmap(request):
-    request.getfixturevalue("monkeypatch").setattr("optkit._linear.mapped_store.STREAMED_ENTRIES", 800)
+    request.getfixturevalue("monkeypatch").setattr("optkit._linear.stores.mapped.STREAMED_ENTRIES", 800)
     folder, numbers = request.getfixturevalue("tmp_path"), count()
 
     def dense(values):

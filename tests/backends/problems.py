@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 import optkit
-from optkit._arrays import namespace, to_host
+from optkit._support.arrays import namespace, to_host
 from tests.linear_problems import classification
 
 LOSSES = ["squared", "logistic", "squared_hinge", "hinge"]

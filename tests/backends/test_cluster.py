@@ -66,7 +66,7 @@ def test_a_pass_returns_a_few_gradients_however_many_blocks_there_are(received):
 @pytest.mark.parametrize("method", ["cgvr", "svrg"])
 @pytest.mark.parametrize("batch_size", [1500, 10_000, ROWS])
 def test_what_comes_to_the_client_is_bounded_whatever_the_batch(method, batch_size, received, monkeypatch):
-    monkeypatch.setattr("optkit._linear.block_rows.SAMPLE_BYTES", 100_000)
+    monkeypatch.setattr("optkit._linear.rows.block.SAMPLE_BYTES", 100_000)
     X, y = data(n=ROWS)
     options = {"batch_size": batch_size}
     if method == "svrg":

@@ -11,7 +11,7 @@ import scipy.sparse
 import optkit
 from benchmarks import gpu as gpu_benchmark
 from optkit import LinearObjective, minimize
-from optkit._backend import move
+from optkit._objectives.backend import move
 from optkit.protocols import Point
 from tests.backends import cupy_double, places
 from tests.backends.problems import FORMS, LOSSES, PseudoHuber, assert_close, data, short_run
@@ -57,7 +57,7 @@ def test_the_switch_moves_a_function_s_start_and_arguments(cupy):
 
 
 def test_the_switch_moves_integer_sparse_data_and_memory_maps(cupy, tmp_path, monkeypatch):
-    monkeypatch.setattr("optkit._linear.mapped_store.STREAMED_ENTRIES", 800)
+    monkeypatch.setattr("optkit._linear.stores.mapped.STREAMED_ENTRIES", 800)
     X, y = data()
     X = (3 * X).astype(np.int32)
     for stored in (scipy.sparse.csr_array(X), places.mapped(tmp_path / "X.npy", X)):

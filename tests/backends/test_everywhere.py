@@ -9,7 +9,7 @@ import scipy.sparse
 
 import optkit
 from optkit import LinearObjective, minimize
-from optkit._arrays import namespace, to_host
+from optkit._support.arrays import namespace, to_host
 from optkit.preconditioners import Diagonal
 from tests.backends.problems import FORMS, LOSSES, PseudoHuber, assert_close, data, short_run
 from tests.linear_problems import Reference
@@ -54,7 +54,7 @@ def test_wide_data_is_factored_through_its_rows(place, form, fit_intercept, monk
     X, y = data(form, n=30, d=900)
     for module in ("array_rows", "block_rows", "device_csr_rows"):
         monkeypatch.setattr(f"optkit._linear.{module}.BLOCK_ENTRIES", 7000)
-    monkeypatch.setattr("optkit._linear.mapped_store.STREAMED_ENTRIES", 7000)
+    monkeypatch.setattr("optkit._linear.stores.mapped.STREAMED_ENTRIES", 7000)
     settings = {"loss": "squared_hinge", "l2": 1e-3, "fit_intercept": fit_intercept}
     result = minimize(LinearObjective(place.put(X), place.put(y), **settings))
     assert result.success

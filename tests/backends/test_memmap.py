@@ -15,8 +15,8 @@ ROWS = 400_000
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("optkit._linear.mapped_store.STREAMED_ENTRIES", 50_000)
-    monkeypatch.setattr("optkit._linear.block_rows.SAMPLE_BYTES", 150_000)
+    monkeypatch.setattr("optkit._linear.stores.mapped.STREAMED_ENTRIES", 50_000)
+    monkeypatch.setattr("optkit._linear.rows.block.SAMPLE_BYTES", 150_000)
 
 
 @pytest.mark.parametrize("form", FORMS)

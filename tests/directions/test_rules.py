@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optkit
-from optkit._arrays import identity
+from optkit._support.arrays import identity
 from optkit.directions import (
     BFGS,
     LBFGS,

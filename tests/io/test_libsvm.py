@@ -193,7 +193,7 @@ def test_a_small_file_loads_neither_numba_nor_pandas(write):
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     from numba.core.caching import CacheImpl
 
-    from optkit._jit import cached_kernel
+    from optkit._support.jit import cached_kernel
 
     monkeypatch.setattr(CacheImpl, "_locator_classes", [])
     double = cached_kernel()(lambda x: 2 * x)

@@ -79,7 +79,7 @@ def test_hard_data_reaches_the_optimum(hardship, loss, l2):
 @pytest.mark.parametrize("loss", SMOOTH_LOSSES)
 @pytest.mark.parametrize("route", ["rows", "diagonal"])
 def test_wide_data_reaches_the_optimum(route, loss, intercept, monkeypatch):
-    monkeypatch.setattr("optkit._linear.curvature.LARGEST_FACTOR", 100 if route == "rows" else 0)
+    monkeypatch.setattr("optkit._linear.curvature.models.LARGEST_FACTOR", 100 if route == "rows" else 0)
     X, y = classification(60, 300)
     assert_solves(X + 1, y, loss=loss, l2=1e-2, **intercept)
 

@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse
 
 from optkit import losses
-from optkit._linear.array_rows import ArrayRows
-from optkit._linear.compiled_rows import CompiledRows
+from optkit._linear.rows.array import ArrayRows
+from optkit._linear.rows.compiled import CompiledRows
 
 
 class LogCosh:

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from optkit._arrays import to_host
-from optkit._linear.array_rows import BLOCK_ENTRIES, ArrayRows
-from optkit._linear.device_csr import DeviceCsr
-from optkit._linear.rows import HostArray
+from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows
+from optkit._linear.rows.base import HostArray
+from optkit._linear.rows.device_csr import DeviceCsr
+from optkit._support.arrays import to_host
 from optkit.protocols import Array
 
 

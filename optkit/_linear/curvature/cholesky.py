@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from optkit._arrays import like, namespace, to_host
-from optkit._linear.rows import HostArray
+from optkit._linear.rows.base import HostArray
+from optkit._support.arrays import like, namespace, to_host
 from optkit.protocols import Array
 
 # Below this curvature, relative to the diagonal, a formed matrix has too few digits left.

@@ -8,13 +8,13 @@ from typing import Any, Self, cast
 from scipy.optimize import OptimizeResult
 
 from optkit._abilities import Paced, Prepared, lacks, offers
-from optkit._checks import suggest
-from optkit._contracts import check_piece, describe
 from optkit._objectives.function import Function
 from optkit._run.loop import Loop
 from optkit._run.options import RUN_OPTIONS, Options
 from optkit._run.run import Run, Step
 from optkit._run.state import State, as_start
+from optkit._support.checks import suggest
+from optkit._support.contracts import check_piece, describe
 from optkit.directions import LBFGS
 from optkit.gradients import FullGradient
 from optkit.linesearch import StrongWolfe
@@ -145,7 +145,7 @@ class Optimizer:
 
     def __call__(self, fun: Callable[..., Any], x0: Array, args: Any = (), **keywords: Any) -> OptimizeResult:
         """Serve as the `method` of `scipy.optimize.minimize`, which passes its options as keywords."""
-        from optkit._minimize import minimize  # The front end imports this module.
+        from optkit._scipy.minimize import minimize  # The front end imports this module.
 
         names = ("jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
         arguments = {name: keywords.pop(name) for name in names if name in keywords}

@@ -15,10 +15,10 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from optkit import losses
-from optkit._linear import kernels
-from optkit._linear.array_rows import ArrayRows, is_sparse
-from optkit._linear.rows import HostArray, Margins, curvature_of
-from optkit._threads import map_in_order, serial_blas
+from optkit._linear.rows import kernels
+from optkit._linear.rows.array import ArrayRows, is_sparse
+from optkit._linear.rows.base import HostArray, Margins, curvature_of
+from optkit._support.threads import map_in_order, serial_blas
 from optkit.losses import Loss
 
 Result = TypeVar("Result")

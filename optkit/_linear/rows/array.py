@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from optkit._arrays import floats, namespace, to_host
-from optkit._linear.rows import HostArray, Margins, curvature_of
+from optkit._linear.rows.base import HostArray, Margins, curvature_of
+from optkit._support.arrays import floats, namespace, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from optkit._arrays import namespace, to_host
-from optkit._box import Box
-from optkit._checks import check_positive
+from optkit._objectives.box import Box
 from optkit._objectives.differences import WIDEST, Differences
 from optkit._objectives.function import Function
 from optkit._run.state import as_start
 from optkit._run.view import Meter, View
+from optkit._support.arrays import namespace, to_host
+from optkit._support.checks import check_positive
 from optkit.protocols import Array
 
 # A second difference, with steps this many times the usual, shows how far the first can be trusted.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.optimize import Bounds
 
-from optkit._arrays import is_array, like, namespace, to_host
+from optkit._support.arrays import is_array, like, namespace, to_host
 from optkit.protocols import Array
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from optkit._arrays import namespace
+from optkit._support.arrays import namespace
 from optkit.losses import Loss
 from optkit.protocols import Array
 

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 from scipy.optimize import OptimizeResult
 
-from optkit._arrays import max_abs
 from optkit._run.run import Step
+from optkit._support.arrays import max_abs
 
 Observer = Callable[[Step], object]
 

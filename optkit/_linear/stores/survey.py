@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optkit._arrays import namespace
 from optkit._linear import validation
-from optkit._linear.array_rows import is_sparse
-from optkit._linear.resident import in_float64
-from optkit._linear.store import Block, Store, Task, merged, occupied
+from optkit._linear.rows.array import is_sparse
+from optkit._linear.rows.resident import in_float64
+from optkit._linear.stores.base import Block, Store, Task, merged, occupied
+from optkit._support.arrays import namespace
 
 
 class Survey(NamedTuple):

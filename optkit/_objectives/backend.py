@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from optkit._abilities import Movable, offers
-from optkit._arrays import is_array, to_host
-from optkit._checks import check_choice
-from optkit._linear.device_csr import DeviceCsr, is_device_sparse
+from optkit._linear.rows.device_csr import DeviceCsr, is_device_sparse
+from optkit._support.arrays import is_array, to_host
+from optkit._support.checks import check_choice
 from optkit.protocols import Array
 
 Problem = TypeVar("Problem")

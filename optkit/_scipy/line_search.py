@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from optkit._arrays import dot, like, namespace
-from optkit._checks import check_count, check_positive
 from optkit._objectives import returns
 from optkit._objectives.function import Function
 from optkit._objectives.lines import PlainLine
 from optkit._run.loop import NOISE_ULPS
 from optkit._run.state import as_start
 from optkit._run.view import Meter, View
+from optkit._support.arrays import dot, like, namespace
+from optkit._support.checks import check_count, check_positive
 from optkit.linesearch import StrongWolfe
 from optkit.linesearch._bracket import close_in
 from optkit.linesearch._trials import Trial

@@ -9,16 +9,17 @@ from typing import Any, cast
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from optkit import _observers, methods
+from optkit import methods
 from optkit._abilities import offers
-from optkit._arrays import duplicate, is_array
-from optkit._backend import move
-from optkit._checks import check_choice
+from optkit._objectives.backend import move
 from optkit._objectives.differences import Differences
 from optkit._objectives.function import Function, Jacobian
-from optkit._optimizer import Optimizer
+from optkit._objectives.workers import parallel_map
+from optkit._run import observers as _observers
+from optkit._run.optimizer import Optimizer
 from optkit._run.state import State
-from optkit._workers import parallel_map
+from optkit._support.arrays import duplicate, is_array
+from optkit._support.checks import check_choice
 from optkit.directions import DaiYuan, FletcherReeves, HagerZhang, HestenesStiefel, PolakRibierePlus
 from optkit.protocols import Array, DirectionRule, HasTerms, Objective
 

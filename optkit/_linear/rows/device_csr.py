@@ -6,7 +6,7 @@ from copy import copy
 from functools import cached_property
 from typing import Any, Self
 
-from optkit._arrays import namespace, to_host
+from optkit._support.arrays import namespace, to_host
 from optkit.protocols import Array
 
 

@@ -16,11 +16,11 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 
-from optkit._arrays import to_host
 from optkit._linear import validation
-from optkit._linear.array_rows import is_sparse
-from optkit._linear.rows import HostArray
-from optkit._linear.store import Block, Task
+from optkit._linear.rows.array import is_sparse
+from optkit._linear.rows.base import HostArray
+from optkit._linear.stores.base import Block, Task
+from optkit._support.arrays import to_host
 
 
 class _Rounds(threading.local):

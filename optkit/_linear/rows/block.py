@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse
 
 from optkit._linear import validation
-from optkit._linear.array_rows import BLOCK_ENTRIES, ArrayRows, is_sparse
-from optkit._linear.resident import as_targets, in_float64, resident_rows
-from optkit._linear.rows import HostArray, Margins, Rows
-from optkit._linear.store import Block, Store, Task, merged, occupied
-from optkit._threads import serial_blas
+from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows, is_sparse
+from optkit._linear.rows.base import HostArray, Margins, Rows
+from optkit._linear.rows.resident import as_targets, in_float64, resident_rows
+from optkit._linear.stores.base import Block, Store, Task, merged, occupied
+from optkit._support.threads import serial_blas
 from optkit.losses import Loss
 
 Result = TypeVar("Result")

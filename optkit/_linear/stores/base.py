@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from optkit._linear.rows import HostArray
+from optkit._linear.rows.base import HostArray
 
 # The most results, and the most numbers in them, that one task merges: fewer makes a deeper tree.
 MOST_MERGED, MOST_MERGED_NUMBERS = 16, 1 << 20

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.array_utils import byte_bounds
 
-from optkit._arrays import to_host
 from optkit._linear import validation
-from optkit._linear.array_rows import is_sparse
-from optkit._linear.rows import HostArray
-from optkit._linear.store import Block, Task
+from optkit._linear.rows.array import is_sparse
+from optkit._linear.rows.base import HostArray
+from optkit._linear.stores.base import Block, Task
+from optkit._support.arrays import to_host
 
 # The entries in a block: more takes memory, fewer pays more for starting the kernels' threads.
 STREAMED_ENTRIES = 1 << 22

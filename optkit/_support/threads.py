@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-from optkit._checks import check_count
+from optkit._support.checks import check_count
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

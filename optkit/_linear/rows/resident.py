@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from optkit._arrays import namespace
-from optkit._linear.array_rows import ArrayRows
-from optkit._linear.device_csr import DeviceCsr
-from optkit._linear.device_csr_rows import DeviceCsrRows
-from optkit._linear.rows import Rows
+from optkit._linear.rows.array import ArrayRows
+from optkit._linear.rows.base import Rows
+from optkit._linear.rows.device_csr import DeviceCsr
+from optkit._linear.rows.device_csr_rows import DeviceCsrRows
+from optkit._support.arrays import namespace
 from optkit.protocols import Array
 
 # Below this many entries, array code finishes sooner than the kernels load.
@@ -21,7 +21,7 @@ def resident_rows(matrix: Any, y: Array, weights: Array | None, whole_entries: f
         return DeviceCsrRows(matrix, y, weights)
     rows = ArrayRows(matrix, y, weights)
     if namespace(y) is np and max(rows.entries, whole_entries) >= COMPILED_ENTRIES and _compiles(matrix):
-        from optkit._linear.compiled_rows import CompiledRows
+        from optkit._linear.rows.compiled import CompiledRows
 
         return CompiledRows(matrix, y, weights)
     return rows

@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from optkit._abilities import Inverse, Tally
-from optkit._arrays import dot, like, namespace, to_host
-from optkit._linear.cholesky import Cholesky
+from optkit._linear.curvature.cholesky import Cholesky
 from optkit._linear.model import Model
-from optkit._linear.rows import FewRows
+from optkit._linear.rows.base import FewRows
+from optkit._support.arrays import dot, like, namespace, to_host
 from optkit.losses import Hinge, Squared, SquaredHinge
 from optkit.protocols import Array, Point
 

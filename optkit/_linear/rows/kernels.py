@@ -17,7 +17,7 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic, overload
 
-from optkit._jit import cached_kernel
+from optkit._support.jit import cached_kernel
 
 SQUARED, LOGISTIC, SQUARED_HINGE, HINGE = range(4)
 

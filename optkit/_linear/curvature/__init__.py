@@ -1,0 +1,1 @@
+"""Models of a linear objective's Hessian."""

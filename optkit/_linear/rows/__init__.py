@@ -1,0 +1,1 @@
+"""Sums over the rows of X, in each of the places where X may be."""

@@ -1,0 +1,1 @@
+"""SciPy's calls, with its arguments and return values."""

@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, checks, threads, compilation and optional imports."""
