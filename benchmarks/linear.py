@@ -1,137 +1,113 @@
-"""Time to a 1e-6 relative gap on linear models, against LIBLINEAR, Snap ML and scikit-learn.
+"""Time to a relative gap of 1e-6 (1e-4 for the hinge) on linear models, against the fastest peer.
 
-python -m benchmarks.linear DATA_FOLDER [--only NAME ...] [--loss LOSS] [--tolerances FILE]
+python -m benchmarks.linear [SUITE ...] [--only TEXT ...] [--repeats N] [--calibrate | --alone]
+
+The suites "libsvm" and "hinge" read the folder that OPTKIT_DATA names. The optima and the peers' tolerances
+are kept with the cached data (see `benchmarks.datasets`); delete a row's file there to find them again.
 """
 
 import argparse
-import json
-import math
+import os
+import re
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from statistics import median
-from time import perf_counter, sleep
+from statistics import geometric_mean
 from typing import Any
 
-import numpy as np
-
-import optkit
 from benchmarks import datasets
-from benchmarks.linear_peers import L2, Task
+from benchmarks.linear_race import calibrate, race
+from benchmarks.linear_task import Task
 
-GAP = 1e-6
-TOLERANCES = [10 ** (-k / 2) for k in range(1, 21)]
-# A peer is dropped once a run takes this multiple of the best peer's time.
-HOPELESS = 1.5
-TARGETS = {
-    "a9a": (2, 2),
-    "ijcnn1": (2, 2),
-    "w8a": (1.5, 1.5),
-    "covtype": (3, 5),
-    "dense": (5, 20),
-    "zipf": (1.5, 1.5),
+Suite = dict[str, Callable[[], Task]]
+"""A row's name ↦ a function that loads its task."""
+SMOOTH = ("logistic", "squared_hinge")
+
+
+def rows(name: str, load: Callable[[], tuple[Any, Any]], *losses: str, l2: float | None = None) -> Suite:
+    return {f"{name}, {loss}": lambda loss=loss: Task(*load(), loss, l2) for loss in losses}
+
+
+def libsvm(name: str, scaling: str, *losses: str) -> Suite:
+    def load() -> tuple[Any, Any]:
+        return datasets.real(os.environ["OPTKIT_DATA"], name, scaling)
+
+    return rows(name if scaling == "none" else f"{name} {scaling}", load, *losses, l2=1e-4)
+
+
+SUITES: dict[str, Suite] = {
+    "large": {
+        **rows("reviews", datasets.reviews, *SMOOTH, "hinge"),
+        **rows("review counts", datasets.review_counts, *SMOOTH),
+        **rows("flights", datasets.flights, *SMOOTH, "hinge"),
+        **rows("fashion", datasets.fashion, "logistic"),
+    },
+    "small": rows("breast cancer", datasets.breast_cancer, "logistic"),
+    "relatives": {
+        **rows("word pairs", partial(datasets.reviews, ngrams=2, min_df=3), *SMOOTH, "hinge", l2=3e-6),
+        **rows(
+            "routes",
+            partial(datasets.flights, ("dest", "month", "day", "minute", "tailnum")),
+            *SMOOTH,
+            "hinge",
+            l2=1e-5,
+        ),
+    },
+    "libsvm": {
+        **libsvm("a9a", "none", *SMOOTH),
+        **libsvm("ijcnn1", "none", *SMOOTH),
+        **libsvm("w8a", "none", *SMOOTH),
+        **libsvm("covtype.binary", "maxabs", *SMOOTH),
+    },
+    "generated": {
+        **rows("dense", datasets.dense, *SMOOTH, l2=1e-4),
+        **rows("zipf", datasets.zipf, *SMOOTH, l2=1e-4),
+    },
+    "hinge": {
+        **libsvm("a9a", "none", "hinge"),
+        **libsvm("ijcnn1", "none", "hinge"),
+        **libsvm("w8a", "none", "hinge"),
+        **libsvm("covtype.binary", "maxabs", "hinge"),
+        **libsvm("HIGGS_11k", "minmax", "hinge"),
+        **libsvm("mushrooms", "none", "hinge"),
+        **libsvm("rcv1_1k", "none", "hinge"),
+    },
 }
-LIBLINEAR = "LIBLINEAR"
-LOSSES = ("logistic", "squared_hinge")
 
 
-def load(folder: str, name: str) -> tuple[Any, Any]:
-    if name in ("dense", "zipf"):
-        return getattr(datasets, name)()
-    return (
-        datasets.real(folder, "covtype.binary", "maxabs")
-        if name == "covtype"
-        else datasets.real(folder, name)
-    )
-
-
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    sleep(0.15)  # The last solver's idle threads stop spinning.
-    began = perf_counter()
-    answer = work()
-    return perf_counter() - began, answer
-
-
-def fit(X: Any, y: Any, loss: str) -> Any:
-    return optkit.minimize(optkit.LinearObjective(X, y, loss, L2, penalize_intercept=True))
-
-
-def calibrate(task: Task, loss: str) -> dict[str, Any]:
-    """The optimum, and the loosest tolerance at which each peer that is in the race reaches the gap."""
-    optimum = task.optimum(loss, fit(task.X, task.y, loss).x)
-    found: dict[str, tuple[float, float]] = {}
-
-    def best_rival(peer: str) -> float:
-        """LIBLINEAR's best is reported even where it loses, so its solvers compete among themselves."""
-        rivals = [name for name in found if name.startswith(LIBLINEAR) or not peer.startswith(LIBLINEAR)]
-        return min((found[name][1] for name in rivals), default=math.inf)
-
-    for peer, solve in task.peers(loss).items():
-        for tolerance in TOLERANCES:
-            seconds, x = timed(partial(solve, tolerance))
-            if task.objective(loss, x)[0] <= optimum * (1 + GAP):
-                found[peer] = (tolerance, seconds)
-                break
-            if seconds > HOPELESS * best_rival(peer):
-                break
-    racing = {peer: run[0] for peer, run in found.items() if run[1] <= HOPELESS * best_rival(peer)}
-    return {"optimum": optimum, "tolerances": racing}
-
-
-def race(task: Task, loss: str, settings: dict[str, Any], repeats: int) -> tuple[dict[str, float], float]:
-    """Median seconds of interleaved runs, and optkit's passes. Every answer is checked."""
-    peers, w = task.peers(loss), np.ones(task.X.shape[1])
-    solvers = {peer: partial(peers[peer], tolerance) for peer, tolerance in settings["tolerances"].items()}
-    solvers["optkit"] = lambda: fit(task.X, task.y, loss).x
-    passes = fit(task.X, task.y, loss).passes
-    times: dict[str, list[float]] = {name: [] for name in (*solvers, "X @ w")}
-    for _ in range(repeats):
-        for name, solve in solvers.items():
-            seconds, x = timed(solve)
-            gap = task.objective(loss, x)[0] / settings["optimum"] - 1
-            if gap > GAP and name == "optkit":
-                raise RuntimeError(f"optkit stopped at a gap of {gap:.1e}")
-            if gap > GAP:  # Some peers are random, and their tolerance was found on another run.
-                print(f"  ({name} stopped at a gap of {gap:.1e}; the run counts in its favour)")
-            times[name].append(seconds)
-        times["X @ w"].append(timed(lambda: task.X @ w)[0])
-    return {name: median(seconds) for name, seconds in times.items()}, passes
+def report(suite: Suite, arguments: argparse.Namespace) -> None:
+    print("\n| problem | fastest peer | optkit | ratio | passes |\n" + "| --- " * 5 + "|")
+    ratios = []
+    for name, load in suite.items():
+        if arguments.only and not any(text in name for text in arguments.only):
+            continue
+        task = load()
+        known = calibrate(task, datasets.cache_folder() / (re.sub(r"[^\w.=-]+", "-", name) + ".json"))
+        if arguments.calibrate:
+            print(name, known, flush=True)
+            continue
+        times, result = race(task, known, arguments.repeats, arguments.alone)
+        ours, theirs, ratio = times.pop("optkit"), "none", ""
+        if times:
+            seconds, peer = min((seconds, peer) for peer, seconds in times.items())
+            ratios.append(seconds / ours)
+            theirs, ratio = f"{peer}, {1e3 * seconds:,.1f} ms", f"{ratios[-1]:.1f}×"
+        print(f"| {name} | {theirs} | {1e3 * ours:,.1f} ms | {ratio} | {result.passes:.1f} |", flush=True)
+    if ratios:
+        print(f"\nGeometric mean {geometric_mean(ratios):.1f}×, worst row {min(ratios):.1f}×.")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder")
-    parser.add_argument("--only", nargs="+", choices=TARGETS, default=list(TARGETS))
-    parser.add_argument("--loss", nargs="+", choices=LOSSES, default=LOSSES)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("suites", nargs="*", default=["large"], metavar="SUITE", help=", ".join(SUITES))
+    parser.add_argument("--only", nargs="+", metavar="TEXT", help="the rows whose names contain one of these")
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument(
-        "--tolerances", type=Path, help="a file that keeps the peers' tolerances between runs"
-    )
+    parser.add_argument("--calibrate", action="store_true", help="find optima and tolerances, and stop")
+    parser.add_argument("--alone", action="store_true", help="time optkit without its peers")
     arguments = parser.parse_args()
-    kept = arguments.tolerances
-    known = json.loads(kept.read_text()) if kept and kept.exists() else {}
-
-    print("| data | loss | fastest peer | optkit | ratio | target | to LIBLINEAR | passes | time / `X @ w` |")
-    print("| --- " * 9 + "|")
-    for name in arguments.only:
-        task = Task(*load(arguments.folder, name))
-        task.prepare()
-        for loss in arguments.loss:
-            if f"{name} {loss}" not in known:
-                known[f"{name} {loss}"] = calibrate(task, loss)
-                if kept:
-                    kept.write_text(json.dumps(known, indent=1))
-            times, passes = race(task, loss, known[f"{name} {loss}"], arguments.repeats)
-            ours, product = times.pop("optkit"), times.pop("X @ w")
-            seconds, peer = min((seconds, peer) for peer, seconds in times.items())
-            liblinear = min((t for peer, t in times.items() if peer.startswith(LIBLINEAR)), default=math.nan)
-            target = TARGETS[name][LOSSES.index(loss)]
-            print(
-                f"| {name} | {loss} | {peer}, {1e3 * seconds:,.0f} ms | {1e3 * ours:,.1f} ms "
-                f"| {seconds / ours:.1f}× | {target}× | {liblinear / ours:.1f}× "
-                f"| {passes:.1f} | {ours / product:.0f} |",
-                flush=True,
-            )
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"no suite is named {unknown.pop()}")
+    for name in arguments.suites:
+        report(SUITES[name], arguments)
 
 
 if __name__ == "__main__":

@@ -1,82 +1,67 @@
-"""Other solvers of mean(loss) + l2·‖(w, b)‖², and that objective by code that none of them shares."""
+"""Other solvers of a `Task`. Each prepares its input and returns a function from a tolerance to (w, b).
 
-import warnings
+A peer is imported only in the process that runs it.
+"""
+
 from collections.abc import Callable
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 import scipy.sparse
-import snapml
-from liblinear import liblinearutil
-from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 
-L2 = 1e-4
+THREADS = 2
 Solver = Callable[[float], Any]
-"""tolerance ↦ (w, b)."""
 
 
-class Task:
-    """One data set. The peers get it ready-made, outside their time, with the column of ones appended."""
+def liblinear(kind: int, task: Any) -> Solver:
+    from liblinear import liblinearutil
 
-    def __init__(self, X: Any, y: Any) -> None:
-        self.X, self.y = X, y
-        ones = np.ones((len(y), 1))
-        sparse = scipy.sparse.issparse(X)
-        self.A = scipy.sparse.csr_matrix(scipy.sparse.hstack([X, ones])) if sparse else np.hstack([X, ones])
-        self.C = 1 / (2 * L2 * len(y))
+    problem = liblinearutil.problem(task.y, scipy.sparse.csr_matrix(task.A))
 
-    def objective(self, loss: str, x: Any) -> tuple[float, Any]:
-        margins = self.y * (self.A @ x)
-        shortfall = np.maximum(1 - margins, 0)
-        if loss == "logistic":
-            values, slopes = np.logaddexp(0, -margins), expit(-margins)
-        else:
-            values, slopes = (shortfall, margins < 1) if loss == "hinge" else (shortfall**2, 2 * shortfall)
-        return values.mean() + L2 * x @ x, 2 * L2 * x - self.A.T @ (self.y * slopes) / len(self.y)
+    def solve(tolerance: float) -> Any:
+        model = liblinearutil.train(problem, f"-s {kind} -c {task.C!r} -e {tolerance!r} -q")
+        return model.get_labels()[0] * np.ctypeslib.as_array(model.w, (task.A.shape[1],))
 
-    def optimum(self, loss: str, start: Any) -> float:
-        """SciPy's L-BFGS-B from `start`, until strong convexity proves a relative gap below 1e-8."""
-        options = {"ftol": 0, "gtol": 1e-9, "maxcor": 50}
-        found = scipy.optimize.minimize(
-            partial(self.objective, loss), start, jac=True, method="L-BFGS-B", options=options
-        )
-        if found.jac @ found.jac / (4 * L2) > 1e-8 * found.fun:
-            raise RuntimeError("the reference did not converge")
-        return float(found.fun)
+    return solve
 
-    def peers(self, loss: str) -> dict[str, Solver]:
-        kinds = {"logistic": (0, 7), "squared_hinge": (2, 1), "hinge": (3,)}[loss]
-        peers = {"Snap ML": partial(self._snap, loss)} if loss != "hinge" else {}
-        peers |= {f"LIBLINEAR -s {kind}": partial(self._liblinear, kind) for kind in kinds}
-        if loss == "logistic":
-            solvers = ["lbfgs", "newton-cholesky"] if self.A.shape[1] < 5000 else ["lbfgs"]
-            peers |= {f"scikit-learn {solver}": partial(self._sklearn, solver) for solver in solvers}
-        return dict(peers)
 
-    @cached_property
-    def _problem(self) -> Any:
-        return liblinearutil.problem(self.y, scipy.sparse.csr_matrix(self.A))
+def snap(task: Any) -> Solver:
+    import snapml
 
-    def prepare(self) -> None:
-        self._problem  # noqa: B018
+    A = task.A
 
-    def _liblinear(self, kind: int, tolerance: float) -> Any:
-        model = liblinearutil.train(self._problem, f"-s {kind} -c {self.C!r} -e {tolerance!r} -q")
-        return model.get_labels()[0] * np.ctypeslib.as_array(model.w, (self.A.shape[1],))
-
-    def _snap(self, loss: str, tolerance: float) -> Any:
-        common = {"regularizer": 1 / self.C, "tol": tolerance, "n_jobs": 2, "random_state": 0}
-        if loss == "logistic":
+    def solve(tolerance: float) -> Any:
+        common = {"regularizer": 1 / task.C, "tol": tolerance, "n_jobs": THREADS, "random_state": 0}
+        if task.loss == "logistic":
             model = snapml.LogisticRegression(dual=True, **common)
         else:
-            model = snapml.SupportVectorMachine(loss=loss, **common)
-        model.fit(self.A, self.y)
+            model = snapml.SupportVectorMachine(loss=task.loss, **common)
+        model.fit(A, task.y)
         return np.ravel(model.coef_)
 
-    def _sklearn(self, solver: str, tolerance: float) -> Any:
-        model = LogisticRegression(C=self.C, fit_intercept=False, solver=solver, tol=tolerance, max_iter=2000)
-        with warnings.catch_warnings(action="ignore"):
-            return model.fit(self.A, self.y).coef_.ravel()
+    return solve
+
+
+def cyanure(task: Any) -> Solver:
+    from cyanure.estimators import Classifier
+
+    # Its squared hinge is half of ours, and its penalty is λ/2·‖w‖².
+    loss, strength = ("logistic", 2 * task.l2) if task.loss == "logistic" else ("sqhinge", task.l2)
+    A, common = task.A, {"fit_intercept": False, "verbose": False, "n_threads": THREADS, "safe": False}
+
+    def solve(tolerance: float) -> Any:
+        return Classifier(loss, "l2", lambda_1=strength, tol=tolerance, **common).fit(A, task.y).coef_.ravel()
+
+    return solve
+
+
+def scikit_learn(solver: str, task: Any) -> Solver:
+    from sklearn.linear_model import LogisticRegression
+
+    A = task.A
+
+    def solve(tolerance: float) -> Any:
+        model = LogisticRegression(C=task.C, fit_intercept=False, solver=solver, tol=tolerance, max_iter=2000)
+        return model.fit(A, task.y).coef_.ravel()
+
+    return solve

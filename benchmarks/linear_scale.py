@@ -5,13 +5,19 @@ python -m benchmarks.linear_scale
 
 import tracemalloc
 from statistics import median
+from typing import Any
 
 import numpy as np
 
 from benchmarks import datasets
-from benchmarks.linear import fit, timed
+from benchmarks.linear_race import timed
+from benchmarks.linear_task import Task
 
 SHAPES = {"SUSY": (5_000_000, 18), "HIGGS": (11_000_000, 28)}
+
+
+def fit(X: Any, y: Any) -> Any:
+    return Task(X, y, "logistic", 1e-4).fit()
 
 
 def main() -> None:
@@ -21,13 +27,13 @@ def main() -> None:
         whole, y = datasets.dense(n, d)
         for dtype in (np.float64, np.float32):
             X = whole.astype(dtype, copy=False)
-            fit(X, y, "logistic")
+            fit(X, y)
             tracemalloc.start()  # The kernels allocate nothing, so NumPy's arrays are all there is.
-            passes = fit(X, y, "logistic").passes
+            passes = fit(X, y).passes
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             runs = [
-                [timed(lambda A=X[:rows], b=y[:rows]: fit(A, b, "logistic"))[0] for rows in (n, n // 10)]
+                [timed(lambda A=X[:rows], b=y[:rows]: fit(A, b))[0] for rows in (n, n // 10)]
                 for _ in range(5)
             ]
             full, tenth = (median(times) for times in zip(*runs, strict=True))
