@@ -54,7 +54,8 @@ def _members(cls: type) -> Iterator[str]:
     if issubclass(cls, Enum):
         yield from (f"- `{item.name}`: {item.value}." for item in cls)
         return
-    body = ast.parse(textwrap.dedent(inspect.getsource(cls))).body[0].body  # type: ignore[attr-defined]
+    source = "class State: ..." if cls is optkit.State else inspect.getsource(cls)
+    body = ast.parse(textwrap.dedent(source)).body[0].body  # type: ignore[attr-defined]
     for field, note in pairwise(body):
         if isinstance(field, ast.AnnAssign) and isinstance(note, ast.Expr):
             yield f"- `{ast.unparse(field.target)}`: {' '.join(ast.literal_eval(note.value).split())}"

@@ -7,6 +7,8 @@ from optkit._objectives.differences import CentralDifferences
 from optkit._objectives.function import FiniteSum, Function
 from optkit._objectives.gradient_check import check_gradient
 from optkit._run.optimizer import Optimizer
+from optkit._run.run import Run, Step
+from optkit._run.state import State
 from optkit._scipy.line_search import line_search
 from optkit._scipy.minimize import minimize
 from optkit._support.threads import get_num_threads, set_num_threads
@@ -21,6 +23,9 @@ __all__ = [
     "Function",
     "LinearObjective",
     "Optimizer",
+    "Run",
+    "State",
+    "Step",
     "TrainedModel",
     "check_gradient",
     "directions",

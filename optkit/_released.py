@@ -9,12 +9,13 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any, Self
 
-from optkit._linear.curvature import models
-from optkit._linear.curvature.cholesky import Cholesky
-from optkit._linear.rows.array import ArrayRows
-from optkit._objectives.box import Box
+import numpy as np
+
 from optkit._run.optimizer import Optimizer
-from optkit._support.arrays import identity
+from optkit._run.progress import HISTORY
+from optkit._run.state import FORMAT, State
+from optkit._support.arrays import identity, namespace
+from optkit.directions._lbfgs import unsaved
 
 _NAMED = {
     "_abilities": "FirstTrial GapGoal unsaved",
@@ -68,13 +69,26 @@ def _restore_names(moved: dict[str, Any]) -> None:
             vars(module).setdefault(name, moved.get(name, Relic))
 
 
-_restore_names(
-    {
-        "Optimizer": Optimizer,
-        "identity": identity,
-        "Box": Box,
-        "ArrayRows": ArrayRows,
-        "Cholesky": Cholesky,
-        **vars(models),
+def _upgrade_state(old: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 was the run's own objects. All is kept but the pieces' states, so they start afresh from x."""
+    meter, start = vars(old["problem"].meter), old["start"]
+    counts = {
+        name: meter[name] for name in ("precision", "careful", "values", "gradients", "passes", "rounds")
     }
-)
+    return {name: old[name] for name in ("start", "steps", "iterations", "elapsed")} | {
+        "format": FORMAT,
+        "pieces": list(old["kinds"]),
+        "shape": list(meter["shape"]),
+        "single": bool(old["result_dtype"] == namespace(start).float32),
+        "bounds": meter["box"] and [meter["box"][0], meter["box"][1]],
+        "terms": None,
+        "x": old["stage"][0].point[0] if old["stage"] else start,
+        "meter": counts | {"lowest": meter["lowest"] and list(meter["lowest"])},
+        "rng": old["rng"].bit_generator.state,
+        "history": np.array(old["history"], dtype=HISTORY),
+        "memory": None,
+    }
+
+
+_restore_names({"Optimizer": Optimizer, "identity": identity, "unsaved": unsaved})
+State._upgrade = _upgrade_state

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from optkit import LinearObjective, minimize
 from optkit._cli.compare import METHODS
+from optkit._linear.objective import LinearObjective
+from optkit._scipy.minimize import minimize
 
 ROWS, COLUMNS = 100_000, 30
 ITERATIONS = 25

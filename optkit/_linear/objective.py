@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from copy import copy
 from typing import Any, Self
 
 import numpy as np
 
 from optkit import losses
-from optkit._abilities import Curvature, GapGoal, Tally
 from optkit._linear import inputs
-from optkit._linear.curvature.models import LinearCurvature
+from optkit._linear.curvature import models
 from optkit._linear.model import Model
 from optkit._linear.rows.base import Margins
 from optkit._linear.rows.block import BlockRows
@@ -19,7 +17,7 @@ from optkit._support.arrays import dot, like, namespace
 from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import check_entrywise, check_piece
 from optkit.losses import Loss
-from optkit.protocols import Array, Line, Point
+from optkit.protocols import Array, Curvature, CurvatureRequest, Line, Point, Traits
 
 LOSSES: dict[str, Loss] = {
     "squared": losses.Squared(),
@@ -27,8 +25,9 @@ LOSSES: dict[str, Loss] = {
     "hinge": losses.Hinge(),
     "squared_hinge": losses.SquaredHinge(),
 }
-# A kink makes the last digits dear. On a small problem they cost a millisecond, and settle the coefficients.
-KINKED_GOAL, SMALL_GOAL = GapGoal(1e-4, 1e-4), GapGoal(aim=1e-14)
+# Relative gaps. A kink makes the last digits dear. On a small problem they cost a millisecond, and settle
+# the coefficients.
+USUAL_GAP, KINKED_GAP, SMALL_PROBLEM_GAP = 1e-6, 1e-4, 1e-14
 
 
 class LinearObjective:
@@ -132,27 +131,43 @@ class LinearObjective:
         """The objective along a line. X·direction is computed once; each trial then costs O(rows)."""
         return _MarginLine(self, start, direction) if self._model.rows.keeps_margins else None
 
-    # What optkit's own pieces and runs use: see `optkit._abilities`.
+    def curvature_model(self, request: CurvatureRequest) -> Curvature:
+        """The Hessian, factored through the columns or the rows, whichever are fewer; or its diagonal."""
+        if request.rough:
+            return models.diagonal(self._model, request.point)
+        share = self.n_terms / self._all_rows.shape[0]
+        return models.factor(self._model, request.point, request.heading, share)
+
+    def gap_bound(self, point: Point, wanted: float) -> tuple[float, float]:
+        """The bound on f − f* that the l2 penalty gives, and the passes that it took."""
+        return models.gap_bound(self._model, point, wanted)
 
     @property
-    def _kinked(self) -> bool:
+    def kinked(self) -> bool:
+        """Whether the loss is the plain hinge."""
         return self._model.loss == losses.Hinge()
 
-    @property
-    def _gap_goal(self) -> GapGoal:
-        if self._kinked:
-            return KINKED_GOAL
-        return SMALL_GOAL if self._model.rows.entries < inputs.COMPILED_ENTRIES else GapGoal()
+    def smoothed(self, width: float) -> Self:
+        """The objective with the hinge's corner rounded over `width`."""
+        return self._with(loss=losses.Hinge(width)) if self.kinked else self
 
     @property
-    def _sample_limit(self) -> float:
-        rows = self._all_rows
-        return rows.sample_limit if isinstance(rows, BlockRows) else math.inf
-
-    @property
-    def _rounds(self) -> int | None:
-        rows = self._all_rows
-        return rows.store.rounds if isinstance(rows, BlockRows) else None
+    def run_traits(self) -> Traits:
+        """The size, the default gap and the costs that follow from the loss and the data."""
+        rows, whole = self._model.rows, self._all_rows
+        enough = KINKED_GAP if self.kinked else USUAL_GAP
+        small = rows.entries < inputs.COMPILED_ENTRIES and not self.kinked
+        store: Any = whole.store if isinstance(whole, BlockRows) else None
+        return Traits(
+            start=self._initial_point,
+            gap_tol=SMALL_PROBLEM_GAP if small else enough,
+            gap_enough=enough,
+            curvature_cost=min(models.factor_costs(self._model)),
+            sample_limit=whole.sample_limit if isinstance(whole, BlockRows) else math.inf,
+            running=rows.running,
+            rounds=(lambda: store.rounds) if store and store.rounds is not None else None,
+            moved=self._moved,
+        )
 
     def _moved(self, send: Callable[[Any], Any]) -> Self:
         twin = self._with(rows=inputs.moved(self._model.rows, send))
@@ -162,15 +177,6 @@ class LinearObjective:
         if self._model.rows is self._all_rows:
             twin._all_rows = twin._model.rows
         return twin
-
-    def _smoothed(self, width: float) -> Self:
-        return self._with(loss=losses.Hinge(width))
-
-    def _curvature(self, tally: Tally) -> Curvature:
-        return LinearCurvature(self._model, self.n_terms / self._all_rows.shape[0], tally)
-
-    def _running(self) -> AbstractContextManager[object]:
-        return self._model.rows.running()
 
     def _initial_point(self, x0: Array | None) -> tuple[Array, Any]:
         zeros = self._model.rows.zeros(self.size)
@@ -193,12 +199,6 @@ class LinearObjective:
         return np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x
 
 
-class _PredictedPoint(Point):
-    """A point that carries its predictions, which spares the next line from it a product with X."""
-
-    predictions: Array
-
-
 class _MarginLine:
     def __init__(self, objective: LinearObjective, start: Point, direction: Array) -> None:
         self._objective, self._model = objective, objective._model
@@ -209,7 +209,7 @@ class _MarginLine:
     def __call__(self, step: float) -> tuple[float, float]:
         model, x, direction = self._model, self._start.x, self._direction
         if self._margins is None:
-            known = getattr(self._start, "predictions", None)
+            known = self._start.memo
             self._margins = model.rows.margins(model.loss, model.extend(x), model.extend(direction), known)
             pulled = model.penalize(direction)
             self._penalty = (dot(x, model.penalize(x)), dot(x, pulled), dot(direction, pulled))
@@ -223,6 +223,4 @@ class _MarginLine:
         if self._margins is None:
             return Point(x, *self._objective.value_and_gradient(x))
         predictions = self._margins.start + step * self._margins.rate
-        point = _PredictedPoint(x, *self._model.finish(x, *self._margins.sums(predictions)))
-        point.predictions = predictions
-        return point
+        return Point(x, *self._model.finish(x, *self._margins.sums(predictions))).with_memo(predictions)

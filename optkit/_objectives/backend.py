@@ -1,18 +1,16 @@
 """The `backend` switch, which moves a problem to the host or to a GPU before it is solved."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from optkit._abilities import Movable, offers
 from optkit._linear.rows.device_csr import DeviceCsr, is_device_sparse
+from optkit._objectives.view import traits_of
 from optkit._support.arrays import is_array, to_host
 from optkit._support.checks import check_choice
 from optkit.protocols import Array
-
-Problem = TypeVar("Problem")
 
 _INSTALL = (
     'Install the build for your CUDA version, with pip install "optkit[cuda12]" or "optkit[cuda13]", on a '
@@ -20,7 +18,7 @@ _INSTALL = (
 )
 
 
-def move(objective: Problem, x0: Array | None, backend: str | None) -> tuple[Problem, Array | None]:
+def move(objective: Any, x0: Array | None, backend: str | None) -> tuple[Any, Array | None]:
     """The objective and the start on `backend`. The caller's own are left as they are."""
     if backend is None:
         return objective, x0
@@ -30,8 +28,8 @@ def move(objective: Problem, x0: Array | None, backend: str | None) -> tuple[Pro
     def send_arrays(value: Any) -> Any:
         return send(value) if is_array(value) or _is_any_sparse(value) else value
 
-    if offers(objective, Movable):
-        objective = objective._moved(send_arrays)  # type: ignore[attr-defined]
+    if moved := traits_of(objective).moved:
+        objective = moved(send_arrays)
     if x0 is not None:
         x0 = x0 if is_array(x0) else np.asarray(x0)
     return objective, send_arrays(x0)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optkit._abilities import Host
 from optkit._objectives import returns
 from optkit._objectives.differences import Differences, Site, site_at
+from optkit._objectives.meter import Account
 from optkit._support.arrays import duplicate, epsilon, like, namespace, to_host
 from optkit.protocols import Array, Line, Point
 
@@ -25,7 +25,7 @@ class Differenced(NamedTuple):
     fun: Callable[..., Any]
     args: tuple[Any, ...]
     differences: Differences
-    host: Host
+    account: Account
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         value = self.value(x)
@@ -37,15 +37,15 @@ class Differenced(NamedTuple):
         return _SlopeLine(self, start, direction) if worthwhile else None
 
     def value(self, x: Array) -> float:
-        self.host.charge(1, 0, 1)
-        value = returns.scalar(self.fun(duplicate(x), *self.args), self.host)
-        self.host.note(namespace(x).reshape(x, (-1,)), value)
+        self.account.charge(1, 0, 1)
+        value = returns.scalar(self.fun(duplicate(x), *self.args), self.account.meter)
+        self.account.note(namespace(x).reshape(x, (-1,)), value)
         return value
 
     def gradient(self, x: Array, value: float) -> Array:
         if not math.isfinite(value):
             return namespace(x).full_like(x, math.nan)
-        self.host.charge(0, 1)
+        self.account.charge(0, 1)
         site = self.site(x, value)
 
         def points(indices: Array, coordinates: Array) -> Iterator[Array]:
@@ -58,30 +58,30 @@ class Differenced(NamedTuple):
             return self.values(points(indices, coordinates))
 
         differences = self.differences
-        if self.host.careful and differences.scheme == "2-point":
+        if self.account.meter.careful and differences.scheme == "2-point":
             differences = replace(differences, scheme="3-point")
         with np.errstate(all="ignore"):
             return like(differences.slopes(sample, site).reshape(x.shape), x)
 
     def site(self, x: Array, value: float) -> Site:
-        host = self.host
-        site = site_at(to_host(x).ravel(), value, host.typical, max(host.precision, epsilon(x)))
-        return site._replace(lower=host.limits[0], upper=host.limits[1])
+        space, precision = self.account.space, max(self.account.meter.precision, epsilon(x))
+        site = site_at(to_host(x).ravel(), value, space.typical if space else 1.0, precision)
+        return site._replace(lower=space.limits[0], upper=space.limits[1]) if space else site
 
     def values(self, points: Iterable[Array]) -> Array:
         spread, call = self.differences.map, partial(_call, self.fun, self.args)
         answers, points = [], iter(points)
         while batch := list(islice(points, BATCH if spread else 1)):
-            self.host.charge(len(batch), 0, len(batch))
+            self.account.charge(len(batch), 0, len(batch))
             answers += [self._number(answer) for answer in (spread or map)(call, batch)]
         values = np.array(answers)
         if self.differences.scheme != "cs" and self.differences.automatic and returns.look_single(values):
-            self.host.coarsen(returns.SINGLE)
+            self.account.meter.coarsen(returns.SINGLE)
         return values
 
     def _number(self, answer: Any) -> complex:
         if self.differences.scheme != "cs":
-            return returns.scalar(answer, self.host)
+            return returns.scalar(answer, self.account.meter)
         return returns.complex_scalar(answer)
 
 

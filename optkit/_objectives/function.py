@@ -7,31 +7,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from optkit._abilities import Host
 from optkit._objectives import returns
 from optkit._objectives.differenced import Differenced
 from optkit._objectives.differences import CentralDifferences, Differences
+from optkit._objectives.meter import Account, Meter
 from optkit._support.arrays import duplicate, namespace
 from optkit._support.checks import check_count
-from optkit.protocols import Array, Line, Point
+from optkit.protocols import Array, Line, Point, Traits
 
 Jacobian = Callable[..., Array] | CentralDifferences | Differences | str | bool | None
-
-
-class _NoRun:
-    """The host of a function that is evaluated outside any run."""
-
-    precision = 0.0
-    careful = False
-    typical: Array | float = 1.0
-    limits: tuple[Array | float, Array | float] = (-math.inf, math.inf)
-
-    def charge(self, values: int = 0, gradients: int = 0, sweeps: float = 0.0) -> None: ...
-
-    def note(self, x: Array, value: float, gradient: Array | None = None) -> None: ...
-
-    def coarsen(self, precision: float) -> None:
-        self.precision = max(self.precision, precision)
 
 
 class Function:
@@ -54,40 +38,45 @@ class Function:
         self._fun = fun
         self._jac = _source_of_gradients(jac)
         self._args = args if isinstance(args, tuple) else (args,)
-        self._host: Host = _NoRun()
+        self._account = Account(Meter(), share=0.0, whole=False)  # Outside a run, nothing is kept.
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """The value and the gradient at x. The functions get copies of x, which they may change."""
-        host, jac = self._host, self._jac
+        account, jac = self._account, self._jac
         if isinstance(jac, Differences):
-            return Differenced(self._fun, self._args, jac, host).value_and_gradient(x)
+            return Differenced(self._fun, self._args, jac, account).value_and_gradient(x)
         if jac is True:
-            host.charge(1, 1, 1)
+            account.charge(1, 1, 1)
             answer, gradient = returns.pair(self._fun(duplicate(x), *self._args))
-            return returns.scalar(answer, host), gradient
-        host.charge(1, 0, 1)
-        value = returns.scalar(self._fun(duplicate(x), *self._args), host)
+            return returns.scalar(answer, account.meter), gradient
+        account.charge(1, 0, 1)
+        value = returns.scalar(self._fun(duplicate(x), *self._args), account.meter)
         if not math.isfinite(value):
             return value, namespace(x).full_like(x, math.nan)
-        host.note(x, value)
-        host.charge(0, 1)
+        account.note(x, value)
+        account.charge(0, 1)
         return value, jac(duplicate(x), *self._args)
 
     def line(self, start: Point, direction: Array) -> Line | None:
         """Under differences, a line whose trials take one slope and not a whole gradient."""
         if not isinstance(self._jac, Differences):
             return None
-        return Differenced(self._fun, self._args, self._jac, self._host).line(start, direction)
+        return Differenced(self._fun, self._args, self._jac, self._account).line(start, direction)
 
-    # What optkit's own runs use: see `optkit._abilities`.
+    @property
+    def run_traits(self) -> Traits:
+        """`minimize(backend=...)` moves the arrays among `args`."""
+        return Traits(moved=self._moved)
+
+    # One evaluation may be many calls of `fun`, so within a run a `Function` does its own counting.
 
     @property
     def _scheme(self) -> str | None:
         return self._jac.scheme if isinstance(self._jac, Differences) else None
 
-    def _counted(self, tally: Host) -> Self:
+    def _counted(self, account: Account) -> Self:
         twin = copy(self)
-        twin._host = tally
+        twin._account = account
         return twin
 
     def _moved(self, send: Callable[[Any], Any]) -> Self:

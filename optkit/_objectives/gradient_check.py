@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from optkit._objectives.box import Box
 from optkit._objectives.differences import WIDEST, Differences
 from optkit._objectives.function import Function
-from optkit._run.state import as_start
-from optkit._run.view import Meter, View
-from optkit._support.arrays import namespace, to_host
+from optkit._objectives.meter import Meter
+from optkit._objectives.space import Space, as_start
+from optkit._objectives.view import View
+from optkit._support.arrays import epsilon, namespace, to_host
 from optkit._support.checks import check_positive
 from optkit.protocols import Array
 
@@ -78,13 +78,12 @@ def check_gradient(
         raise TypeError(f"jac must be the gradient to check, as a function or True, not {jac!r:.80}")
     check_positive("rtol", rtol)
     x = as_start(x)
-    meter = Meter(x, Box.of(bounds, x, x.dtype))
-    if meter.box and bool(namespace(x).any(meter.box.clip(meter.start) != meter.start)):
+    space, meter = Space.of(x, x.dtype, bounds), Meter(epsilon(x))
+    if space.box and bool(namespace(x).any(space.shaped(space.start) != x)):
         raise ValueError("x lies outside the bounds")
 
     def evaluate(function: Function) -> tuple[float, Array]:
-        meter.objective = function
-        value, gradient = View(meter).value_and_gradient(meter.start)
+        value, gradient = View.of(function, space, meter).value_and_gradient(space.start)
         return value, to_host(gradient).astype(float)
 
     value, given = evaluate(Function(fun, jac, args))
@@ -93,13 +92,13 @@ def check_gradient(
     plain = (lambda *arguments: fun(*arguments)[0]) if jac is True else fun
     found, other = (evaluate(Function(plain, Differences(stretch=by), args))[1] for by in (1.0, STRETCH))
     with np.errstate(all="ignore"):
-        longest = meter.precision**WIDEST * np.maximum(np.abs(to_host(meter.start)), 1.0)
+        longest = meter.precision**WIDEST * np.maximum(np.abs(to_host(space.start)), 1.0)
         doubt = 2 * np.abs(found - other) + 4 * meter.precision * abs(value) / longest
         excess = np.maximum(np.abs(given - found) - doubt, 0.0)
         errors = np.where(excess == 0, 0.0, excess / np.maximum(np.abs(given), np.abs(found)))
     errors = np.where(np.isnan(errors), math.inf, errors)
-    errors[np.broadcast_to(meter.limits[0] == meter.limits[1], errors.shape)] = 0.0  # Fixed variables.
-    worst = tuple(int(index) for index in np.unravel_index(np.argmax(errors), meter.shape))
+    errors[np.broadcast_to(space.limits[0] == space.limits[1], errors.shape)] = 0.0  # Fixed variables.
+    worst = tuple(int(index) for index in np.unravel_index(np.argmax(errors), space.shape))
     error = float(errors.max())
     passed = error <= (rtol or meter.precision ** (1 / 3))
-    return GradientCheck(passed, error, worst, given.reshape(meter.shape), found.reshape(meter.shape))
+    return GradientCheck(passed, error, worst, given.reshape(space.shape), found.reshape(space.shape))

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from optkit._abilities import Tally
+from optkit._objectives.meter import Meter
 from optkit._support.arrays import detached, epsilon, is_array, namespace, to_host
 from optkit.protocols import Array
 
 SINGLE = float(np.finfo(np.float32).eps)
 
 
-def scalar(value: Any, tally: Tally) -> float:
-    """A value as a float. The tally learns the precision of the type that it came in."""
+def scalar(value: Any, meter: Meter) -> float:
+    """A value as a float. The meter learns the precision of the type that it came in."""
     if isinstance(value, float):
         return float(value)
     if isinstance(value, tuple) and len(value) == 2:
@@ -34,7 +34,7 @@ def scalar(value: Any, tally: Tally) -> float:
     except (TypeError, ValueError):
         raise TypeError(f"fun must return a real number, not {value!r}") from None
     if xp.isdtype(array.dtype, "real floating"):
-        tally.coarsen(epsilon(array))
+        meter.coarsen(epsilon(array))
     return number
 
 

@@ -1,6 +1,6 @@
 """A function plus a linear term: the form that every variance correction takes."""
 
-from functools import cached_property
+from dataclasses import dataclass, field
 
 from optkit._objectives.differences import hessian_product
 from optkit._objectives.lines import line_of
@@ -8,6 +8,7 @@ from optkit._support.arrays import dot
 from optkit.protocols import Array, Line, Objective, Point
 
 
+@dataclass(eq=False, repr=False)
 class Corrected:
     """A minibatch plus the linear term that makes its value and gradient at `anchor.x` those of `anchor`.
 
@@ -22,16 +23,18 @@ class Corrected:
         The point to agree with.
     """
 
-    def __init__(self, batch: Objective, anchor: Point) -> None:
-        self.batch = batch
-        self._anchor = anchor
+    batch: Objective
+    anchor: Point
+    _known_excess: Point | None = field(default=None, init=False)
 
-    @cached_property
+    @property
     def _excess(self) -> Point:
         """What the minibatch lacks at the anchor."""
-        x, value, gradient = self._anchor
-        own_value, own_gradient = self.batch.value_and_gradient(x)
-        return Point(x, value - own_value, gradient - own_gradient)
+        if self._known_excess is None:
+            x, value, gradient = self.anchor
+            own_value, own_gradient = self.batch.value_and_gradient(x)
+            self._known_excess = Point(x, value - own_value, gradient - own_gradient)
+        return self._known_excess
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.batch.value_and_gradient(x)
@@ -46,11 +49,11 @@ class Corrected:
 
     def line(self, start: Point, direction: Array) -> Line:
         lift, tilt = self._lift(start.x), self._excess.gradient
-        untilted = Point(start.x, start.value - lift, start.gradient - tilt)
+        untilted = Point(start.x, start.value - lift, start.gradient - tilt).with_memo(start.memo)
         return _TiltedLine(line_of(self.batch, untilted, direction), tilt, lift, direction)
 
     def _lift(self, x: Array) -> float:
-        return self._excess.value + dot(self._excess.gradient, x - self._anchor.x)
+        return self._excess.value + dot(self._excess.gradient, x - self.anchor.x)
 
 
 class _TiltedLine:
@@ -65,5 +68,5 @@ class _TiltedLine:
         return value + self._lift + step * self._rate, slope + self._rate
 
     def point(self, step: float) -> Point:
-        x, value, gradient = self._line.point(step)
-        return Point(x, value + self._lift + step * self._rate, gradient + self._tilt)
+        x, value, gradient = point = self._line.point(step)
+        return Point(x, value + self._lift + step * self._rate, gradient + self._tilt).with_memo(point.memo)

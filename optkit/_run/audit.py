@@ -16,8 +16,8 @@ import math
 
 import numpy as np
 
+from optkit._objectives.view import View
 from optkit._run.outcomes import Outcome
-from optkit._run.view import View
 from optkit._support.arrays import dot, like, max_abs, namespace
 from optkit.protocols import Array, Point
 
@@ -53,9 +53,9 @@ class Audit:
         self._problem, self._point, self._noise = problem, point, noise
         self._slack = rounding if stuck else 0.0
         self._rounding, self._stuck = rounding, stuck
-        self._meter = meter = problem.meter
+        self._space, self._meter = problem.space, problem.meter
         self._xp = namespace(point.x)
-        self._radius = meter.precision ** (1 / 4)
+        self._radius = self._meter.precision ** (1 / 4)
         self._rng = np.random.default_rng(
             0
         )  # Fixed, and apart from the run's: only generic signs are wanted.
@@ -63,7 +63,7 @@ class Audit:
     def verdict(self, tolerance: float) -> Outcome:
         """STATIONARY if a minimizer lies within the relative distance `tolerance`; else why not."""
         xp, x = self._xp, self._point.x
-        floor = like(LEAST_SHARE * self._meter.typical, x)
+        floor = like(LEAST_SHARE * self._space.typical, x)
         scale = self._free(xp.maximum(xp.abs(x), floor), tolerance)
         if max_abs(scale) == 0:
             return Outcome.STATIONARY
@@ -131,8 +131,8 @@ class Audit:
             return change
         residual = direction = scale * base.gradient / -unit
         reach = self._radius if self._problem.differenced else self._meter.precision ** (1 / 3)
-        if self._meter.box is not None:  # Probes need room on both sides.
-            lower, upper = self._meter.box
+        if self._space.box is not None:  # Probes need room on both sides.
+            lower, upper = self._space.box
             inside = xp.minimum(xp.maximum(base.x, lower + reach * scale), upper - reach * scale)
             base = self._evaluate(inside) if bool(xp.any(inside != base.x)) else base
         step, decrease, first = xp.zeros_like(scale), 0.0, dot(residual, residual)
@@ -173,7 +173,7 @@ class Audit:
         """Whether moving the `flat` variables finds a lower value, or the whole function is level here."""
         xp, (x, value, _) = self._xp, self._point
         zeros = xp.zeros_like(x)
-        back = xp.where(flat, self._meter.start - x, zeros)
+        back = xp.where(flat, self._space.start - x, zeros)
         aside = self._generic(xp.where(flat, xp.maximum(scale, xp.ones_like(x)), zeros))
         retreats = [self._evaluate(x + share * back).value for share in RETREATS if max_abs(back) > 0]
         detours = [self._evaluate(x + share * aside).value for share in DETOURS]
@@ -188,12 +188,12 @@ class Audit:
         return any(level[-4:])
 
     def _on_bound(self) -> bool:
-        box, x = self._meter.box, self._point.x
+        box, x = self._space.box, self._point.x
         return box is not None and bool(self._xp.any((x == box.lower) | (x == box.upper)))
 
     def _free(self, scale: Array, tolerance: float) -> Array:
         """`scale`, no wider than the bounds, and zero for the variables that they hold."""
-        xp, box, (x, _, gradient) = self._xp, self._meter.box, self._point
+        xp, box, (x, _, gradient) = self._xp, self._space.box, self._point
         if box is None:
             return scale
         scale = xp.minimum(scale, box.upper - box.lower)
@@ -204,5 +204,5 @@ class Audit:
         return like(shares + np.copysign(0.5, shares), scale) * scale
 
     def _evaluate(self, x: Array) -> Point:
-        box = self._meter.box
+        box = self._space.box
         return self._problem.evaluate(box.clip(x) if box else x)

@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
-from optkit._abilities import Approach, FirstTrial, Paced, unsaved
 from optkit._objectives.lines import BoundedLine, line_of, position_on
+from optkit._objectives.view import View
+from optkit._run.answers import check_answer
 from optkit._run.roughness import Logbook
-from optkit._run.view import View
 from optkit._support.arrays import dot, identity
-from optkit._support.contracts import check_answer, check_shape
+from optkit._support.contracts import check_shape
 from optkit.protocols import (
+    Approach,
     Array,
     Direction,
     DirectionRule,
     Estimate,
+    FirstTrial,
     GradientEstimator,
+    HasFirstTrial,
     LineSearch,
     Metric,
     Move,
@@ -36,11 +39,13 @@ ACCEPTED = (SearchStatus.SUCCESS, SearchStatus.WITHIN_NOISE, SearchStatus.MAX_ST
 _EUCLIDEAN = Metric(identity)
 
 
-class Stage(NamedTuple):
+class Plan(NamedTuple):
     """Everything that the next step needs. The pieces' states are inside their answers."""
 
     estimate: Estimate
     metric: Metric
+    basis: tuple[Any, Any] | None
+    """The states of the preconditioner and the generator that gave `metric`, and are saved in its place."""
     direction: Direction
     slope: float
     trial: FirstTrial
@@ -56,40 +61,51 @@ class Loop(NamedTuple):
     estimator: GradientEstimator
     preconditioner: Preconditioner | None
     rule: DirectionRule
-    pace: Paced
+    pace: HasFirstTrial
     line_search: LineSearch
     retry: bool
     problem: View
     rng: Generator
 
-    def begin(self, x: Array, pace_state: Any = None, known: Point | None = None) -> Stage:
+    @property
+    def kinds(self) -> list[str]:
+        return [type(piece).__name__ for piece in (self.estimator, self.rule, self.preconditioner, self.pace)]
+
+    @property
+    def modules(self) -> set[str]:
+        """Where the pieces and the objective are defined."""
+        pieces = (self.estimator, self.rule, self.preconditioner, self.line_search, self.problem.source)
+        return {type(piece).__module__ for piece in pieces if piece is not None}
+
+    def begin(self, x: Array, steps: int, pace_state: Any = None, known: Point | None = None) -> Plan:
         move = Move(x, partial(self.problem.evaluate, x) if known is None else lambda: known)
         estimate = self._estimate(None, move)
-        return self._aim(estimate, self._measure(None, estimate), None, pace_state, 0.0)
+        return self._aim(estimate, *self._measure(None, estimate), None, pace_state, 0.0, steps)
 
-    def revive(self, stage: Stage) -> Stage:
-        """Give a saved stage back the metric that it was saved without."""
-        if stage.metric.solve is not unsaved:
-            return stage
-        return stage._replace(metric=self._measure(None, stage.estimate))
+    def revive(self, stage: Plan) -> Plan:
+        """Give a saved stage back its metric, which holds a function and so cannot be saved."""
+        state, self.rng.bit_generator.state = stage.basis or (None, self.rng.bit_generator.state)
+        return stage._replace(metric=self._measure(state, stage.estimate)[0])
 
-    def step(self, stage: Stage) -> tuple[Stage, SearchResult, bool]:
-        """Take one step. Return the next stage, the search's result, and whether the run is stuck."""
+    def step(self, stage: Plan, steps: int) -> tuple[Plan, SearchResult, bool]:
+        """Take one more step. Return the next stage, the search's result, and whether the run is stuck."""
         found, move, roughness = self._search(stage, stage.roughness)
         if move.failed and self.retry:
             if roughness > stage.roughness:
                 found, move, roughness = self._search(stage, roughness)
             if move.failed and found.step == 0 and not stage.fresh:
-                stage = self._aim(stage.estimate, stage.metric, None, stage.trial.state, 0.0)
+                stage = self._aim(*stage[:3], None, stage.trial.state, 0.0, steps)
                 found, move, roughness = self._search(stage, roughness)
 
         estimate = self._estimate(stage.estimate.state, move)
-        metric = self._measure(stage.metric.state, estimate)
+        metric, basis = self._measure(stage.metric.state, estimate)
         forget = estimate.restart or metric.restart or (move.failed and self.retry)
-        rule_state = None if forget else stage.direction.state
-        following = self._aim(estimate, metric, rule_state, stage.trial.state, found.step, roughness)
+        rule_state, pace_state = None if forget else stage.direction.state, stage.trial.state
+        following = self._aim(
+            estimate, metric, basis, rule_state, pace_state, found.step, steps + 1, roughness
+        )
         if following.trial.retreat is not None:
-            following = self.begin(following.trial.retreat.x, following.trial.state)
+            following = self.begin(following.trial.retreat.x, steps + 1, following.trial.state)
 
         hopeless = move.failed and (found.step == 0 or found.status is SearchStatus.UNBOUNDED)
         return following, found, hopeless and estimate.objective is stage.estimate.objective
@@ -99,42 +115,46 @@ class Loop(NamedTuple):
         check_answer(self.estimator, "estimate", estimate, Estimate)
         return estimate
 
-    def _measure(self, state: Any, estimate: Estimate) -> Metric:
+    def _measure(self, state: Any, estimate: Estimate) -> tuple[Metric, tuple[Any, Any] | None]:
         if self.preconditioner is None or not math.isfinite(estimate.point.value):
-            return _EUCLIDEAN
+            return _EUCLIDEAN, None
+        basis = (state, self.rng.bit_generator.state)
         metric = self.preconditioner.metric(state, estimate)
         check_answer(self.preconditioner, "metric", metric, Metric)
-        return metric
+        return metric, basis
 
     def _aim(
         self,
         estimate: Estimate,
         metric: Metric,
+        basis: tuple[Any, Any] | None,
         state: Any,
         pace_state: Any,
         last: float,
+        steps: int,
         roughness: float = 0.0,
-    ) -> Stage:
+    ) -> Plan:
         point = estimate.point
         gradient = point.gradient if estimate.gradient is None else estimate.gradient
-        position = Position(point.x, gradient, metric.solve, self.problem, self.rng, self.problem.meter.box)
+        position = Position(point.x, gradient, metric.solve, self.problem, self.rng, self.problem.space.box)
         direction = self.rule.direction(state, position)
         check_answer(self.rule, "direction", direction, Direction)
         check_shape(self.rule, "the direction", direction.vector, gradient)
         slope = dot(point.gradient, direction.vector)
         approach = Approach(
-            estimate, metric.solve, direction.vector, slope, direction.step or metric.step, last
+            estimate, metric.solve, direction.vector, slope, direction.step or metric.step, last, steps
         )
         trial = self.pace.first_trial(pace_state, approach)
-        return Stage(estimate, metric, direction, slope, trial, state is None, roughness)
+        check_answer(self.pace, "first_trial", trial, FirstTrial)
+        return Plan(estimate, metric, basis, direction, slope, trial, state is None, roughness)
 
-    def _search(self, stage: Stage, roughness: float) -> tuple[SearchResult, Move, float]:
+    def _search(self, stage: Plan, roughness: float) -> tuple[SearchResult, Move, float]:
         objective, start, vector = stage.estimate.objective, stage.estimate.point, stage.direction.vector
-        meter = self.problem.meter
-        bounded = meter.box and BoundedLine(objective, start, vector, meter.box)
+        box = self.problem.space.box
+        bounded = box and BoundedLine(objective, start, vector, box)
         line = bounded or line_of(objective, start, vector)
         log = Logbook(line, start, vector, stage.slope)
-        noise = max(NOISE_ULPS * meter.precision, roughness) * abs(start.value)
+        noise = max(NOISE_ULPS * self.problem.meter.precision, roughness) * abs(start.value)
         longest = bounded.max_step if bounded else math.inf
         found = self.line_search.search(
             Ray(log.phi, start.value, stage.slope, stage.trial.step, longest, noise)

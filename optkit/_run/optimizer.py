@@ -5,22 +5,34 @@ from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self, cast
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
-from optkit._abilities import Paced, Prepared, lacks, offers
 from optkit._objectives.function import Function
+from optkit._objectives.space import Space, as_start
+from optkit._objectives.view import View, traits_of
+from optkit._run import scipy_call
 from optkit._run.loop import Loop
 from optkit._run.options import RUN_OPTIONS, Options
+from optkit._run.progress import Progress
 from optkit._run.run import Run, Step
-from optkit._run.state import State, as_start
+from optkit._run.state import State, data_of, restore, saved_problem
 from optkit._support.checks import suggest
-from optkit._support.contracts import check_piece, describe
+from optkit._support.contracts import check_piece, describe, lacks, offers
 from optkit.directions import LBFGS
 from optkit.gradients import FullGradient
 from optkit.linesearch import StrongWolfe
 from optkit.linesearch._first_trial import PredictedStep
 from optkit.preconditioners._fixed import Operator
-from optkit.protocols import Array, DirectionRule, GradientEstimator, LineSearch, Objective, Preconditioner
+from optkit.protocols import (
+    Array,
+    DirectionRule,
+    GradientEstimator,
+    HasFirstTrial,
+    LineSearch,
+    Objective,
+    Preconditioner,
+)
 
 _ROLES: dict[str, type] = {
     "gradient": GradientEstimator,
@@ -134,22 +146,23 @@ class Optimizer:
             objective = Function(cast(Callable[..., Any], objective))
         objective = cast(Objective, objective)
         method._check_needs(objective)
-        kinds = (type(method.gradient).__name__, type(method.direction).__name__)
         if state is None:
-            state = State.at(objective, *_start(objective, x0), bounds, settings.seed, kinds)
+            problem = View.of(objective, Space.of(*_start(objective, x0), bounds))
         else:
-            state = State.resumed(state, objective, x0, bounds, kinds)
-        if state.problem.meter.box is not None:
-            method._check_keeps_bounds()
-        return Run(method._loop(state), state, settings)
+            problem = saved_problem(data_of(state), objective, x0, bounds)
+        loop = method._loop(problem, settings.seed)
+        progress = Progress.at_start(problem, loop.rng) if state is None else restore(data_of(state), loop)
+        if progress is None:  # Nothing that was learned holds for this objective, so only x is kept.
+            space = dataclasses.replace(problem.space, start=data_of(state)["x"])
+            loop = method._loop(View.of(objective, space), settings.seed)
+            progress = Progress.at_start(loop.problem, loop.rng)
+        return Run(loop, progress, settings)
 
     def __call__(self, fun: Callable[..., Any], x0: Array, args: Any = (), **keywords: Any) -> OptimizeResult:
         """Serve as the `method` of `scipy.optimize.minimize`, which passes its options as keywords."""
-        from optkit._scipy.minimize import minimize  # The front end imports this module.
-
         names = ("jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
         arguments = {name: keywords.pop(name) for name in names if name in keywords}
-        return minimize(fun, x0, args, self, options=keywords, **arguments)
+        return scipy_call.run(self, fun, x0, args, options=keywords, **arguments)
 
     def _check_options(self, names: Collection[str], also: Collection[str]) -> None:
         """Refuse an option that neither a run, nor a piece, nor the caller (`also`) knows."""
@@ -170,7 +183,7 @@ class Optimizer:
             obstacle = f"the direction rule {type(self.direction).__name__}"
         elif self.preconditioner is not None:
             obstacle = "a preconditioner"
-        elif offers(self.line_search, Paced):
+        elif offers(self.line_search, HasFirstTrial):
             obstacle = type(self.line_search).__name__
         else:
             return
@@ -194,15 +207,16 @@ class Optimizer:
                         "optkit.FiniteSum and optkit.LinearObjective are sums of terms."
                     )
 
-    def _loop(self, state: State) -> Loop:
+    def _loop(self, problem: View, seed: int | None) -> Loop:
+        if problem.space.box is not None:
+            self._check_keeps_bounds()
         preconditioner: Any = self.preconditioner
         if preconditioner is not None and not offers(preconditioner, Preconditioner):
             preconditioner = Operator(preconditioner)
         search = self.line_search
-        pace = cast(Paced, search) if offers(search, Paced) else PredictedStep()
-        return Loop(
-            self.gradient, preconditioner, self.direction, pace, search, self.retry, state.problem, state.rng
-        )
+        pace = cast(HasFirstTrial, search) if offers(search, HasFirstTrial) else PredictedStep()
+        rng = np.random.default_rng(seed)
+        return Loop(self.gradient, preconditioner, self.direction, pace, search, self.retry, problem, rng)
 
 
 def _settings(piece: Any) -> list[str]:
@@ -227,8 +241,8 @@ def _start(objective: Objective, x0: Array | None) -> tuple[Array, Any]:
     """The start as a private floating-point array, and the dtype of the result."""
     if x0 is not None:
         x0 = as_start(x0)
-    if offers(objective, Prepared):
-        return cast(Prepared, objective)._initial_point(x0)
+    if start := traits_of(objective).start:
+        return start(x0)
     if x0 is None:
         raise TypeError("x0 is required: this objective does not know how many variables it has")
     return x0, x0.dtype

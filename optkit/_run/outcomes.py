@@ -43,10 +43,3 @@ class Outcome(Enum):
     def __init__(self, status: int, message: str) -> None:
         self.status = status
         self.message = message
-
-
-class Stop(BaseException):
-    """Ends a run from inside an evaluation. A piece's `except Exception` must not swallow it."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        self.outcome = outcome

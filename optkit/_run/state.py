@@ -1,113 +1,170 @@
-"""All that changes during a run, in a form that can be copied, pickled and resumed."""
+"""The `state` of a result: a run's progress as versioned plain data, and the way back from it.
 
-from copy import deepcopy
-from dataclasses import dataclass, field
-from typing import Any, Self, cast
+The data has two parts. Its `memory` holds the pieces' states, and serves only pieces that still have the
+same records. The rest means the same in every release, and is enough to start the pieces afresh from x.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
-from optkit._abilities import GapGoal, Prepared, offers, unsaved
 from optkit._objectives.box import Box
-from optkit._run.loop import Stage
-from optkit._run.stopping import Judge
-from optkit._run.view import Meter, View
-from optkit._support.arrays import detached, identity, is_array, namespace
-from optkit.protocols import Array, Objective, Point
+from optkit._objectives.meter import Meter
+from optkit._objectives.space import Space
+from optkit._objectives.view import View
+from optkit._run.loop import Loop
+from optkit._run.plain import Codec, UnknownRecord
+from optkit._run.progress import HISTORY, Progress
+from optkit._support.arrays import duplicate, is_array, max_abs, namespace
+from optkit.protocols import Array, HasTerms, Objective, Point
+
+FORMAT = 2
 
 
-@dataclass(repr=False, eq=False)
 class State:
-    """The `state` of a result. It holds no objective: whoever resumes it supplies that again."""
+    """Where a run stood when it ended. Pass it as the option `state` to go on from there.
 
-    start: Array
-    result_dtype: Any
-    problem: View
-    rng: np.random.Generator
-    judge: Judge
-    kinds: tuple[str, ...]
-    """The classes of the pieces whose states are inside."""
-    stage: Stage | None = None
-    start_seen: bool = False
-    origin: Point | None = None
-    """A finite sum at x0, once it has been evaluated there."""
-    steps: int = 0
-    iterations: int = 0
-    elapsed: float = 0.0
-    history: list[tuple[float, float, float, int, float, float]] = field(default_factory=list)
+    It pickles as versioned plain data, which holds neither the objective nor its data.
+    """
+
+    __module__ = "optkit"
+    _upgrade: ClassVar[Callable[[dict[str, Any]], dict[str, Any]]]
+    """Turns what an earlier release pickled into today's data. `optkit._released` sets it."""
+
+    def __init__(self, data: dict[str, Any] | Callable[[], dict[str, Any]]) -> None:
+        self._contents = data  # Most results are never resumed, so the data is made when it is first read.
+
+    @property
+    def _data(self) -> dict[str, Any]:
+        if callable(self._contents):
+            self._contents = self._contents()
+        return self._contents
+
+    @property
+    def steps(self) -> int:
+        """The number of steps taken."""
+        return int(self._data["steps"])
 
     def __repr__(self) -> str:
         return f"<state after {self.steps} steps>"
 
     def __getstate__(self) -> dict[str, Any]:
-        stage = self.stage
-        if stage and stage.metric.state is None and stage.metric.solve is not identity:
-            stage = stage._replace(metric=stage.metric._replace(solve=unsaved))
-        return {**vars(self), "stage": stage}
+        return self._data
 
-    @classmethod
-    def at(
-        cls,
-        objective: Objective,
-        start: Array,
-        result_dtype: Any,
-        bounds: Any,
-        seed: int | None,
-        kinds: tuple[str, ...],
-    ) -> Self:
-        box = Box.of(bounds, start, result_dtype)
-        if box is not None:
-            xp = namespace(start)
-            start = xp.reshape(box.clip(xp.reshape(start, (-1,))), start.shape)
-        problem = View(Meter(start, box))
-        problem.meter.objective = objective
-        goal = cast(Prepared, objective)._gap_goal if offers(objective, Prepared) else GapGoal()
-        rng = np.random.default_rng(seed)
-        return cls(problem.meter.start, result_dtype, problem, rng, Judge(goal, problem), kinds)
+    def __setstate__(self, data: dict[str, Any]) -> None:
+        self._contents = data if "format" in data else State._upgrade(data)
 
-    @classmethod
-    def resumed(
-        cls, saved: object, objective: Objective, x0: Array | None, bounds: Any, kinds: tuple[str, ...]
-    ) -> Self:
-        """A copy of `saved` to go on from, once it is seen to fit this call."""
-        if not isinstance(saved, cls):
-            raise TypeError(f"state must be the `state` of an earlier result, not a {type(saved).__name__}")
-        if saved.kinds != kinds:
-            raise ValueError(
-                f"the state comes from a method with {' and '.join(saved.kinds)}, but this one has "
-                f"{' and '.join(kinds)}. To change methods, start from result.x and pass no state."
-            )
-        meter = saved.problem.meter
-        if x0 is not None:
-            shape = tuple(x0.shape if is_array(x0) else np.shape(x0)) or (1,)
-            if shape != meter.shape:
-                raise ValueError(f"the state is for x of shape {meter.shape}, but x0 has shape {shape}")
-        if bounds is not None and not _same(Box.of(bounds, saved.start, saved.result_dtype), meter.box):
-            raise ValueError(
-                "the state has other bounds. To change them, start from result.x and pass no state."
-            )
-        state = deepcopy(saved)
-        state.problem.meter.objective = objective
-        return state
+
+def save(progress: Progress, loop: Loop) -> dict[str, Any]:
+    """The data shares its arrays with the run."""
+    problem, stage = progress.problem, progress.stage
+    space, meter = problem.space, problem.meter
+    bare = stage and stage._replace(metric=None)  # type: ignore[arg-type]
+    memory = (progress.judge, bare, progress.start_seen, progress.origin, progress.opening)
+    return {
+        "format": FORMAT,
+        "pieces": loop.kinds,
+        "start": space.start,
+        "shape": list(space.shape),
+        "single": bool(space.result_dtype == namespace(space.start).float32),
+        "bounds": space.box and list(space.box),
+        "terms": _terms(problem),
+        "x": progress.position,
+        "meter": vars(meter) | {"lowest": meter.lowest and list(meter.lowest)},
+        "rng": progress.rng.bit_generator.state,
+        "steps": progress.steps,
+        "iterations": progress.iterations,
+        "elapsed": progress.elapsed,
+        "history": np.array(progress.history, dtype=HISTORY),
+        "memory": Codec(loop.modules).encode(memory),
+    }
+
+
+def data_of(state: object) -> dict[str, Any]:
+    if not isinstance(state, State):
+        raise TypeError(f"state must be the `state` of an earlier result, not a {type(state).__name__}")
+    if state._data["format"] > FORMAT:
+        raise ValueError("the state was saved by a newer optkit. Upgrade optkit, or start from result.x.")
+    return state._data
+
+
+def saved_problem(data: Mapping[str, Any], objective: Objective, x0: Array | None, bounds: Any) -> View:
+    """The objective with the saved space and counts, once they are seen to fit this call."""
+    start, box = data["start"], data["bounds"] and Box(*data["bounds"])
+    xp = namespace(start)
+    space = Space(start, tuple(data["shape"]), xp.float32 if data["single"] else xp.float64, box)
+    if x0 is not None and (shape := tuple(x0.shape if is_array(x0) else np.shape(x0)) or (1,)) != space.shape:
+        raise ValueError(f"the state is for x of shape {space.shape}, but x0 has shape {shape}")
+    if bounds is not None and not _same(Box.of(bounds, space.shaped(start), space.result_dtype), box):
+        raise ValueError("the state has other bounds. To change them, start from result.x and pass no state.")
+    meter = Meter(**data["meter"])
+    meter.lowest = meter.lowest and Point(*meter.lowest)
+    return View.of(objective, space, meter)
+
+
+def restore(data: Mapping[str, Any], loop: Loop) -> Progress | None:
+    """The saved progress, or None if it was made on another objective. The work of this is not counted."""
+    if data["memory"] and data["pieces"][:2] != loop.kinds[:2]:
+        raise ValueError(
+            f"the state comes from a method with {' and '.join(data['pieces'][:2])}, but this one has "
+            f"{' and '.join(loop.kinds[:2])}. To change methods, start from result.x and pass no state."
+        )
+    problem, history = loop.problem, data["history"]
+    counts, lowest = dict(vars(problem.meter)), problem.meter.lowest
+    with problem.run_traits.running(), np.errstate(all="ignore"):
+        if _terms(problem) != (data["terms"] or _terms(problem)):
+            return None
+        if lowest and not _agrees(problem, lowest, history, problem.meter.precision):
+            return None
+        progress = _with_memory(data, loop)
+        estimate = progress.stage and progress.stage.estimate
+        if estimate and not (
+            lowest or _agrees(estimate.objective, estimate.point, history, counts["precision"])
+        ):
+            return None
+    vars(problem.meter).update(counts)
+    loop.rng.bit_generator.state = data["rng"]
+    progress.steps, progress.iterations, progress.elapsed = data["steps"], data["iterations"], data["elapsed"]
+    progress.history = history.tolist()
+    return progress
+
+
+def _with_memory(data: Mapping[str, Any], loop: Loop) -> Progress:
+    progress = Progress.at_start(loop.problem, loop.rng)
+    progress.opening = duplicate(data["x"])
+    if not (data["memory"] and data["pieces"] == loop.kinds):
+        return progress
+    try:
+        memory = Codec(loop.modules).decode(data["memory"], loop.problem)
+    except UnknownRecord:
+        return progress
+    progress.judge, stage, progress.start_seen, progress.origin, opening = memory
+    progress.stage, progress.opening = stage and loop.revive(stage), opening
+    return progress
+
+
+def _agrees(objective: Objective, known: Point, history: Array, precision: float) -> bool:
+    """Whether `objective` is, to rounding, the function that had this value and gradient."""
+    value, gradient = objective.value_and_gradient(known.x)
+    if not math.isfinite(known.value):
+        return not math.isfinite(value)
+    first_value, first_slope = (history[0]["fun"], history[0]["grad_norm"]) if len(history) else (0.0, 0.0)
+    if not abs(value - known.value) <= precision**0.5 * abs(known.value) + precision * abs(first_value):
+        return False
+    if known.gradient is None:
+        return True
+    # Near a minimum a gradient is mostly rounding error, so it cannot be its own yardstick.
+    size = max(max_abs(known.gradient), first_slope, precision**0.25 * abs(value) / (max_abs(known.x) or 1.0))
+    return not max_abs(gradient - known.gradient) > precision**0.25 * size
+
+
+def _terms(problem: View) -> int | None:
+    return problem.n_terms if problem.offers(HasTerms) else None
 
 
 def _same(a: Box | None, b: Box | None) -> bool:
     if a is None or b is None:
         return a is b
     return bool(namespace(a.lower).all((a.lower == b.lower) & (a.upper == b.upper)))
-
-
-def as_start(x0: Any) -> Array:
-    """The caller's start as a private floating-point array."""
-    x0 = detached(x0) if is_array(x0) else np.asarray(x0)
-    xp = namespace(x0)
-    if not xp.isdtype(x0.dtype, ("real floating", "integral", "bool")):
-        hint = " Optimize the real and imaginary parts as separate variables."
-        raise TypeError(
-            f"x0 must hold real numbers, not {x0.dtype}."
-            + (hint if xp.isdtype(x0.dtype, "complex floating") else "")
-        )
-    x0 = xp.astype(x0, xp.float32 if x0.dtype == xp.float32 else xp.float64, copy=True)
-    x0 = xp.reshape(x0, (1,)) if x0.ndim == 0 else x0
-    if 0 in x0.shape:
-        raise ValueError("x0 is empty: there is nothing to optimize")
-    return x0

@@ -1,16 +1,16 @@
 """When a run has converged, and when it has merely stopped moving."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from optkit._abilities import GapGoal
+from optkit._objectives.view import View
 from optkit._run.audit import LEAST_SHARE, Audit
 from optkit._run.loop import NOISE_ULPS
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
-from optkit._run.view import View
 from optkit._support.arrays import max_abs, namespace, norm
-from optkit.protocols import Array, Point
+from optkit.protocols import Array, HasGap, Point
 
 # A value this far below the start's is an exact fit, f* = 0, where no relative gap is small.
 EXACT_FIT = 1e-20
@@ -47,18 +47,20 @@ class Checkpoint(NamedTuple):
     stuck: bool
 
 
+@dataclass(eq=False)
 class Judge:
-    """Watches the checkpoints of one run."""
+    """Watches the checkpoints of one run. It is saved with the run's state, so it holds plain data."""
 
-    def __init__(self, goal: GapGoal, problem: View) -> None:
-        self.start_value = 0.0
-        self.latest: Checkpoint | None = None
-        self._goal = goal
-        self._problem = problem
-        self._last: Checkpoint | None = None
-        self._first_size = self._least_size = math.inf
-        self._seen = self._idle = 0
-        self._next_audit, self._refused_size = 0.0, math.inf
+    _problem: View
+    start_value: float = 0.0
+    latest: Checkpoint | None = None
+    _last: Checkpoint | None = None
+    _first_size: float = math.inf
+    _least_size: float = math.inf
+    _seen: int = 0
+    _idle: int = 0
+    _next_audit: float = 0.0
+    _refused_size: float = math.inf
 
     def watch(self, checkpoint: Checkpoint) -> None:
         last, size = self.latest, checkpoint.size
@@ -94,29 +96,28 @@ class Judge:
         patience = PATIENCE_WITH_DIFFERENCES if self._problem.differenced else PATIENCE
         stuck = now.stuck or self._idle >= patience
         by_gap = options.gtol is None or options.gap_tol is not None
-        tolerance = self._goal.aim if options.gap_tol is None else options.gap_tol
-        if by_gap and gap is None and self._is_within(now.point, self._goal.enough if stuck else tolerance):
+        traits = self._problem.run_traits
+        tolerance = traits.gap_tol if options.gap_tol is None else options.gap_tol
+        if by_gap and gap is None and self._is_within(now.point, traits.gap_enough if stuck else tolerance):
             return Outcome.STATIONARY if stuck else Outcome.GAP
         if by_gap and gap is not None:
             if gap <= tolerance * (abs(value) - gap):
                 return Outcome.GAP
             stuck = stuck or self._creeps_at_zero(value)
-            enough = gap <= self._goal.enough * (abs(value) - gap)
+            enough = gap <= traits.gap_enough * (abs(value) - gap)
             if stuck and (enough or abs(value) <= EXACT_FIT * abs(self.start_value)):
                 return Outcome.STATIONARY
             return Outcome.STALLED if stuck else Outcome.RUNNING
         if stuck:
-            outcome = self._audit(now, self._problem.precision ** (1 / 4), stuck=True)
+            outcome = self._audit(now, self._problem.meter.precision ** (1 / 4), stuck=True)
             unmet = outcome is Outcome.STATIONARY and options.gtol is not None and not options.ftol
             return Outcome.TOO_TIGHT if unmet else outcome
         return self._arrived(now) if options.gtol is None else Outcome.RUNNING
 
     def _is_within(self, point: Point, tolerance: float) -> bool:
         """Whether the objective itself bounds the gap, where no piece does."""
-        curvature = self._problem.curvature()
-        return curvature is not None and curvature.is_within(
-            point, tolerance * abs(point.value) / (1 + tolerance)
-        )
+        wanted = tolerance * abs(point.value) / (1 + tolerance)
+        return self._problem.offers(HasGap) and self._problem.gap_bound(point, wanted) <= wanted
 
     def _creeps_at_zero(self, value: float) -> bool:
         before = math.inf if self._last is None else self._last.point.value
@@ -139,7 +140,7 @@ class Judge:
             return Outcome.RUNNING
         last, x = self._last, now.point.x
         spent = now.size <= SPENT * self._first_size
-        tolerance = max(CLOSE_WHEN_SPENT if spent else CLOSE, NOISE_ULPS * self._problem.precision)
+        tolerance = max(CLOSE_WHEN_SPENT if spent else CLOSE, NOISE_ULPS * self._problem.meter.precision)
         if now.size > 0:
             if last is None or (self._seen < self._next_audit and now.size > self._refused_size / AUDIT_FALL):
                 return Outcome.RUNNING
@@ -153,7 +154,7 @@ class Judge:
         return Outcome.RUNNING
 
     def _audit(self, now: Checkpoint, tolerance: float, stuck: bool) -> Outcome:
-        rounding = NOISE_ULPS * self._problem.precision * abs(now.point.value)
+        rounding = NOISE_ULPS * self._problem.meter.precision * abs(now.point.value)
         return Audit(self._problem, now.point, rounding, self._noise(now), stuck).verdict(tolerance)
 
     def _noise(self, checkpoint: Checkpoint) -> float:

@@ -10,9 +10,9 @@ import numpy as np
 from optkit._objectives import returns
 from optkit._objectives.function import Function
 from optkit._objectives.lines import PlainLine
+from optkit._objectives.space import Space, as_start
+from optkit._objectives.view import View
 from optkit._run.loop import NOISE_ULPS
-from optkit._run.state import as_start
-from optkit._run.view import Meter, View
 from optkit._support.arrays import dot, like, namespace
 from optkit._support.checks import check_count, check_positive
 from optkit.linesearch import StrongWolfe
@@ -88,18 +88,18 @@ def line_search(
     wolfe = StrongWolfe(c1, c2, int(maxiter) + ZOOM_TRIALS)
     xk = as_start(xk)
     xp = namespace(xk)
-    meter = Meter(xk)
-    meter.objective = Function(f, myfprime, tuple(args))
-    problem, x, direction = View(meter), meter.start, xp.reshape(like(pk, xk), (-1,))
+    space = Space.of(xk, xk.dtype)
+    problem = View.of(Function(f, myfprime, tuple(args)), space)
+    meter, x, direction = problem.meter, space.start, xp.reshape(like(pk, xk), (-1,))
     if direction.shape != x.shape:
-        raise ValueError(f"pk has {direction.shape[0]} entries, but xk has shape {meter.shape}")
+        raise ValueError(f"pk has {direction.shape[0]} entries, but xk has shape {space.shape}")
     if gfk is None:
         meter.gradients += 1
         gfk = myfprime(xk, *args)
     if old_fval is None:
         meter.values += 1
         old_fval = f(xk, *args)
-    start = Point(x, returns.scalar(old_fval, problem), returns.flat_gradient(gfk, x, meter.shape))
+    start = Point(x, returns.scalar(old_fval, meter), returns.flat_gradient(gfk, x, space.shape))
     line, slope = PlainLine(problem, start, direction), dot(start.gradient, direction)
     # Nocedal and Wright's equation 3.60: expect the last decrease again.
     first = 2.02 * (start.value - old_old_fval) / slope if old_old_fval is not None and slope else 1.0
@@ -108,7 +108,7 @@ def line_search(
 
     def reached(step: float) -> Point:
         x, value, gradient = line.point(step)
-        return Point(xp.reshape(x, meter.shape), value, xp.reshape(gradient, meter.shape))
+        return Point(space.shaped(x), value, space.shaped(gradient))
 
     def accept(ray: Ray, trial: Trial) -> SearchStatus | None:
         status = wolfe._accept(ray, trial)

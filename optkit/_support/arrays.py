@@ -1,11 +1,12 @@
 """The array backend: the few operations that the array API standard leaves to us."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from optkit.protocols import Array
+Array: TypeAlias = Any
+"""An array of the run's backend. Pieces see points and gradients as flat vectors, and never modify them."""
 
 
 def namespace(array: Array) -> Any:

@@ -3,42 +3,20 @@
 import inspect
 from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache
-from numbers import Real
 from types import FunctionType
-from typing import Any
+from typing import Any, Protocol
 
-from optkit._abilities import lacks
-from optkit.protocols import (
-    Array,
-    Direction,
-    Estimate,
-    Metric,
-    Point,
-    Preconditioner,
-    SearchResult,
-    SearchStatus,
-)
+from optkit._support.arrays import Array
 
-# For each answer: how to write one, and a test of its fields.
-_ANSWERS: dict[type, tuple[str, Callable[[Any], bool]]] = {
-    Estimate: (
-        "Estimate(objective, point, state), with a Point as point and as checkpoint",
-        lambda answer: (
-            hasattr(answer.objective, "value_and_gradient")
-            and isinstance(answer.point, Point)
-            and (answer.checkpoint is None or isinstance(answer.checkpoint, Point))
-        ),
-    ),
-    Metric: ("Metric(solve, state), with a function as solve", lambda answer: callable(answer.solve)),
-    Direction: (
-        "Direction(vector, state), with an array as vector",
-        lambda answer: hasattr(answer.vector, "shape"),
-    ),
-    SearchResult: (
-        "SearchResult(step, status), with a number and a SearchStatus",
-        lambda answer: isinstance(answer.status, SearchStatus) and isinstance(answer.step, (float, Real)),
-    ),
-}
+
+def offers(candidate: object, protocol: type) -> bool:
+    """`isinstance` for a protocol, at a fraction of its cost."""
+    return not lacks(candidate, protocol)
+
+
+def lacks(candidate: object, protocol: type) -> list[str]:
+    """The members of `protocol` that `candidate` does not have, or has set to None."""
+    return [name for name in _members(protocol) if getattr(candidate, name, None) is None]
 
 
 def check_piece(role: str, piece: object, protocol: type) -> None:
@@ -46,7 +24,7 @@ def check_piece(role: str, piece: object, protocol: type) -> None:
     if isinstance(piece, type):
         raise TypeError(f"{role} is the class {piece.__name__}; pass an instance, {piece.__name__}()")
     if missing := lacks(piece, protocol):
-        if protocol is Preconditioner and callable(piece):
+        if role == "preconditioner" and callable(piece):
             return check_call(f"the preconditioner {describe(piece)}", piece, ["vector"])
         raise TypeError(
             f"{role}={describe(piece)} is not a {protocol.__name__}: it lacks the method {missing[0]}"
@@ -67,19 +45,6 @@ def check_call(name: str, function: Any, arguments: Sequence[str]) -> None:
         return
     if not _takes(function, len(arguments)):
         raise TypeError(f"{name} must take ({', '.join(arguments)}), but takes {inspect.signature(function)}")
-
-
-def check_answer(piece: object, method: str, answer: Any, kind: type) -> None:
-    """Require that what `piece.method` returned is a well-formed `kind`."""
-    form, well_formed = _ANSWERS[kind]
-    if isinstance(answer, kind) and well_formed(answer):
-        return
-    found = type(answer).__name__
-    if isinstance(answer, tuple):
-        found += f"({', '.join(type(field).__name__ for field in answer)})"
-    raise TypeError(
-        f"{type(piece).__name__}.{method} returned {found}; it must return optkit.protocols.{form}"
-    )
 
 
 def check_shape(piece: object, name: str, vector: Any, model: Array) -> None:
@@ -106,6 +71,14 @@ def describe(piece: object) -> str:
     settings = getattr(piece, "__dict__", {}).items()
     shown = ", ".join(f"{name}={value!r}" for name, value in settings if not name.startswith("_"))
     return f"{type(piece).__name__}({shown})"
+
+
+@lru_cache
+def _members(protocol: type) -> tuple[str, ...]:
+    bases = [base for base in protocol.__mro__ if base not in Protocol.__mro__]
+    members = {name: member for base in bases for name, member in vars(base).items()}
+    declared = (name for name, member in members.items() if isinstance(member, FunctionType | property))
+    return tuple(name for name in declared if not name.startswith("__"))
 
 
 @lru_cache

@@ -24,7 +24,7 @@ def find_optimum(objective: LinearObjective) -> Optimum | None:
     x = np.zeros(objective.size)
     # Beside an optimum of zero, no gap is relatively small.
     negligible = EXACT_FIT * objective.value_and_gradient(x)[0]
-    for accuracy in _KINKED_ACCURACIES if objective._kinked else _ACCURACIES:
+    for accuracy in _KINKED_ACCURACIES if objective.kinked else _ACCURACIES:
         result = minimize(objective, x, method="cgvr", options={"gap_tol": accuracy})
         if result.status == Outcome.INTERRUPTED.status:
             raise KeyboardInterrupt

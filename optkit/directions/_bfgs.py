@@ -63,7 +63,8 @@ class BFGS:
             )
         return inverse
 
-    def _inverse_hessian(self, state: _State | None, precondition: Callable[[Array], Array], x: Array) -> Any:
+    def inverse_hessian(self, state: _State | None, precondition: Callable[[Array], Array], x: Array) -> Any:
+        """H, as a matrix."""
         if state is None or state.inverse is None:
             return _matrix_of(precondition, x)
         return duplicate(state.inverse)

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from optkit._abilities import unsaved
 from optkit._objectives.box import Box
 from optkit._support.arrays import identity, like, namespace, norm, to_host
 from optkit._support.checks import check_count
@@ -66,7 +65,8 @@ class LBFGS:
         scale = pairs.gamma if pairs.seen else _blind_scale(state, x, gradient, box)
         return Direction(bounded_step(pairs, x, gradient, box, scale), following, 1.0)
 
-    def _inverse_hessian(self, state: _State | None, precondition: Callable[[Array], Array], x: Array) -> Any:
+    def inverse_hessian(self, state: _State | None, precondition: Callable[[Array], Array], x: Array) -> Any:
+        """H, as an operator."""
         return InverseHessian(state.pairs if state else Pairs.empty(1, x), precondition)
 
 
@@ -75,6 +75,11 @@ def _blind_scale(state: _State | None, x: Array, gradient: Array, box: Box) -> f
     size = norm(xp.where(box.holds(x, gradient), xp.zeros_like(x), gradient))
     length = GROWTH * norm(x - state.x) if state else BLIND_SHARE * norm(x)
     return (length or 1.0) / size if 1e-300 < size < math.inf else 1.0
+
+
+def unsaved(vector: Array) -> Array:
+    """Stands in a pickled result for a user's preconditioner, which may not survive pickling."""
+    raise RuntimeError("a saved result does not keep its preconditioner; resume it to get that back")
 
 
 class InverseHessian(LinearOperator):  # type: ignore[misc]

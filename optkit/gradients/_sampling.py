@@ -1,22 +1,15 @@
 """Random subsets of a sum's terms. Indices are drawn on the host, so all backends run alike."""
 
 import math
-from typing import cast
 
 import numpy as np
 
-from optkit._abilities import RichProblem, offers
 from optkit.protocols import Problem
 
 
 def batch_rows(n_terms: int, batch_size: int | None) -> int:
     """The size of a minibatch: the paper's √n unless one is given."""
     return min(n_terms, int(batch_size or math.isqrt(n_terms)))
-
-
-def sample_limit(problem: Problem) -> float:
-    """The most rows that are worth sampling, where a sample has to be fetched from a file or a cluster."""
-    return cast(RichProblem, problem).sample_limit if offers(problem, RichProblem) else math.inf
 
 
 def draw_batch(problem: Problem, batch_size: int | None, rng: np.random.Generator) -> Problem:

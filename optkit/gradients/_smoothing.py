@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
-from optkit._abilities import RichProblem, offers
 from optkit.gradients._basic import FullGradient
 from optkit.protocols import Array, Estimate, GradientEstimator, Move, Point, Problem
 
@@ -22,11 +21,10 @@ STAGE_GAP = 1e-5
 REPORT_INTERVAL = 25
 
 
-class _Stage(NamedTuple):
+class _Rounding(NamedTuple):
     width: float
     problem: Problem
     """The objective, rounded over `width`."""
-    estimator: GradientEstimator
     inner: Estimate
     coarser: float
     """The last stage's final value."""
@@ -57,8 +55,7 @@ class Smoothing:
         return tuple(getattr(self.estimator, "needs", ()))
 
     def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
-        problem = cast(RichProblem, problem)
-        if not (offers(problem, RichProblem) and problem.kinked):
+        if not problem.kinked:
             return self.estimator.estimate(state, problem, move, rng)
         if state is None:
             stage = _begin(problem, self.estimator, FIRST_WIDTH, move.x, math.inf, -math.inf, rng)
@@ -77,26 +74,27 @@ class Smoothing:
             stage = _begin(problem, FullGradient(), stage.width / SHRINK, x, began.value, floor, rng)
             return _report(stage, problem.evaluate(x))
 
-        inner = stage.estimator.estimate(stage.inner.state, stage.problem, move, rng)
+        estimator = self.estimator if stage.width == FIRST_WIDTH else FullGradient()
+        inner = estimator.estimate(stage.inner.state, stage.problem, move, rng)
         stage = stage._replace(inner=inner, steps=stage.steps + 1)
         due = stuck or stage.steps % REPORT_INTERVAL == 0
         return _report(stage, problem.evaluate(inner.point.x) if due else None)
 
 
 def _begin(
-    problem: RichProblem,
+    problem: Problem,
     estimator: GradientEstimator,
     width: float,
     x: Array,
     coarser: float,
     floor: float,
     rng: Generator,
-) -> _Stage:
+) -> _Rounding:
     rounded = problem.smoothed(width)
     inner = estimator.estimate(None, rounded, Move(x, partial(rounded.evaluate, x)), rng)
-    return _Stage(width, rounded, estimator, inner._replace(restart=True), coarser, floor)
+    return _Rounding(width, rounded, inner._replace(restart=True), coarser, floor)
 
 
-def _report(stage: _Stage, checkpoint: Point | None) -> Estimate:
+def _report(stage: _Rounding, checkpoint: Point | None) -> Estimate:
     gap = checkpoint.value - stage.floor if checkpoint else None
     return stage.inner._replace(state=stage, checkpoint=checkpoint, gap=gap)

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from optkit._objectives.tilted import Corrected
 from optkit._support.arrays import dot
 from optkit.gradients._sampled import Sampled
-from optkit.gradients._sampling import draw_spread, sample_limit
+from optkit.gradients._sampling import draw_spread
 from optkit.protocols import Array, Estimate, Move, Objective, Point, Problem
 
 # An epoch cuts the gap by about (variables / rows in the batch), and costs several sweeps of its batch.
@@ -89,11 +89,11 @@ def _opening_size(problem: Problem, variables: int) -> float:
     n = problem.n_terms
     usual = max(LEAST_SHARE * n, min(FIRST_SHARE * n, AMPLE_ROWS_PER_VARIABLE * variables))
     least = max(OPENING_ROWS_PER_VARIABLE * variables, min(WORTHWHILE_ROWS, n / 8))
-    return max(min(usual, sample_limit(problem) / 2), least)
+    return max(min(usual, problem.run_traits.sample_limit / 2), least)
 
 
 def _largest_batch(problem: Problem) -> float:
-    return min(LARGEST_SHARE * problem.n_terms, sample_limit(problem))
+    return min(LARGEST_SHARE * problem.n_terms, problem.run_traits.sample_limit)
 
 
 def _next_gain(epoch: _Epoch, point: Point, move: Move) -> float:

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from optkit._abilities import Approach, FirstTrial
 from optkit._support.arrays import norm
+from optkit.protocols import Approach, FirstTrial
 
 # After this many predictions in a row were taken as they stood, the next is doubled. A search that only
 # shortens its step could not otherwise recover from one small decrease. Fewer wastes trials on the others.

@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from optkit._abilities import Approach, FirstTrial
 from optkit._support.arrays import dot, epsilon, norm
 from optkit._support.checks import check_positive
-from optkit.protocols import Point, Ray, SearchResult
+from optkit.protocols import Approach, FirstTrial, Point, Ray, SearchResult
 
 # Local functions whose curvature is measured: more finds a stiffer minibatch before it does harm.
 PROBED_STEPS = 5

@@ -2,15 +2,23 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from optkit._abilities import Curvature, Inverse, RichProblem, offers
 from optkit._objectives.tilted import Corrected
 from optkit._support.arrays import dot, identity, like
-from optkit.preconditioners._differences import DifferenceCurvature
-from optkit.protocols import Array, Estimate, Metric, Point
+from optkit.preconditioners import _differences
+from optkit.protocols import (
+    Array,
+    Curvature,
+    CurvatureRequest,
+    Estimate,
+    HasCurvature,
+    Metric,
+    Point,
+    Problem,
+)
 
 # A factorization that costs no more than this many steps is made at once; a dearer one waits until the
 # steps without it have cost as much, which at most doubles the time of whichever choice was right.
@@ -30,10 +38,10 @@ FIRST_DIAGONAL_AGE = 12
 
 
 class _Model(NamedTuple):
-    inverse: Inverse | None
+    curvature: Curvature | None
     factored: bool
     age: int
-    """Steps since `inverse` was made."""
+    """Steps since `curvature` was made."""
     steps: int
     decrement: float = 0.0
     """gᵀM⁻¹g when it was made."""
@@ -41,22 +49,35 @@ class _Model(NamedTuple):
     """It leaves out curvature that matters."""
 
 
-def _curvature(estimate: Estimate) -> Curvature:
-    local = estimate.objective
-    untilted = local.batch if isinstance(local, Corrected) else local
-    known = cast(RichProblem, untilted).curvature() if offers(untilted, RichProblem) else None
-    return known or DifferenceCurvature(local, estimate.point.x.shape[0])
+def _curved(estimate: Estimate) -> Problem | None:
+    """The function of this step, less any linear correction, if it offers curvature."""
+    local: Any = estimate.objective
+    local = local.batch if isinstance(local, Corrected) else local
+    return local if hasattr(local, "offers") and local.offers(HasCurvature) else None
 
 
-def _diagonal_metric(model: _Model | None, curvature: Curvature, estimate: Estimate) -> Metric:
+def _bound(curvature: Curvature, point: Point) -> float | None:
+    """The gap by an old model. Infinity keeps the run going until a fresh one can certify it."""
+    if curvature.bound is not None:
+        return curvature.bound(point.gradient)
+    return None if curvature.safety is None else math.inf
+
+
+def _decrement(curvature: Curvature, point: Point) -> float:
+    return dot(point.gradient, curvature.solve(point.gradient))
+
+
+def _diagonal_metric(model: _Model | None, curved: Problem | None, estimate: Estimate) -> Metric:
     steps = model.steps + 1 if model else 0
     if model is None or estimate.restart or model.age >= max(FIRST_DIAGONAL_AGE, steps / 2):
-        model = _Model(curvature.diagonal(estimate.point), False, 0, steps)
+        rough = curved.curvature_model(CurvatureRequest(estimate.point, rough=True)) if curved else None
+        model = _Model(rough, False, 0, steps)
     else:
-        model = _Model(model.inverse, False, model.age + 1, steps)
-    if model.inverse is None:
+        model = _Model(model.curvature, False, model.age + 1, steps)
+    if model.curvature is None:
         return Metric(identity, model)
-    return Metric(model.inverse, model, model.age == 0, gap=model.inverse.bound(estimate.point.gradient))
+    gap = model.curvature.bound(estimate.point.gradient) if model.curvature.bound else None
+    return Metric(model.curvature.solve, model, model.age == 0, gap=gap)
 
 
 @dataclass(frozen=True)
@@ -64,29 +85,36 @@ class SampledHessian:
     """The Hessian of the function that the step is taken on: a minibatch's, under a stochastic estimator.
 
     It makes a method indifferent to the units of the variables. The Hessian is factored as often as its
-    cost allows. For a `LinearObjective` it is exact, goes through the rows where they are fewer than the
-    columns, gives way to a diagonal where both are many, and bounds the gap that stops the run. For other
-    objectives of up to 1,000 variables it comes from differences of gradients.
+    cost allows. An objective with `HasCurvature`, such as a `LinearObjective`, supplies it, and then it also
+    bounds the gap that stops the run. For others of up to 1,000 variables it comes from differences.
     """
 
     def metric(self, state: _Model | None, estimate: Estimate) -> Metric:
-        curvature, point = _curvature(estimate), estimate.point
-        cost, steps = curvature.factor_cost, state.steps + 1 if state else 0
-        if state is None or state.inverse is None or not state.factored:
+        curved, point = _curved(estimate), estimate.point
+        cost = curved.run_traits.curvature_cost if curved else _differences.cost_in_steps(point)
+        steps = state.steps + 1 if state else 0
+        if state is None or state.curvature is None or not state.factored:
             if cost > max(AFFORDABLE, steps):
-                return _diagonal_metric(state, curvature, estimate)
+                return _diagonal_metric(state, curved, estimate)
         else:
-            decrement, age = dot(point.gradient, state.inverse(point.gradient)), state.age + 1
-            bound = state.inverse.bound(point.gradient)
+            old, age = state.curvature, state.age + 1
+            decrement, bound = _decrement(old, point), _bound(old, point)
             keeps_pace = decrement <= state.decrement * FRESH_RATE ** (age / (1 + cost))
             serves = age < 2 * cost and not state.cautious and (keeps_pace or age < cost / 4)
-            if bound is not None and _needs_certificate(decrement, bound, abs(point.value), serves * cost):
-                return _certifying_metric(None if state.cautious else state.inverse, curvature, point, steps)
+            if (
+                curved
+                and bound is not None
+                and _needs_certificate(decrement, bound, abs(point.value), serves * cost)
+            ):
+                return _certifying_metric(None if state.cautious else old, curved, point, steps)
             if serves or (bound is not None and bound <= USUAL_GAP * abs(point.value) and age <= 2):
-                return Metric(state.inverse, state._replace(age=age, steps=steps), step=1.0, gap=bound)
-        inverse = curvature.factor(point, None)
-        model = _Model(inverse, True, 0, steps, dot(point.gradient, inverse(point.gradient)))
-        return Metric(inverse, model, restart=True, step=1.0, gap=inverse.bound(point.gradient))
+                return Metric(old.solve, state._replace(age=age, steps=steps), step=1.0, gap=bound)
+        if curved:
+            fresh = curved.curvature_model(CurvatureRequest(point))
+        else:
+            fresh = _differences.factor(estimate.objective, point)
+        model = _Model(fresh, True, 0, steps, _decrement(fresh, point))
+        return Metric(fresh.solve, model, restart=True, step=1.0, gap=_bound(fresh, point))
 
 
 def _needs_certificate(decrement: float, bound: float, value: float, cost: float) -> bool:
@@ -100,16 +128,17 @@ def _needs_certificate(decrement: float, bound: float, value: float, cost: float
     return not bound <= reach * USUAL_GAP * value
 
 
-def _certifying_metric(whole: Inverse | None, curvature: Curvature, point: Point, steps: int) -> Metric:
+def _certifying_metric(whole: Curvature | None, curved: Problem, point: Point, steps: int) -> Metric:
     """A fresh, cautious model, whose gap may stop the run. `whole` is a recent one that omits nothing."""
-    whole = whole or curvature.factor(point, None)
-    newton = whole(point.gradient)
-    inverse = curvature.factor(point, -newton)
-    gap, decrement = inverse.gap(point.gradient), dot(point.gradient, inverse(point.gradient))
+    whole = whole or curved.curvature_model(CurvatureRequest(point))
+    newton = whole.solve(point.gradient)
+    fresh = curved.curvature_model(CurvatureRequest(point, heading=-newton))
+    decrement = _decrement(fresh, point)
+    gap = fresh.safety * decrement / 2 if fresh.safety and decrement >= 0 else _bound(fresh, point)
     # Where the two disagree, the rows left out may be leaving or be held in place: steps try both in turn.
     cautious = decrement > DISAGREEMENT * dot(point.gradient, newton)
-    model = _Model(inverse, True, 0, steps, decrement, cautious)
-    return Metric(whole if cautious and steps % 2 else inverse, model, restart=True, step=1.0, gap=gap)
+    model = _Model(fresh, True, 0, steps, decrement, cautious)
+    return Metric((whole if cautious and steps % 2 else fresh).solve, model, restart=True, step=1.0, gap=gap)
 
 
 @dataclass(frozen=True)
@@ -140,11 +169,12 @@ class Diagonal:
     def metric(self, state: _Model | _Divide | None, estimate: Estimate) -> Metric:
         if isinstance(state, _Divide):
             return Metric(state, state)
-        x, curvature, diagonal = estimate.point.x, _curvature(estimate), self.diagonal
+        x, diagonal = estimate.point.x, self.diagonal
         if diagonal is None:
-            if not isinstance(curvature, DifferenceCurvature):
-                return _diagonal_metric(state, curvature, estimate)
-            diagonal = np.array([abs(row[i]) for i, row in enumerate(curvature.rows(estimate.point))])
+            if curved := _curved(estimate):
+                return _diagonal_metric(state, curved, estimate)
+            rows = _differences.hessian_rows(estimate.objective, estimate.point)
+            diagonal = np.array([abs(row[i]) for i, row in enumerate(rows)])
             diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
         divide = _Divide(like(diagonal, x))
         if divide.diagonal.shape != x.shape:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optkit._support.arrays import epsilon, like, to_host
-from optkit.protocols import Array, Objective, Point
+from optkit.protocols import Array, Curvature, Objective, Point
 
 # The most variables whose Hessian is decomposed; the time grows with their cube.
 MOST_VARIABLES = 1000
@@ -26,45 +26,32 @@ class _Root:
     def __call__(self, vector: Array) -> Array:
         return self.root @ (vector @ self.root)
 
-    def gap(self, gradient: Array) -> None:
-        return None  # The objective need not be convex.
 
-    bound = gap
+def cost_in_steps(point: Point) -> float:
+    """What `factor` costs."""
+    size: int = point.x.shape[0]
+    return size / STEP_COST if size <= MOST_VARIABLES else math.inf
 
 
-@dataclass(frozen=True)
-class DifferenceCurvature:
-    """Takes one gradient per variable. No curvature counts as less than the most negative one's size."""
+def hessian_rows(objective: Objective, point: Point) -> Iterator[Array]:
+    """The Hessian's rows, on the host, at one gradient each. What cannot be measured is zero."""
+    x = to_host(point.x)
+    steps = epsilon(point.x) ** (1 / 3) * np.maximum(np.abs(x), 1e-2 * (np.median(np.abs(x)) or 1.0))
+    for i, step in enumerate(steps):
+        moved = x.copy()
+        moved[i] += step
+        gradient = objective.value_and_gradient(like(moved, point.x))[1]
+        row = to_host(gradient - point.gradient) / (moved[i] - x[i])
+        yield np.where(np.isfinite(row), row, 0.0)
 
-    objective: Objective
-    size: int
 
-    @property
-    def factor_cost(self) -> float:
-        return self.size / STEP_COST if self.size <= MOST_VARIABLES else math.inf
-
-    def rows(self, point: Point) -> Iterator[Array]:
-        """The Hessian's rows, on the host. What cannot be measured is zero."""
-        x = to_host(point.x)
-        steps = epsilon(point.x) ** (1 / 3) * np.maximum(np.abs(x), 1e-2 * (np.median(np.abs(x)) or 1.0))
-        for i, step in enumerate(steps):
-            moved = x.copy()
-            moved[i] += step
-            gradient = self.objective.value_and_gradient(like(moved, point.x))[1]
-            row = to_host(gradient - point.gradient) / (moved[i] - x[i])
-            yield np.where(np.isfinite(row), row, 0.0)
-
-    def factor(self, point: Point, heading: Array | None) -> _Root:
-        hessian = np.array(list(self.rows(point)), dtype=float)
-        hessian = (hessian + hessian.T) / 2
-        diagonal = np.abs(np.diag(hessian))
-        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-        values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale)
-        floor = max(FLOOR * values[-1], -values[0]) or 1.0
-        return _Root(like(scale[:, None] * vectors / np.sqrt(np.maximum(values, floor)), point.x))
-
-    def diagonal(self, point: Point) -> None:
-        return None
-
-    def is_within(self, point: Point, gap: float) -> bool:
-        return False
+def factor(objective: Objective, point: Point) -> Curvature:
+    """No curvature counts as less than the most negative one's size. The model says nothing of the gap."""
+    hessian = np.array(list(hessian_rows(objective, point)), dtype=float)
+    hessian = (hessian + hessian.T) / 2
+    diagonal = np.abs(np.diag(hessian))
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+    values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale)
+    floor = max(FLOOR * values[-1], -values[0]) or 1.0
+    root = like(scale[:, None] * vectors / np.sqrt(np.maximum(values, floor)), point.x)
+    return Curvature(_Root(root), safety=None)

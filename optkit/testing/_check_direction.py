@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from optkit._run.answers import check_answer
 from optkit._run.optimizer import Optimizer
-from optkit._support.contracts import check_answer, check_piece
+from optkit._support.contracts import check_piece
 from optkit.linesearch import StrongWolfe
 from optkit.protocols import Direction, DirectionRule, Position
 from optkit.testing._falsify import Cases, expect, falsify

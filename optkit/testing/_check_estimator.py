@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from optkit._objectives.space import Space
+from optkit._objectives.view import View
+from optkit._run.answers import check_answer
 from optkit._run.optimizer import Optimizer
-from optkit._support.contracts import check_answer, check_piece
+from optkit._support.contracts import check_piece
 from optkit.directions import SteepestDescent
 from optkit.linesearch import FixedStep
 from optkit.protocols import Array, Estimate, GradientEstimator, Move, Objective, Point, Problem
@@ -147,9 +150,10 @@ def _errors(estimator: GradientEstimator, case: SumOfTerms, start: Array, rng: G
     """The errors of the estimates along a path that does not depend on them."""
     state, errors = None, []
     objective: Objective = case
+    problem = View.of(case, Space.of(start, start.dtype))
     x, stride = start.copy(), start / (2 * PATH_LENGTH)
     for _ in range(PATH_LENGTH):
-        estimate = estimator.estimate(state, case, Move(x, partial(_evaluate, objective, x)), rng)
+        estimate = estimator.estimate(state, problem, Move(x, partial(_evaluate, objective, x)), rng)
         point = estimate.point
         gradient = point.gradient if estimate.gradient is None else estimate.gradient
         errors.append(gradient - case.value_and_gradient(point.x)[1])

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit._abilities import offers
-from optkit._support.contracts import check_piece
+from optkit._support.contracts import check_piece, offers
 from optkit.protocols import Array, HasHessianProduct, HasLine, HasTerms, Objective, Point
 from optkit.testing._falsify import Cases, Fault, expect, falsify
 from optkit.testing._source import Case

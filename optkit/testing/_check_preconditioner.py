@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from optkit._abilities import offers
+from optkit._run.answers import check_answer
 from optkit._run.optimizer import Optimizer
 from optkit._support.checks import check_count
-from optkit._support.contracts import check_answer, check_piece
+from optkit._support.contracts import check_piece, offers
 from optkit.directions import PolakRibierePlus
 from optkit.gradients import SVRG, FullGradient
 from optkit.linesearch import StrongWolfe

@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any
 
 from optkit import linesearch
+from optkit._run.answers import check_answer
 from optkit._support.checks import check_choice, check_count
-from optkit._support.contracts import check_answer, check_piece
+from optkit._support.contracts import check_piece
 from optkit.protocols import LineSearch, SearchResult, SearchStatus
 from optkit.testing._conditions import Verdict, approximate_wolfe, armijo, strong_wolfe, weak_wolfe
 from optkit.testing._falsify import Cases, Fault, expect, falsify

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from optkit._abilities import lacks
 from optkit._run.optimizer import Optimizer
 from optkit._support.arrays import is_array
+from optkit._support.contracts import lacks
 from optkit.protocols import Array
 from optkit.testing._falsify import Fault, expect
 from optkit.testing._problems import CONVEX_KINDS, SmoothObjective

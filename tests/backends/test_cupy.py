@@ -149,7 +149,7 @@ def test_whole_runs_wait_a_few_times_per_evaluation(ledger, form, method):
 
 @forms
 def test_float32_is_widened_a_block_at_a_time_without_a_wait_for_each(ledger, form, monkeypatch):
-    for module in ("array_rows", "device_csr_rows"):
+    for module in ("rows.array", "rows.device_csr_rows"):
         monkeypatch.setattr(f"optkit._linear.{module}.BLOCK_ENTRIES", 2000)
     X, y = data(form, n=1000, d=40, dtype=np.float32)
     objective = on_cupy(X, y)

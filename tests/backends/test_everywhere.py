@@ -52,7 +52,7 @@ def test_the_default_method_reaches_the_optimum_with_weights(place, form, loss):
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_wide_data_is_factored_through_its_rows(place, form, fit_intercept, monkeypatch):
     X, y = data(form, n=30, d=900)
-    for module in ("array_rows", "block_rows", "device_csr_rows"):
+    for module in ("rows.array", "rows.block", "rows.device_csr_rows"):
         monkeypatch.setattr(f"optkit._linear.{module}.BLOCK_ENTRIES", 7000)
     monkeypatch.setattr("optkit._linear.stores.mapped.STREAMED_ENTRIES", 7000)
     settings = {"loss": "squared_hinge", "l2": 1e-3, "fit_intercept": fit_intercept}
@@ -73,7 +73,7 @@ def test_a_diagonal_preconditioner_takes_the_same_steps(place, form):
 
 @forms
 def test_float32_data_gives_float32_results_from_float64_sums(place, form, monkeypatch):
-    for module in ("array_rows", "device_csr_rows"):
+    for module in ("rows.array", "rows.device_csr_rows"):
         monkeypatch.setattr(f"optkit._linear.{module}.BLOCK_ENTRIES", 400)
     X, y = data(form, dtype=np.float32)
     objective, x = LinearObjective(place.put(X), place.put(y)), np.linspace(-1, 1, 6)

@@ -57,23 +57,25 @@ class Cholesky:
         half = blas.dtrsv(self._lower, self._scale * vector, lower=True)
         return self._scale * blas.dtrsv(self._lower, half, lower=True, trans=1)
 
-    def refine(self, product: Callable[[Array], Array]) -> None:
+    def refine(self, product: Callable[[Array], Array]) -> int:
         """Recover the curvature that forming AᵀA rounded away, from products Aᵀ(A·v), which keep it.
 
         In the basis of the first factor the matrix is the identity but for its faint directions, so only
-        those are measured before it is factored again. This is CholeskyQR2, restricted to them.
+        those are measured before it is factored again. This is CholeskyQR2, restricted to them. It returns
+        the number of products taken.
         """
         if np.diag(self._lower).min() ** 2 > FAINT:
-            return
+            return 0
         root = self._inverse_root()
         (faint,) = np.nonzero(np.linalg.norm(root / self._scale, axis=1) ** 2 > 1e-2 / FAINT)
         if len(faint) > MOST_REFINED:
-            return
+            return 0
         measured = np.array([to_host(product(like(root[i], self._model))) for i in faint]) @ root.T
         whitened = np.eye(len(root))
         whitened[faint, :], whitened[:, faint] = measured, measured.T
         whitened[faint, faint] = np.abs(whitened[faint, faint]) + REFINED_FLOOR
         self._root = like(Cholesky(whitened, root)._inverse_root() @ root, self._model)
+        return len(faint)
 
     def _inverse_root(self) -> HostArray:
         """R with RᵀR = matrix⁻¹."""

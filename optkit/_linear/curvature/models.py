@@ -2,18 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from optkit._abilities import Inverse, Tally
 from optkit._linear.curvature.cholesky import Cholesky
 from optkit._linear.model import Model
 from optkit._linear.rows.base import FewRows
 from optkit._support.arrays import dot, like, namespace, to_host
 from optkit.losses import Hinge, Squared, SquaredHinge
-from optkit.protocols import Array, Point
+from optkit.protocols import Array, Curvature, Point
 
 # The largest matrix that is factored: 300 MB.
 LARGEST_FACTOR = 6000
@@ -31,78 +29,60 @@ FADING = 1e-3
 TAIL_PROBE, KINK_PROBE = 300.0, 4.0
 
 
+def factor(model: Model, point: Point, heading: Array | None, share: float) -> Curvature:
+    """The whole Hessian, less what is gone along `heading`. `model` holds this `share` of all rows."""
+    x, probe = model.extend(point.x), None
+    if heading is not None and not isinstance(model.loss, Squared):
+        steps = KINK_PROBE if isinstance(model.loss, Hinge | SquaredHinge) else TAIL_PROBE
+        probe = model.extend(point.x + steps * heading)
+    safety = max(SAFETY, min(1 / share, SAMPLE_SAFETY))
+    by_columns, by_rows = factor_costs(model)
+    if by_rows < by_columns:
+        rows, roots = model.rows.curved_rows(model.loss, x, probe)
+        woodbury = _RowFactor(model, rows, math.sqrt(model.scale) * roots)
+        return Curvature(woodbury, woodbury.bound, safety, passes=3, passes_per_solve=2)
+    hessian = model.rows.gram(model.loss, x, probe, point.memo)[: model.size, : model.size]
+    hessian *= model.scale
+    hessian[np.diag_indices(model.size)] += 2 * to_host(model.penalize(namespace(x).ones_like(point.x)))
+    bound = _ConvexityBound.of(model, like(hessian[-1].copy(), x))
+    solve = Cholesky(hessian, x)
+    # Without a penalty, a direction that looks flat usually is.
+    products = solve.refine(lambda vector: model.hessian_product(x, vector, probe)) if model.l2 > 0 else 0
+    return Curvature(solve, bound, safety, passes=1 + products)
+
+
+def diagonal(model: Model, point: Point) -> Curvature:
+    first, second = model.rows.moments(model.loss, model.extend(point.x))
+    solve = _CentredDiagonal(model, model.scale * first, model.scale * second)
+    return Curvature(solve, solve.bound if model.l2 else None, safety=None)
+
+
+def gap_bound(model: Model, point: Point, wanted: float) -> tuple[float, float]:
+    """By strong convexity. It is free unless the intercept is, and the answer is close."""
+    plain = _ConvexityBound(model.l2, None)(point.gradient)
+    if not model.fit_intercept or model.intercept_l2:
+        return plain, 0
+    bound = diagonal(model, point).bound if plain <= wanted / (2 * SAFETY) else None
+    return (bound(point.gradient), 1) if bound else (math.inf, 0)
+
+
+def factor_costs(model: Model) -> tuple[float, float]:
+    """The time, in steps, to factor through the columns and through the rows."""
+    (n, d), entries = model.rows.shape, model.rows.entries
+    step = STEP_TIME + 2 * SWEEP_TIME * (entries + 10 * n) + 20 * d
+
+    def cost(size: int, vectors: int) -> float:
+        products = min(BLAS_TIME * vectors * size**2 / 2, SCATTER_TIME * entries**2 / vectors)
+        time = products + BLAS_TIME * size**3 / 2 + 5 * size**2
+        return time / step if size <= LARGEST_FACTOR else math.inf
+
+    # The route through the rows divides by l2, and loses the digits that the other keeps.
+    by_rows = cost(n, d) if n < d and model.l2 > 0 else math.inf
+    return cost(d, n), math.inf if cost(d, n) <= 10 else by_rows
+
+
 @dataclass(frozen=True)
-class LinearCurvature:
-    """See `optkit._abilities.Curvature`. `share` is the share of all rows that `model` holds."""
-
-    model: Model
-    share: float
-    tally: Tally
-
-    @property
-    def factor_cost(self) -> float:
-        return min(self._costs())
-
-    def factor(self, point: Point, heading: Array | None) -> Inverse:
-        model = self.model
-        x, probe = model.extend(point.x), None
-        if heading is not None and not isinstance(model.loss, Squared):
-            steps = KINK_PROBE if isinstance(model.loss, Hinge | SquaredHinge) else TAIL_PROBE
-            probe = model.extend(point.x + steps * heading)
-        safety = max(SAFETY, min(1 / self.share, SAMPLE_SAFETY))
-        by_columns, by_rows = self._costs()
-        self.tally.charge(sweeps=1)
-        if by_rows < by_columns:
-            rows, roots = model.rows.curved_rows(model.loss, x, probe)
-            self.tally.charge(sweeps=2)
-            return _RowFactor(model, rows, math.sqrt(model.scale) * roots, safety, self.tally)
-        known = getattr(point, "predictions", None)
-        hessian = model.rows.gram(model.loss, x, probe, known)[: model.size, : model.size]
-        hessian *= model.scale
-        hessian[np.diag_indices(model.size)] += 2 * to_host(model.penalize(namespace(x).ones_like(point.x)))
-        bound = _ConvexityBound.of(model, like(hessian[-1].copy(), x))
-        solve = Cholesky(hessian, x)
-        if model.l2 > 0:  # Without a penalty, a direction that looks flat usually is.
-            solve.refine(partial(self._product, x, probe))
-        return _ColumnFactor(solve, safety, bound)
-
-    def _product(self, x: Array, probe: Array | None, vector: Array) -> Array:
-        self.tally.charge(sweeps=1)
-        return self.model.hessian_product(x, vector, probe)
-
-    def diagonal(self, point: Point) -> Inverse:
-        self.tally.charge(sweeps=1)
-        first, second = self.model.rows.moments(self.model.loss, self.model.extend(point.x))
-        return _CentredDiagonal(self.model, self.model.scale * first, self.model.scale * second)
-
-    def is_within(self, point: Point, gap: float) -> bool:
-        model, gradient = self.model, point.gradient
-        if not model.fit_intercept or model.intercept_l2:
-            return _ConvexityBound(model.l2, None)(gradient) <= gap
-        if _ConvexityBound(model.l2, None)(gradient) > gap / (2 * SAFETY):
-            return False
-        bound = self.diagonal(point).bound(gradient)
-        return bound is not None and bound <= gap
-
-    def _costs(self) -> tuple[float, float]:
-        """The time, in steps, to factor through the columns and through the rows."""
-        (n, d), entries = self.model.rows.shape, self.model.rows.entries
-        step = STEP_TIME + 2 * SWEEP_TIME * (entries + 10 * n) + 20 * d
-
-        def cost(size: int, vectors: int) -> float:
-            products = min(BLAS_TIME * vectors * size**2 / 2, SCATTER_TIME * entries**2 / vectors)
-            return (
-                (products + BLAS_TIME * size**3 / 2 + 5 * size**2) / step
-                if size <= LARGEST_FACTOR
-                else math.inf
-            )
-
-        # The route through the rows divides by l2, and loses the digits that the other keeps.
-        by_rows = cost(n, d) if n < d and self.model.l2 > 0 else math.inf
-        return cost(d, n), math.inf if cost(d, n) <= 10 else by_rows
-
-
-class _ConvexityBound(NamedTuple):
+class _ConvexityBound:
     """f − f* ≤ ‖g‖² / (4·l2), by strong convexity. A free intercept is eliminated as in a quadratic."""
 
     l2: float
@@ -123,38 +103,21 @@ class _ConvexityBound(NamedTuple):
         return SAFETY * dot(weights, weights) / (4 * self.l2) + slope * slope / (FADING * mass)
 
 
-@dataclass(frozen=True)
-class _ColumnFactor:
-    solve: Cholesky
-    safety: float
-    convexity: _ConvexityBound
-
-    def bound(self, gradient: Array) -> float:
-        return self.convexity(gradient)
-
-    def __call__(self, vector: Array) -> Array:
-        return self.solve(vector)
-
-    def gap(self, gradient: Array) -> float:
-        return self.safety * abs(dot(gradient, self.solve(gradient))) / 2
-
-
 class _RowFactor:
     """Woodbury's identity on A = diag(roots)·X, with the intercept eliminated by its Schur complement."""
 
-    def __init__(self, model: Model, rows: FewRows, roots: Array, safety: float, tally: Tally) -> None:
-        self._rows, self._roots, self._safety, self._tally = rows, roots, safety, tally
+    def __init__(self, model: Model, rows: FewRows, roots: Array) -> None:
+        self._rows, self._roots = rows, roots
         self._ridge, self._fit_intercept = 2 * model.l2, model.fit_intercept
         host_roots = to_host(roots)
         kernel = host_roots[:, None] * rows.row_gram() * host_roots if len(host_roots) else np.zeros((0, 0))
         kernel[np.diag_indices(len(kernel))] += self._ridge
         self._solve = Cholesky(kernel, roots)
         self._coupling = self._solve(roots)
-        self._convexity = _ConvexityBound.of(model, rows.transposed_times(roots * roots))
+        self.bound = _ConvexityBound.of(model, rows.transposed_times(roots * roots))
         self._schur = 2 * model.intercept_l2 + self._ridge * dot(roots, self._coupling) or self._ridge
 
     def __call__(self, vector: Array) -> Array:
-        self._tally.charge(sweeps=2)
         xp = namespace(vector)
         weights = vector[:-1] if self._fit_intercept else vector
         image = self._roots * self._rows.times(xp.concat([weights, xp.zeros_like(vector[:1])]))
@@ -164,13 +127,6 @@ class _RowFactor:
             dual = dual + self._ridge * intercept * self._coupling
         solved = (weights - self._rows.transposed_times(self._roots * dual)[:-1]) / self._ridge
         return xp.concat([solved, intercept]) if self._fit_intercept else solved
-
-    def gap(self, gradient: Array) -> float:
-        decrement = dot(gradient, self(gradient))
-        return self._safety * decrement / 2 if decrement >= 0 else math.inf
-
-    def bound(self, gradient: Array) -> float:
-        return self._convexity(gradient)
 
 
 class _CentredDiagonal:
@@ -184,7 +140,7 @@ class _CentredDiagonal:
         variances = xp.abs(second[:-1] - first[:-1] * self._mean) + 1e-14 * second[:-1] + 2 * model.l2
         self._variances = xp.where(variances > 0, variances, xp.ones_like(variances))
         self._intercept_mass = self._mass + 2 * model.intercept_l2 or 1.0
-        self._bound = _ConvexityBound.of(model, first)
+        self.bound = _ConvexityBound.of(model, first)
         # What is left of the mean's term once the intercept has taken its share.
         left = self._mass * (1 - self._mass / self._intercept_mass) if model.fit_intercept else self._mass
         self._leaning = self._mean / self._variances
@@ -197,11 +153,6 @@ class _CentredDiagonal:
             return solved
         intercept = (vector[-1:] - self._mass * (self._mean @ solved)) / self._intercept_mass
         return namespace(vector).concat([solved, intercept])
-
-    def bound(self, gradient: Array) -> float | None:
-        return self._bound(gradient) if self._bound.l2 else None
-
-    gap = bound
 
     def _eliminate(self, vector: Array) -> Array:
         return vector[:-1] - (self._mass / self._intercept_mass) * vector[-1] * self._mean

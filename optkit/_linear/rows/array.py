@@ -29,9 +29,6 @@ class ArrayRows:
         self.shape: tuple[int, int] = tuple(matrix.shape)
         self.entries: float = matrix.nnz if is_sparse(matrix) else self.shape[0] * self.shape[1]
 
-    def __deepcopy__(self, memo: object) -> Self:
-        return self  # The state of a run may refer to the rows, and is copied. They never change.
-
     @property
     def _xp(self) -> Any:
         return namespace(self.y)

@@ -71,9 +71,6 @@ class BlockRows:
         # A row travels with its target and its weight.
         self._fitting_rows = SAMPLE_BYTES / (stored_bytes / self.shape[0] + 16)
 
-    def __deepcopy__(self, memo: object) -> Self:
-        return self  # As in `ArrayRows`.
-
     @property
     def sample_limit(self) -> float:
         """The most rows that a method should choose to sample."""

@@ -69,7 +69,6 @@ class CompiledRows:
         self._rows = _NO_ROWS
         self._y = _frozen(np.ascontiguousarray(y))
         self._weights = _NOTHING if weights is None else _frozen(np.ascontiguousarray(weights))
-        self._recent: tuple[HostArray, HostArray] | None = None
         self._matrix: Any
         self._block = kernels.BLOCK
         if is_sparse(matrix):
@@ -88,13 +87,11 @@ class CompiledRows:
     def take(self, rows: HostArray) -> Self:
         subset = copy(self)
         subset._rows = _frozen(np.ascontiguousarray(self._rows[rows] if len(self._rows) else rows, np.int64))
-        subset._recent = None
         subset.shape = (len(rows), self.shape[1])
         subset.entries = self.entries * len(rows) / self.shape[0]
         return subset
 
     def sums(self, loss: Loss, x: HostArray, known: HostArray | None = None) -> tuple[float, HostArray]:
-        known = self._recall(x) if known is None else known
         return self._sums(loss, _frozen(x), _NOTHING if known is None else _frozen(known))
 
     def _sums(self, loss: Loss, x: HostArray, known: HostArray) -> tuple[float, HostArray]:
@@ -112,7 +109,7 @@ class CompiledRows:
         return value, gradient
 
     def margins(self, loss: Loss, x: HostArray, direction: HostArray, known: HostArray | None) -> Margins:
-        terms, known = self._terms(loss), self._recall(x) if known is None else known
+        terms = self._terms(loss)
         start, rate = np.empty(self.shape[0]) if known is None else known, np.empty(self.shape[0])
 
         def prepare(lo: int, hi: int) -> None:
@@ -156,14 +153,9 @@ class CompiledRows:
     ) -> HostArray:
         (n, d), size = self.shape, len(x)
         sparse = isinstance(self._matrix, tuple) and self.entries < max(GRAM_DENSITY * d, GRAM_SHORT_ROW) * n
-        kept = np.empty(n) if len(self._rows) and known is None else None
 
         def chunk(lo: int, hi: int) -> tuple[HostArray]:
-            z = (
-                known[lo:hi]
-                if known is not None
-                else self._times(lo, hi, x, None if kept is None else kept[lo:hi])
-            )
+            z = self._times(lo, hi, x) if known is None else known[lo:hi]
             curvatures = self._curvatures(loss, lo, hi, z, probe)
             out = np.zeros((size, size))
             if sparse:
@@ -180,8 +172,6 @@ class CompiledRows:
         # Each chunk holds a d × d sum, so there are few: together they stay far smaller than X.
         least = 2 if self._work > 4 * size**2 else 1
         (total,) = self._total(chunk, work=2 * self._work, outputs=4 * size**2, least=least)
-        if kept is not None:
-            self._recent = (x.copy(), kept)
         return total + total.T if sparse else total  # type: ignore[no-any-return]
 
     def curved_rows(self, loss: Loss, x: HostArray, probe: HostArray | None) -> tuple[Any, HostArray]:
@@ -189,11 +179,6 @@ class CompiledRows:
 
     def find_non_finite(self) -> tuple[int, int, float] | None:
         return self._plain.find_non_finite()
-
-    def _recall(self, x: HostArray) -> HostArray | None:
-        """A subset's predictions at x, if its Hessian was just formed there: a step from x comes next."""
-        recent = self._recent
-        return recent[1] if recent is not None and np.array_equal(recent[0], x) else None
 
     @property
     def _work(self) -> float:

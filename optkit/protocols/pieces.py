@@ -1,108 +1,14 @@
-"""The five kinds of piece, and the values that pass between them.
-
-A piece is frozen configuration. What it must remember during a run it returns as `state`, and gets back
-at its next call; `state` is None at the first call and after a restart. A piece that needs more of the
-objective than values and gradients lists those protocols in a `needs` tuple.
-"""
+"""The pieces of a method, and the values that pass between them."""
 
 import math
 from collections.abc import Callable, Mapping
 from enum import Enum
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from numpy.random import Generator
 
-__all__ = [
-    "Array",
-    "Direction",
-    "DirectionRule",
-    "Estimate",
-    "GradientEstimator",
-    "HasHessianProduct",
-    "HasLine",
-    "HasTerms",
-    "Line",
-    "LineSearch",
-    "Metric",
-    "Move",
-    "Objective",
-    "Point",
-    "Position",
-    "Preconditioner",
-    "Problem",
-    "Ray",
-    "SearchResult",
-    "SearchStatus",
-]
-
-Array: TypeAlias = Any
-"""An array of the run's backend. Pieces see points and gradients as flat vectors, and never modify them."""
-
-
-class Point(NamedTuple):
-    """A function's value and gradient at `x`."""
-
-    x: Array
-    value: float
-    gradient: Array
-
-
-# Objectives: what are the value and gradient at x?
-
-
-@runtime_checkable
-class Objective(Protocol):
-    """A function to minimize."""
-
-    def value_and_gradient(self, x: Array, /) -> tuple[float, Array]: ...
-
-
-@runtime_checkable
-class HasTerms(Objective, Protocol):
-    """An objective that is the mean of `n_terms` terms."""
-
-    @property
-    def n_terms(self) -> int: ...
-
-    def subset(self, rows: Array, /) -> Objective:
-        """The mean of the terms at `rows`, a NumPy vector of indices that may repeat."""
-
-
-@runtime_checkable
-class HasHessianProduct(Objective, Protocol):
-    """An objective that multiplies its Hessian at x by a vector."""
-
-    def hessian_product(self, x: Array, vector: Array, /) -> Array: ...
-
-
-class Line(Protocol):
-    """An objective along the line x + step·direction."""
-
-    def __call__(self, step: float, /) -> tuple[float, float]:
-        """The value and the slope at `step`."""
-
-    def point(self, step: float, /) -> Point:
-        """The position, value and whole gradient at `step`."""
-
-
-@runtime_checkable
-class HasLine(Objective, Protocol):
-    """An objective that is cheaper to evaluate along a line than at any point."""
-
-    def line(self, start: Point, direction: Array, /) -> Line | None:
-        """The restriction to the line, or None where it would save nothing."""
-
-
-class Problem(HasTerms, HasHessianProduct, Protocol):
-    """The objective as a run hands it to the pieces: flat vectors in and out, and all work counted.
-
-    Hessian products fall back on differences. Terms exist where the user's objective has them.
-    """
-
-    def evaluate(self, x: Array, /) -> Point: ...
-
-    def subset(self, rows: Array, /) -> "Problem": ...
-
+from optkit._support.arrays import Array
+from optkit.protocols.objectives import Objective, Point, Problem
 
 # Gradient estimators: on which function is this step taken, and what is its gradient?
 
@@ -183,7 +89,7 @@ class Position(NamedTuple):
     """(lower, upper). Only a rule whose `keeps_bounds` is true is run with bounds."""
 
 
-_NO_DIAGNOSTICS: Mapping[str, float] = {}  # A dict, because a run's state is copied and pickled.
+_NO_DIAGNOSTICS: Mapping[str, float] = {}  # A dict, because it is saved with a run's state.
 
 
 class Direction(NamedTuple):
@@ -202,6 +108,14 @@ class DirectionRule(Protocol):
     """Turns gradients into search directions. If a search fails, the rule is asked again with no state."""
 
     def direction(self, state: Any, position: Position, /) -> Direction: ...
+
+
+@runtime_checkable
+class HasInverseHessian(DirectionRule, Protocol):
+    """A direction rule that builds a model of the inverse Hessian."""
+
+    def inverse_hessian(self, state: Any, precondition: Callable[[Array], Array], x: Array, /) -> Any:
+        """The result's `hess_inv`, from the rule's last state. `x` shows the size and the backend."""
 
 
 # Line searches: how far?
@@ -253,3 +167,35 @@ class LineSearch(Protocol):
     """Chooses a step along a ray. It keeps nothing between calls."""
 
     def search(self, ray: Ray, /) -> SearchResult: ...
+
+
+class Approach(NamedTuple):
+    """What `first_trial` is told about the step that is about to be searched."""
+
+    estimate: Estimate
+    precondition: Callable[[Array], Array]
+    direction: Array
+    slope: float
+    hint: float | None
+    """The step that the direction rule or the metric expects."""
+    last_step: float
+    """The step that the last search accepted; 0 at the start, and when a search is tried again."""
+    steps: int
+    """The number of steps taken so far."""
+
+
+class FirstTrial(NamedTuple):
+    """What `first_trial` answers."""
+
+    step: float
+    """The ray's `first_step`."""
+    state: Any = None
+    retreat: Point | None = None
+    """A checkpoint from which the run must start again, the steps since having been too long."""
+
+
+@runtime_checkable
+class HasFirstTrial(Protocol):
+    """A line search that prepares for each step, and may remember earlier ones."""
+
+    def first_trial(self, state: Any, approach: Approach, /) -> FirstTrial: ...

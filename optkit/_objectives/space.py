@@ -1,0 +1,60 @@
+"""What is fixed about the variables for a whole run: their start, their shape and their bounds."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from optkit._objectives.box import Box
+from optkit._objectives.differences import typical_sizes
+from optkit._support.arrays import detached, is_array, namespace, to_host
+from optkit.protocols import Array
+
+
+@dataclass(frozen=True)
+class Space:
+    start: Array
+    """A flat vector within the bounds, in the precision to work in."""
+    shape: tuple[int, ...]
+    result_dtype: Any
+    box: Box | None = None
+
+    @classmethod
+    def of(cls, start: Array, result_dtype: Any, bounds: Any = None) -> Self:
+        flat, box = namespace(start).reshape(start, (-1,)), Box.of(bounds, start, result_dtype)
+        return cls(box.clip(flat) if box else flat, tuple(start.shape), result_dtype, box)
+
+    def shaped(self, vector: Array) -> Array:
+        return vector if len(self.shape) == 1 else namespace(vector).reshape(vector, self.shape)
+
+    def export(self, vector: Array) -> Array:
+        """A copy for the caller, in the shape and dtype of x0."""
+        return self.shaped(namespace(vector).astype(vector, self.result_dtype, copy=True))
+
+    @cached_property
+    def typical(self) -> Array:
+        """The size of each variable, as far as the start shows it. It is on the host, as `limits` are."""
+        return typical_sizes(to_host(self.start))
+
+    @cached_property
+    def limits(self) -> tuple[Array | float, Array | float]:
+        return (to_host(self.box.lower), to_host(self.box.upper)) if self.box else (-math.inf, math.inf)
+
+
+def as_start(x0: Any) -> Array:
+    """The caller's start as a private floating-point array."""
+    x0 = detached(x0) if is_array(x0) else np.asarray(x0)
+    xp = namespace(x0)
+    if not xp.isdtype(x0.dtype, ("real floating", "integral", "bool")):
+        hint = " Optimize the real and imaginary parts as separate variables."
+        raise TypeError(
+            f"x0 must hold real numbers, not {x0.dtype}."
+            + (hint if xp.isdtype(x0.dtype, "complex floating") else "")
+        )
+    x0 = xp.astype(x0, xp.float32 if x0.dtype == xp.float32 else xp.float64, copy=True)
+    x0 = xp.reshape(x0, (1,)) if x0.ndim == 0 else x0
+    if 0 in x0.shape:
+        raise ValueError("x0 is empty: there is nothing to optimize")
+    return x0

@@ -1,0 +1,158 @@
+"""Pieces' states as plain data, and back.
+
+The data is a list of nodes. Each is a list that starts with its kind, and refers to earlier nodes by their
+numbers, so what was one object is one object again. A record (a NamedTuple, a dataclass, or an instance of a
+class defined beside one of the pieces) is saved as a label and its fields. It is rebuilt as the class that
+is already loaded and has that label and those fields. Nothing is imported, and no constructor is called.
+"""
+
+import dataclasses
+from collections import deque
+from collections.abc import Collection, Iterator
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from optkit._objectives.view import CountedCurvature, View
+from optkit._support.arrays import duplicate, is_array
+
+Node = list[Any]
+
+_COLLECTIONS = {kind.__name__: kind for kind in (tuple, list, set, frozenset)}
+_SCALARS = (type(None), bool, int, float, str)
+_DERIVATIONS = ("subset", "smoothed", "curvature_model")
+
+
+class UnknownRecord(ValueError):
+    """No class that is loaded has a saved record's label and fields."""
+
+
+class Codec:
+    """Saves and restores the states of pieces that are defined in `modules`."""
+
+    def __init__(self, modules: Collection[str]) -> None:
+        self._modules = {module for module in modules if not _is_ours(module)}
+        self._labels = {kind: _label(kind) for base in (tuple, object) for kind in self._records(base)}
+        # Of classes that look alike, the pieces' own come last and so win, as does the latest definition.
+        ranked = sorted(
+            self._labels, key=lambda kind: (kind.__module__ in self._modules, _is_ours(kind.__module__))
+        )
+        self._classes = {self._labels[kind]: kind for kind in ranked}
+
+    def _records(self, base: type) -> Iterator[type]:
+        kind: type
+        for kind in type.__subclasses__(base):
+            module = str(kind.__module__)
+            ours = _is_ours(module) and dataclasses.is_dataclass(kind)
+            if hasattr(kind, "_fields") if issubclass(kind, tuple) else ours or module in self._modules:
+                yield kind
+                yield from self._records(kind)
+
+    def encode(self, root: object) -> list[Node]:
+        """The last node is the root. Arrays are not copied, and what is not plain stays as an "object"."""
+        nodes: list[Node] = []
+        seen: dict[int, tuple[int, object]] = {}  # It holds each value, so that no id is used twice.
+
+        def add(value: Any) -> int:
+            if id(value) not in seen:
+                kind, detail, parts = self._take_apart(value)
+                nodes.append([kind, detail, *[add(part) for part in parts]])
+                seen[id(value)] = (len(nodes) - 1, value)
+            return seen[id(value)][0]
+
+        add(root)
+        return nodes
+
+    def decode(self, nodes: list[Node], problem: View) -> Any:
+        """The root again, sharing no array with `nodes`. What came from a problem comes from this one."""
+        values: list[Any] = []
+        for kind, detail, *numbers in nodes:
+            values.append(self._put_together(kind, detail, [values[number] for number in numbers], problem))
+        return values[-1]
+
+    def _take_apart(self, value: Any) -> tuple[str, Any, Collection[Any]]:
+        kind = type(value)
+        if kind in _SCALARS:
+            return "scalar", value, ()
+        if kind in _COLLECTIONS.values():
+            return kind.__name__, None, value
+        if kind is deque:
+            return "deque", value.maxlen, value
+        if kind is dict:
+            return "dict", None, [part for item in value.items() for part in item]
+        if isinstance(value, View | CountedCurvature):
+            origin = value.origin
+            return (
+                ("derived", origin.method, (origin.view, origin.argument))
+                if origin
+                else ("problem", None, ())
+            )
+        if isinstance(value, np.generic):
+            return "numpy scalar", np.asarray(value), ()
+        if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
+            return "generator", value.bit_generator.state, ()
+        if kind in self._labels and (attributes := _attributes(value)) is not None:
+            return "record", self._labels[kind], [attributes, *(value if isinstance(value, tuple) else ())]
+        return "array" if is_array(value) else "object", value, ()
+
+    def _put_together(self, kind: str, detail: Any, parts: list[Any], problem: View) -> Any:
+        match kind:
+            case "scalar":
+                return detail
+            case "array":
+                return np.copy(detail, subok=True) if isinstance(detail, np.ndarray) else duplicate(detail)
+            case "numpy scalar":
+                return detail[()]
+            case "object":
+                return deepcopy(detail)
+            case "deque":
+                return deque(parts, detail)
+            case "dict":
+                return dict(zip(parts[::2], parts[1::2], strict=True))
+            case "generator":
+                return generator_at(detail)
+            case "problem":
+                return problem
+            case "derived" if detail in _DERIVATIONS and isinstance(parts[0], View):
+                return getattr(parts[0], detail)(parts[1])
+            case "record":
+                return self._record(detail, *parts)
+        return _COLLECTIONS[kind](parts)
+
+    def _record(self, label: str, attributes: dict[str, Any], *items: Any) -> Any:
+        if (kind := self._classes.get(label)) is None:
+            raise UnknownRecord(label)
+        record = tuple.__new__(kind, items) if issubclass(kind, tuple) else object.__new__(kind)
+        for name, value in attributes.items():
+            object.__setattr__(record, name, value)
+        return record
+
+
+def generator_at(state: dict[str, Any]) -> np.random.Generator:
+    generator = np.random.default_rng(0)
+    generator.bit_generator.state = state
+    return generator
+
+
+def _is_ours(module: str) -> bool:
+    return module.startswith("optkit.")
+
+
+def _field_names(kind: type) -> Collection[str]:
+    if dataclasses.is_dataclass(kind):
+        return [field.name for field in dataclasses.fields(kind)]
+    return getattr(kind, "_fields", ())
+
+
+def _label(kind: type) -> str:
+    return f"{kind.__name__.lstrip('_').lower()}({', '.join(map(str, _field_names(kind)))})"
+
+
+def _attributes(value: Any) -> dict[str, Any] | None:
+    """None for an object that keeps its contents elsewhere."""
+    if dataclasses.is_dataclass(value):
+        return {name: getattr(value, name) for name in _field_names(type(value))} | getattr(
+            value, "__dict__", {}
+        )
+    return getattr(value, "__dict__", {} if isinstance(value, tuple) else None)

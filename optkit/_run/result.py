@@ -1,0 +1,56 @@
+"""The result of a run."""
+
+import math
+from typing import cast
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from optkit._run.loop import Loop
+from optkit._run.options import Options
+from optkit._run.outcomes import Outcome
+from optkit._run.progress import HISTORY, Progress
+from optkit._run.state import State
+from optkit._support.arrays import identity, namespace
+from optkit._support.contracts import offers
+from optkit.protocols import HasInverseHessian, HasTerms, Point
+
+
+def make_result(
+    progress: Progress, loop: Loop, options: Options, outcome: Outcome, state: State
+) -> OptimizeResult:
+    problem, stage = progress.problem, progress.stage
+    meter, export = problem.meter, problem.space.export
+    best = _best(progress, options, outcome)
+    result = OptimizeResult(
+        message=outcome.message,
+        success=outcome.status == 0,
+        status=outcome.status,
+        fun=best.value,
+        x=export(best.x),
+        nit=progress.iterations,
+        jac=export(best.gradient),
+        nfev=meter.values,
+        njev=meter.gradients,
+        history=np.array(progress.history, dtype=HISTORY).view(np.recarray),
+        state=state,
+    )
+    if offers(loop.rule, HasInverseHessian):
+        memory, solve = (stage.direction.state, stage.metric.solve) if stage else (None, identity)
+        result.hess_inv = cast(HasInverseHessian, loop.rule).inverse_hessian(memory, solve, progress.opening)
+    if problem.offers(HasTerms):
+        result.passes = meter.passes
+    if problem.run_traits.rounds:
+        result.rounds = meter.rounds
+    return result
+
+
+def _best(progress: Progress, options: Options, outcome: Outcome) -> Point:
+    latest, meter = progress.judge.latest, progress.problem.meter
+    if latest is not None and (outcome.status == 0 or outcome is Outcome.TOO_TIGHT):
+        # A run that left an optimal x0 may come back a few roundings higher.
+        start, end = progress.origin, latest.point
+        tie = start and 0 < end.value - start.value <= meter.precision**0.5 * abs(end.value)
+        return start if start and tie and options.gtol is None else end
+    x, value, gradient = meter.lowest or (progress.opening, math.nan, None)
+    return Point(x, value, namespace(x).full_like(x, math.nan) if gradient is None else gradient)

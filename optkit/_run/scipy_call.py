@@ -1,0 +1,113 @@
+"""A run in SciPy's conventions. It is below `Optimizer`, which SciPy calls as a method."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any, cast
+
+from scipy.optimize import OptimizeResult
+
+from optkit._objectives.backend import move
+from optkit._objectives.differences import Differences
+from optkit._objectives.function import Function, Jacobian
+from optkit._objectives.workers import parallel_map
+from optkit._run import observers
+from optkit._support.arrays import duplicate
+from optkit._support.checks import check_choice
+from optkit._support.contracts import offers
+from optkit.directions import DaiYuan, FletcherReeves, HagerZhang, HestenesStiefel, PolakRibierePlus
+from optkit.protocols import Array, DirectionRule, Objective
+
+_BETAS: dict[str, DirectionRule] = {
+    "pr+": PolakRibierePlus(),
+    "fr": FletcherReeves(),
+    "hs": HestenesStiefel(),
+    "dy": DaiYuan(),
+    "hz": HagerZhang(),
+}
+_DIFFERENCE_OPTIONS = ("eps", "finite_diff_rel_step", "workers")
+_OWN_OPTIONS = ("disp", "iprint", "return_all", "beta", "state", *_DIFFERENCE_OPTIONS)
+
+
+def run(
+    optimizer: Any,
+    fun: Any,
+    x0: Array | None,
+    args: Any = (),
+    *,
+    jac: Jacobian = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., object] | None = None,
+    options: Mapping[str, Any] | None = None,
+    backend: str | None = None,
+) -> OptimizeResult:
+    """`optkit.minimize`, once its method is an `Optimizer`."""
+    if constraints is not None and not (isinstance(constraints, list | tuple | dict) and not constraints):
+        raise ValueError(
+            "optkit offers bounds but no other constraints. Use scipy.optimize.minimize for them."
+        )
+    if hess is not None or hessp is not None:
+        message = "optkit's methods do not use hess or hessp. scipy.optimize.minimize has methods that do."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    # As in SciPy, None stands for the default; a seed of None is a fresh one.
+    settings = {name: value for name, value in (options or {}).items() if value is not None or name == "seed"}
+    own = {name: settings.pop(name, None) for name in _OWN_OPTIONS}
+    optimizer = _with_beta(optimizer, own["beta"])
+    optimizer._check_options(settings, also=_OWN_OPTIONS)
+    if tol is not None:
+        settings = {"gtol": tol} | settings
+
+    watching: list[observers.Observer] = []
+    visited: list[Array] = []
+    if own["return_all"]:
+        watching.append(lambda step: visited.append(duplicate(step.x)))
+    verbose = own["disp"] or (own["disp"] is None and (own["iprint"] or 0) > 0)
+    with ExitStack() as stack:
+        objective, x0 = move(_objective(fun, args, jac, own, stack), x0, backend)
+        run = optimizer.iterate(objective, x0, bounds=bounds, state=own["state"], **settings)
+        if own["return_all"]:
+            visited.append(run._position())
+        if verbose:
+            watching.append(stack.enter_context(observers.progress_bar()))
+        if callback is not None:
+            watching.append(observers.in_scipys_convention(callback))
+        result = run._finish(observers.together(watching))
+    if own["return_all"]:
+        result.allvecs = visited
+    if verbose:
+        print(observers.summary(result))
+    return result
+
+
+def _with_beta(method: Any, beta: object) -> Any:
+    if beta is None:
+        return method
+    if not hasattr(method.direction, "beta"):
+        raise ValueError(
+            f"the option 'beta' is for conjugate gradients, not {type(method.direction).__name__}"
+        )
+    check_choice("beta", str(beta).lower(), _BETAS)
+    return method.replace(direction=_BETAS[str(beta).lower()])
+
+
+def _objective(fun: Any, args: Any, jac: Jacobian, own: Mapping[str, Any], stack: ExitStack) -> Objective:
+    step, relative_step, workers = (own[name] for name in _DIFFERENCE_OPTIONS)
+    tuned = any(own[name] is not None for name in _DIFFERENCE_OPTIONS)
+    if offers(fun, Objective):
+        if jac is not None or tuned or not (isinstance(args, tuple) and not args):
+            raise ValueError(
+                f"a {type(fun).__name__} supplies its own gradient, so it takes none of args, jac, "
+                f"{', '.join(_DIFFERENCE_OPTIONS)}"
+            )
+        return cast(Objective, fun)
+    if tuned and (jac is None or jac is False or isinstance(jac, str)):
+        # As in SciPy, `eps` is the step of forward differences, and yields to a scheme that is named.
+        forward = step is not None and not jac
+        scheme = jac or ("2-point" if forward else "3-point")
+        spread = stack.enter_context(parallel_map(workers, (fun, args)))
+        jac = Differences(scheme, step if forward else None, relative_step, spread)
+    return Function(fun, jac, args)

@@ -1,0 +1,188 @@
+"""An objective, and what more it may offer. A member that is None counts as absent."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from optkit._support.arrays import Array
+
+
+class _PointFields(NamedTuple):
+    x: Array
+    value: float
+    gradient: Array
+
+
+class Point(_PointFields):
+    """A function's `value` and `gradient` at `x`. It unpacks into these three."""
+
+    memo: Any = None
+    """What the objective's line knows here that spares work later, such as a model's predictions.
+
+    It is plain data. The objective that set it gets it back with the point, and no other does.
+    """
+
+    def with_memo(self, memo: Any) -> "Point":
+        """The same point, carrying `memo`."""
+        point = Point(*self)
+        point.memo = memo
+        return point
+
+
+@runtime_checkable
+class Objective(Protocol):
+    """A function to minimize."""
+
+    def value_and_gradient(self, x: Array, /) -> tuple[float, Array]: ...
+
+
+@runtime_checkable
+class HasTerms(Objective, Protocol):
+    """An objective that is the mean of `n_terms` terms."""
+
+    @property
+    def n_terms(self) -> int: ...
+
+    def subset(self, rows: Array, /) -> Objective:
+        """The mean of the terms at `rows`, a NumPy vector of indices that may repeat."""
+
+
+@runtime_checkable
+class HasHessianProduct(Objective, Protocol):
+    """An objective that multiplies its Hessian at x by a vector."""
+
+    def hessian_product(self, x: Array, vector: Array, /) -> Array: ...
+
+
+class Line(Protocol):
+    """An objective along the line x + step·direction."""
+
+    def __call__(self, step: float, /) -> tuple[float, float]:
+        """The value and the slope at `step`."""
+
+    def point(self, step: float, /) -> Point:
+        """The position, value and whole gradient at `step`."""
+
+
+@runtime_checkable
+class HasLine(Objective, Protocol):
+    """An objective that is cheaper to evaluate along a line than at any point."""
+
+    def line(self, start: Point, direction: Array, /) -> Line | None:
+        """The restriction to the line, or None where it would save nothing."""
+
+
+@dataclass(frozen=True)
+class CurvatureRequest:
+    """Which model of the Hessian a piece wants. An objective may heed `point` alone."""
+
+    point: Point
+    rough: bool = False
+    """A model that costs about one step will do, such as a diagonal."""
+    heading: Array | None = None
+    """Newton's step, given when the model is to certify the gap.
+
+    Curvature that is gone a few such steps ahead makes the optimum look nearer, so leave it out if you can.
+    """
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A positive definite model M of the Hessian at a point."""
+
+    solve: Callable[[Array], Array]
+    """v ↦ M⁻¹v."""
+    bound: Callable[[Array], float] | None = None
+    """gradient ↦ a bound on f − f* that holds at any point, such as ‖g‖² / 2μ under strong convexity."""
+    safety: float | None = 2.5
+    """f − f* is taken to be at most this multiple of gᵀM⁻¹g / 2. None says that M is no guide to it."""
+    passes: float = 1.0
+    """The passes over the data that making the model took."""
+    passes_per_solve: float = 0.0
+
+
+@runtime_checkable
+class HasCurvature(Objective, Protocol):
+    """A convex objective that can solve with its Hessian. It gets CGVR's preconditioner and gap test."""
+
+    def curvature_model(self, request: CurvatureRequest, /) -> Curvature:
+        """The same request must give the same model: a resumed run asks for it again."""
+
+
+@runtime_checkable
+class HasGap(Objective, Protocol):
+    """An objective that bounds its own distance from the optimum, by duality or by strong convexity."""
+
+    def gap_bound(self, point: Point, wanted: float, /) -> tuple[float, float]:
+        """A bound on f − f* at `point`, and the passes over the data that finding it took.
+
+        A run asks after each iteration at which no piece gives a gap, and ends if the bound is at most
+        `wanted`. Where that is plainly out of reach, answer infinity and spend nothing.
+        """
+
+
+@runtime_checkable
+class HasSmoothing(Objective, Protocol):
+    """A convex objective whose kinks can be rounded off, as `optkit.gradients.Smoothing` does."""
+
+    @property
+    def kinked(self) -> bool: ...
+
+    def smoothed(self, width: float, /) -> Objective:
+        """The Moreau envelope of each term: a smooth minorant, convex jointly in x and `width`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What an objective says about how it is best run. Every field is optional."""
+
+    start: Callable[[Array | None], tuple[Array, Any]] | None = None
+    """x0 or None ↦ the start, in the precision to work in, and the dtype of the result."""
+    gap_tol: float = 1e-6
+    """The default bound on (f − f*) / |f|."""
+    gap_enough: float = 1e-6
+    """A relative gap that is still a success, if the run can get no closer."""
+    curvature_cost: float = 2.0
+    """How many steps take as long as a `curvature_model` that is not rough; infinite if there is none."""
+    sample_limit: float = math.inf
+    """The most terms that a method should choose to sample, where they must be fetched from afar."""
+    running: Callable[[], AbstractContextManager[object]] = nullcontext
+    """Makes the context in which steps are taken, such as a device or a limit on threads."""
+    rounds: Callable[[], int] | None = None
+    """Counts this thread's waits for remote workers so far. The result reports the run's share."""
+    moved: Callable[[Callable[[Any], Any]], Objective] | None = None
+    """send ↦ a copy of the objective whose arrays went through `send`, for `minimize(backend=...)`."""
+
+
+@runtime_checkable
+class HasTraits(Objective, Protocol):
+    """An objective that knows how it is best run."""
+
+    @property
+    def run_traits(self) -> Traits: ...
+
+
+class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasTraits, Protocol):
+    """The objective as a run hands it to the pieces: flat vectors in and out, and all work counted.
+
+    Hessian products fall back on differences, and traits on their defaults. The other members work where
+    the user's objective offers them. A piece's state may hold whatever a problem returns.
+    """
+
+    @property
+    def source(self) -> Any:
+        """The user's objective itself, for a protocol of your own. Report its work with `count`."""
+
+    def offers(self, protocol: type, /) -> bool:
+        """Whether the user's objective has the members of `protocol`."""
+
+    def count(self, passes: float, /) -> None:
+        """Add passes over this problem's terms to the run's count. The run may end here, out of time."""
+
+    def evaluate(self, x: Array, /) -> Point: ...
+
+    def subset(self, rows: Array, /) -> "Problem": ...
+
+    def smoothed(self, width: float, /) -> "Problem": ...
