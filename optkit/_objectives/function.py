@@ -29,10 +29,24 @@ class Function:
         `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "2-point",
         "3-point" or "cs" for forward, central or complex-step differences. None is "3-point".
     args
-        Further arguments of both.
+        Further arguments of every function here.
+    hessp
+        `hessp(x, vector, *args)` returns the Hessian at x times the vector, for pieces that ask for that.
     """
 
-    def __init__(self, fun: Callable[..., Any], jac: Jacobian = None, args: tuple[Any, ...] = ()) -> None:
+    _hessp: Callable[..., Array] | None = None
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: Jacobian = None,
+        args: tuple[Any, ...] = (),
+        *,
+        hessp: Callable[..., Array] | None = None,
+    ) -> None:
+        if hessp is not None and not callable(hessp):
+            raise TypeError(f"hessp must be callable, not {type(hessp).__name__}")
+        self._hessp = hessp
         if not callable(fun):
             raise TypeError(f"fun must be callable, not {type(fun).__name__}")
         self._fun = fun
@@ -56,6 +70,12 @@ class Function:
         account.note(x, value)
         account.charge(0, 1)
         return value, jac(duplicate(x), *self._args)
+
+    @property
+    def hessian_product(self) -> Callable[[Array, Array], Array] | None:
+        """(x, vector) ↦ the Hessian at x times the vector; None without `hessp`."""
+        hessp = self._hessp
+        return hessp and (lambda x, vector: hessp(duplicate(x), duplicate(vector), *self._args))
 
     def line(self, start: Point, direction: Array) -> Line | None:
         """Under differences, a line whose trials take one slope and not a whole gradient."""
@@ -111,7 +131,9 @@ class FiniteSum(Function):
         `jac(x, rows, *args)` returns the gradient of that mean; True if `fun` returns (value, gradient);
         None or the name of a scheme for differences, as in `Function`.
     args
-        Further arguments of both.
+        Further arguments of every function here.
+    hessp
+        `hessp(x, vector, rows, *args)` returns the Hessian of that mean times the vector.
 
     Examples
     --------
@@ -123,13 +145,19 @@ class FiniteSum(Function):
     """
 
     def __init__(
-        self, fun: Callable[..., Any], n_terms: int, jac: Jacobian = None, args: tuple[Any, ...] = ()
+        self,
+        fun: Callable[..., Any],
+        n_terms: int,
+        jac: Jacobian = None,
+        args: tuple[Any, ...] = (),
+        *,
+        hessp: Callable[..., Array] | None = None,
     ) -> None:
         check_count("n_terms", n_terms)
         self.n_terms = int(n_terms)
-        super().__init__(fun, jac, args)
+        super().__init__(fun, jac, args, hessp=hessp)
         self._args = (np.arange(self.n_terms), *self._args)
 
     def subset(self, rows: Array) -> Function:
         """The mean of the terms at `rows`."""
-        return Function(self._fun, self._jac, (rows, *self._args[1:]))
+        return Function(self._fun, self._jac, (rows, *self._args[1:]), hessp=self._hessp)

@@ -78,7 +78,7 @@ def check_gradient(
         raise TypeError(f"jac must be the gradient to check, as a function or True, not {jac!r:.80}")
     check_positive("rtol", rtol)
     x = as_start(x)
-    space, meter = Space.of(x, x.dtype, bounds), Meter(epsilon(x))
+    space, meter = Space.of(x, bounds), Meter(epsilon(x))
     if space.box and bool(namespace(x).any(space.shaped(space.start) != x)):
         raise ValueError("x lies outside the bounds")
 

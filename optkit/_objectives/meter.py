@@ -30,6 +30,8 @@ class Meter:
     """Forward differences have taken the run as far as they can, so central ones are wanted."""
     values: int = 0
     gradients: int = 0
+    products: int = 0
+    """The objective's own Hessian products."""
     passes: float = 0.0
     rounds: int = 0
     lowest: Point | None = None

@@ -10,7 +10,7 @@ import numpy as np
 from optkit._objectives.box import Box
 from optkit._objectives.differences import typical_sizes
 from optkit._support.arrays import detached, is_array, namespace, to_host
-from optkit.protocols import Array
+from optkit.protocols import Array, Traits
 
 
 @dataclass(frozen=True)
@@ -22,9 +22,27 @@ class Space:
     box: Box | None = None
 
     @classmethod
-    def of(cls, start: Array, result_dtype: Any, bounds: Any = None) -> Self:
+    def of(cls, x0: Any, bounds: Any = None, traits: Traits | None = None) -> Self:
+        """From the caller's start, or else from the one that the objective's traits give."""
+        start = None if x0 is None else as_start(x0)
+        if traits and traits.start:
+            start, result_dtype = traits.start(start)
+        elif start is not None:
+            result_dtype = start.dtype
+        else:
+            raise TypeError("x0 is required: this objective does not know how many variables it has")
         flat, box = namespace(start).reshape(start, (-1,)), Box.of(bounds, start, result_dtype)
         return cls(box.clip(flat) if box else flat, tuple(start.shape), result_dtype, box)
+
+    def is_like(self, other: "Space") -> bool:
+        """Whether only the values of the starts may differ."""
+        alike = (self.shape, self.start.dtype) == (other.shape, other.start.dtype)
+        return alike and self.has_box(other.box)
+
+    def has_box(self, box: Box | None) -> bool:
+        if self.box is None or box is None:
+            return self.box is box
+        return bool(namespace(box.lower).all((self.box.lower == box.lower) & (self.box.upper == box.upper)))
 
     def shaped(self, vector: Array) -> Array:
         return vector if len(self.shape) == 1 else namespace(vector).reshape(vector, self.shape)

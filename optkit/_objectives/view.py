@@ -104,6 +104,7 @@ class View:
         if not self.offers(HasHessianProduct):
             return hessian_product(self, x, vector)
         self.count(1)
+        self.meter.products += 1
         return self._flat(self.source.hessian_product(self.space.shaped(x), self.space.shaped(vector)))
 
     def curvature_model(self, request: CurvatureRequest) -> Curvature:
@@ -130,6 +131,12 @@ class View:
         if passes:
             self.count(passes)
         return float(bound)
+
+    def penalty(self, x: Array) -> float:
+        return float(self.source.penalty(self.space.shaped(x)))
+
+    def proximal_step(self, x: Array, step: float) -> Array:
+        return self._flat(self.source.proximal_step(self.space.shaped(x), step))
 
     def line(self, start: Point, direction: Array) -> Line | None:
         if not self.offers(HasLine):

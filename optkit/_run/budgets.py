@@ -19,9 +19,11 @@ class Limits(NamedTuple):
 
     @classmethod
     def impose(cls, options: Options, progress: Progress) -> Self:
-        """The limits of a resumed run count from where it resumes."""
+        """Limits count from where a state resumes. With a checkpoint, which is one run, only time does."""
         problem = progress.problem
         values, iterations, steps = problem.meter.values, progress.iterations, progress.steps
+        if options.checkpoint is not None:
+            values = iterations = steps = 0
         budget = problem.account.budget
         budget.max_values = values + (options.maxfun or math.inf)
         budget.deadline = perf_counter() + (math.inf if options.maxtime is None else options.maxtime)

@@ -1,12 +1,13 @@
 """The loop that every method shares: estimate, precondition, aim, search."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
-from optkit._objectives.lines import BoundedLine, line_of, position_on
+from optkit._objectives.lines import BoundedLine, line_of, position_on, with_slope_raised
 from optkit._objectives.view import View
 from optkit._run.answers import check_answer
 from optkit._run.roughness import Logbook
@@ -21,6 +22,7 @@ from optkit.protocols import (
     FirstTrial,
     GradientEstimator,
     HasFirstTrial,
+    HasProx,
     LineSearch,
     Metric,
     Move,
@@ -119,7 +121,9 @@ class Loop(NamedTuple):
         if self.preconditioner is None or not math.isfinite(estimate.point.value):
             return _EUCLIDEAN, None
         basis = (state, self.rng.bit_generator.state)
-        metric = self.preconditioner.metric(state, estimate)
+        told = Estimate(*estimate)
+        told.problem, told.rng = self.problem, self.rng
+        metric = self.preconditioner.metric(state, told)
         check_answer(self.preconditioner, "metric", metric, Metric)
         return metric, basis
 
@@ -137,10 +141,13 @@ class Loop(NamedTuple):
         point = estimate.point
         gradient = point.gradient if estimate.gradient is None else estimate.gradient
         position = Position(point.x, gradient, metric.solve, self.problem, self.rng, self.problem.space.box)
+        position.last_step = last
         direction = self.rule.direction(state, position)
         check_answer(self.rule, "direction", direction, Direction)
         check_shape(self.rule, "the direction", direction.vector, gradient)
         slope = dot(point.gradient, direction.vector)
+        if self.problem.offers(HasProx):
+            slope += self.problem.penalty(point.x + direction.vector) - self.problem.penalty(point.x)
         approach = Approach(
             estimate, metric.solve, direction.vector, slope, direction.step or metric.step, last, steps
         )
@@ -153,12 +160,18 @@ class Loop(NamedTuple):
         box = self.problem.space.box
         bounded = box and BoundedLine(objective, start, vector, box)
         line = bounded or line_of(objective, start, vector)
-        log = Logbook(line, start, vector, stage.slope)
-        noise = max(NOISE_ULPS * self.problem.meter.precision, roughness) * abs(start.value)
+        trials: Callable[[float], tuple[float, float]] = line
         longest = bounded.max_step if bounded else math.inf
-        found = self.line_search.search(
-            Ray(log.phi, start.value, stage.slope, stage.trial.step, longest, noise)
-        )
+        if self.problem.offers(HasProx):
+            trials, longest = (
+                with_slope_raised(line, stage.slope - dot(start.gradient, vector)),
+                min(longest, 1.0),
+            )
+        log = Logbook(trials, start, vector, stage.slope)
+        noise = max(NOISE_ULPS * self.problem.meter.precision, roughness) * abs(start.value)
+        ray = Ray(log.phi, start.value, stage.slope, stage.trial.step, longest, noise)
+        ray.state = stage.trial.state
+        found = self.line_search.search(ray)
         check_answer(self.line_search, "search", found, SearchResult)
         step, failed = float(found.step), found.status not in ACCEPTED
         move = Move(position_on(line, start, vector, step), partial(line.point, step), failed, stage.metric)

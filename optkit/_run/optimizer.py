@@ -3,20 +3,20 @@
 import dataclasses
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit._objectives.function import Function
-from optkit._objectives.space import Space, as_start
-from optkit._objectives.view import View, traits_of
+from optkit._objectives.view import View
 from optkit._run import scipy_call
 from optkit._run.loop import Loop
+from optkit._run.opening import open_run
 from optkit._run.options import RUN_OPTIONS, Options
-from optkit._run.progress import Progress
 from optkit._run.run import Run, Step
-from optkit._run.state import State, data_of, restore, saved_problem
+from optkit._run.state import State
 from optkit._support.checks import suggest
 from optkit._support.contracts import check_piece, describe, lacks, offers
 from optkit.directions import LBFGS
@@ -29,6 +29,7 @@ from optkit.protocols import (
     DirectionRule,
     GradientEstimator,
     HasFirstTrial,
+    HasProx,
     LineSearch,
     Objective,
     Preconditioner,
@@ -146,17 +147,7 @@ class Optimizer:
             objective = Function(cast(Callable[..., Any], objective))
         objective = cast(Objective, objective)
         method._check_needs(objective)
-        if state is None:
-            problem = View.of(objective, Space.of(*_start(objective, x0), bounds))
-        else:
-            problem = saved_problem(data_of(state), objective, x0, bounds)
-        loop = method._loop(problem, settings.seed)
-        progress = Progress.at_start(problem, loop.rng) if state is None else restore(data_of(state), loop)
-        if progress is None:  # Nothing that was learned holds for this objective, so only x is kept.
-            space = dataclasses.replace(problem.space, start=data_of(state)["x"])
-            loop = method._loop(View.of(objective, space), settings.seed)
-            progress = Progress.at_start(loop.problem, loop.rng)
-        return Run(loop, progress, settings)
+        return open_run(partial(method._loop, seed=settings.seed), objective, x0, bounds, state, settings)
 
     def __call__(self, fun: Callable[..., Any], x0: Array, args: Any = (), **keywords: Any) -> OptimizeResult:
         """Serve as the `method` of `scipy.optimize.minimize`, which passes its options as keywords."""
@@ -183,7 +174,7 @@ class Optimizer:
             obstacle = f"the direction rule {type(self.direction).__name__}"
         elif self.preconditioner is not None:
             obstacle = "a preconditioner"
-        elif offers(self.line_search, HasFirstTrial):
+        elif not getattr(self.line_search, "keeps_bounds", True):
             obstacle = type(self.line_search).__name__
         else:
             return
@@ -198,6 +189,11 @@ class Optimizer:
                 yield role, piece
 
     def _check_needs(self, objective: Objective) -> None:
+        if offers(objective, HasProx) and not getattr(self.direction, "handles_prox", False):
+            raise ValueError(
+                f"this {type(objective).__name__} has a penalty that is not smooth, which the direction rule "
+                f"{type(self.direction).__name__} cannot handle. Use a rule whose handles_prox is true."
+            )
         for role, piece in self._pieces():
             for protocol in getattr(piece, "needs", ()):
                 if missing := lacks(objective, protocol):
@@ -235,14 +231,3 @@ def _set(piece: Any, changes: dict[str, Any]) -> Any:
         name: changes[name] if name in changes else _set(getattr(piece, name), changes) for name in fields
     }
     return dataclasses.replace(piece, **values)
-
-
-def _start(objective: Objective, x0: Array | None) -> tuple[Array, Any]:
-    """The start as a private floating-point array, and the dtype of the result."""
-    if x0 is not None:
-        x0 = as_start(x0)
-    if start := traits_of(objective).start:
-        return start(x0)
-    if x0 is None:
-        raise TypeError("x0 is required: this objective does not know how many variables it has")
-    return x0, x0.dtype

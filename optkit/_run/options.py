@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, fields
 from numbers import Real
+from os import PathLike
 
 from optkit._support.checks import check_count, check_positive
 
@@ -18,6 +19,7 @@ class Options:
     norm: float = math.inf
     gap_tol: float | None = None
     seed: int | None = 0
+    checkpoint: str | PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("maxiter", 0), ("maxfun", 1)):

@@ -1,6 +1,8 @@
 """The result of a run."""
 
 import math
+from copy import deepcopy
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -10,15 +12,17 @@ from optkit._run.loop import Loop
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
 from optkit._run.progress import HISTORY, Progress
-from optkit._run.state import State
+from optkit._run.state import State, save
 from optkit._support.arrays import identity, namespace
 from optkit._support.contracts import offers
 from optkit.protocols import HasInverseHessian, HasTerms, Point
 
 
 def make_result(
-    progress: Progress, loop: Loop, options: Options, outcome: Outcome, state: State
+    progress: Progress, loop: Loop, options: Options, outcome: Outcome, goes_on: bool
 ) -> OptimizeResult:
+    """If the run `goes_on`, the result gets copies of what it may yet change."""
+    data = partial(save, progress, loop)
     problem, stage = progress.problem, progress.stage
     meter, export = problem.meter, problem.space.export
     best = _best(progress, options, outcome)
@@ -33,11 +37,14 @@ def make_result(
         nfev=meter.values,
         njev=meter.gradients,
         history=np.array(progress.history, dtype=HISTORY).view(np.recarray),
-        state=state,
+        state=State(deepcopy(data()) if goes_on else data),
     )
     if offers(loop.rule, HasInverseHessian):
         memory, solve = (stage.direction.state, stage.metric.solve) if stage else (None, identity)
+        memory = deepcopy(memory) if goes_on else memory
         result.hess_inv = cast(HasInverseHessian, loop.rule).inverse_hessian(memory, solve, progress.opening)
+    if meter.products:
+        result.nhev = meter.products
     if problem.offers(HasTerms):
         result.passes = meter.passes
     if problem.run_traits.rounds:

@@ -1,10 +1,11 @@
 """What the trials of one search reveal about the rounding errors of the objective."""
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 from optkit._support.arrays import epsilon, namespace
-from optkit.protocols import Array, Line, Point
+from optkit.protocols import Array, Point
 
 # Searches this long start to skip trials that would repeat a point; watching costs a pass over x.
 LONG_SEARCH = 4
@@ -21,7 +22,9 @@ class Logbook:
 
     __slots__ = ("_direction", "_line", "_resolution", "_start", "_trials")
 
-    def __init__(self, line: Line, start: Point, direction: Array, slope: float) -> None:
+    def __init__(
+        self, line: Callable[[float], tuple[float, float]], start: Point, direction: Array, slope: float
+    ) -> None:
         self._line = line
         self._start = start
         self._direction = direction

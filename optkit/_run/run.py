@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from copy import deepcopy
 from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple, Self, TypeVar
@@ -17,11 +16,13 @@ from optkit._run.loop import ACCEPTED, Loop, Plan
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
 from optkit._run.progress import Progress
+from optkit._run.proximal import residual
 from optkit._run.result import make_result
-from optkit._run.state import State, save
+from optkit._run.state import save
+from optkit._run.state_file import StateFile
 from optkit._run.stopping import Checkpoint, gradient_norm
 from optkit._support.arrays import max_abs
-from optkit.protocols import Array, HasCurvature, HasTerms, SearchStatus
+from optkit.protocols import Array, HasCurvature, HasProx, HasTerms, SearchStatus
 
 Answer = TypeVar("Answer")
 
@@ -46,7 +47,10 @@ class Step(NamedTuple):
 class Run:
     """An iterator over the steps of one run, made by `Optimizer.iterate`."""
 
-    def __init__(self, loop: Loop, progress: Progress, options: Options) -> None:
+    def __init__(
+        self, loop: Loop, progress: Progress, options: Options, file: StateFile | None = None
+    ) -> None:
+        self._file = file
         self._loop, self._progress, self._options = loop, progress, options
         self._problem, self._meter = loop.problem, loop.problem.meter
         self._outcome = Outcome.RUNNING
@@ -63,6 +67,7 @@ class Run:
         with self._running(), np.errstate(all="ignore"):
             step_size = self._advance()
         if step_size is None:
+            self._keep()
             raise StopIteration
         return self._describe(step_size)
 
@@ -83,6 +88,7 @@ class Run:
                             self._report(callback, step_size)
         except KeyboardInterrupt:
             self._outcome = Outcome.INTERRUPTED
+        self._keep()
         return self._result(goes_on=False)
 
     @contextmanager
@@ -116,13 +122,17 @@ class Run:
         progress.stage, found, stuck = answer
         progress.steps += 1
         unbounded = stuck and found.status is SearchStatus.UNBOUNDED
-        if progress.stage.estimate.checkpoint is not None:
+        exact = progress.stage.estimate.checkpoint is not None
+        if exact:
             progress.iterations += 1
             self._record(progress.stage, found.step, found.status not in ACCEPTED, stuck)
-            if not unbounded:
-                self._judge()
         if unbounded:
             self._outcome = Outcome.UNBOUNDED
+        else:
+            if self._file:  # Before the verdict, with which a resumed run begins.
+                self._file.write_if_due(self._saved)
+            if exact:
+                self._judge()
         return float(found.step)
 
     def _attempt(self, work: Callable[..., Answer], *arguments: Any) -> Answer | None:
@@ -153,6 +163,8 @@ class Run:
 
     def _begin(self) -> Plan:
         progress, known = self._progress, None
+        if self._problem.offers(HasProx):  # A step of size 0 leads into the set where the penalty is finite.
+            progress.opening = self._problem.proximal_step(progress.opening, 0.0)
         # A method that starts on a sample skips x0, and a hard budget leaves no room for it at the end.
         if self._options.maxfun is not None or self._options.maxtime is not None:
             known = progress.problem.evaluate(progress.opening)
@@ -170,6 +182,8 @@ class Run:
         assert point is not None
         box = self._problem.space.box
         gradient = box.project(point.x, point.gradient) if box else point.gradient
+        if self._problem.offers(HasProx):
+            gradient = residual(self._problem, point)
         size = gradient_norm(gradient, self._options.norm)
         if box and not math.isfinite(max_abs(point.gradient)):
             size = math.nan
@@ -235,9 +249,15 @@ class Run:
     def _position(self) -> Array:
         return self._problem.space.export(self._progress.position)
 
+    def _saved(self) -> dict[str, Any]:
+        self._progress.elapsed = perf_counter() - self._began
+        return save(self._progress, self._loop)
+
+    def _keep(self) -> None:
+        if self._file:
+            self._file.write(self._saved())
+
     def _result(self, goes_on: bool) -> OptimizeResult:
         self._see_start()
         self._progress.elapsed = perf_counter() - self._began
-        data = partial(save, self._progress, self._loop)
-        saved = State(deepcopy(data()) if goes_on else data)
-        return make_result(self._progress, self._loop, self._options, self._outcome, saved)
+        return make_result(self._progress, self._loop, self._options, self._outcome, goes_on)

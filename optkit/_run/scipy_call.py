@@ -12,7 +12,7 @@ from optkit._objectives.differences import Differences
 from optkit._objectives.function import Function, Jacobian
 from optkit._objectives.workers import parallel_map
 from optkit._run import observers
-from optkit._support.arrays import duplicate
+from optkit._support.arrays import duplicate, like, namespace
 from optkit._support.checks import check_choice
 from optkit._support.contracts import offers
 from optkit.directions import DaiYuan, FletcherReeves, HagerZhang, HestenesStiefel, PolakRibierePlus
@@ -50,9 +50,6 @@ def run(
         raise ValueError(
             "optkit offers bounds but no other constraints. Use scipy.optimize.minimize for them."
         )
-    if hess is not None or hessp is not None:
-        message = "optkit's methods do not use hess or hessp. scipy.optimize.minimize has methods that do."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
     # As in SciPy, None stands for the default; a seed of None is a fresh one.
     settings = {name: value for name, value in (options or {}).items() if value is not None or name == "seed"}
     own = {name: settings.pop(name, None) for name in _OWN_OPTIONS}
@@ -67,7 +64,7 @@ def run(
         watching.append(lambda step: visited.append(duplicate(step.x)))
     verbose = own["disp"] or (own["disp"] is None and (own["iprint"] or 0) > 0)
     with ExitStack() as stack:
-        objective, x0 = move(_objective(fun, args, jac, own, stack), x0, backend)
+        objective, x0 = move(_objective(fun, args, jac, _products(hess, hessp), own, stack), x0, backend)
         run = optimizer.iterate(objective, x0, bounds=bounds, state=own["state"], **settings)
         if own["return_all"]:
             visited.append(run._position())
@@ -76,6 +73,12 @@ def run(
         if callback is not None:
             watching.append(observers.in_scipys_convention(callback))
         result = run._finish(observers.together(watching))
+    if (hess is not None or hessp is not None) and ("nhev" not in result or objective is fun):
+        message = (
+            "this run did not use hess or hessp, which serve pieces that ask a function for Hessian products. "
+            "scipy.optimize.minimize has methods that use them."
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     if own["return_all"]:
         result.allvecs = visited
     if verbose:
@@ -94,7 +97,30 @@ def _with_beta(method: Any, beta: object) -> Any:
     return method.replace(direction=_BETAS[str(beta).lower()])
 
 
-def _objective(fun: Any, args: Any, jac: Jacobian, own: Mapping[str, Any], stack: ExitStack) -> Objective:
+def _products(hess: Any, hessp: Any) -> Callable[..., Array] | None:
+    """As in SciPy, `hess` comes before `hessp`. It is called once at each x."""
+    if not callable(hess):
+        return hessp if callable(hessp) else None
+    last: list[Any] = []
+
+    def product(x: Array, vector: Array, *args: Any) -> Array:
+        xp = namespace(x)
+        if not (last and bool(xp.all(last[0] == x))):
+            last[:] = duplicate(x), hess(x, *args)
+        matrix = last[1] if hasattr(last[1], "shape") else like(last[1], x)
+        return matrix @ xp.reshape(vector, (-1,))
+
+    return product
+
+
+def _objective(
+    fun: Any,
+    args: Any,
+    jac: Jacobian,
+    hessp: Callable[..., Array] | None,
+    own: Mapping[str, Any],
+    stack: ExitStack,
+) -> Objective:
     step, relative_step, workers = (own[name] for name in _DIFFERENCE_OPTIONS)
     tuned = any(own[name] is not None for name in _DIFFERENCE_OPTIONS)
     if offers(fun, Objective):
@@ -110,4 +136,4 @@ def _objective(fun: Any, args: Any, jac: Jacobian, own: Mapping[str, Any], stack
         scheme = jac or ("2-point" if forward else "3-point")
         spread = stack.enter_context(parallel_map(workers, (fun, args)))
         jac = Differences(scheme, step if forward else None, relative_step, spread)
-    return Function(fun, jac, args)
+    return Function(fun, jac, args, hessp=hessp)

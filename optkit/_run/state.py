@@ -97,7 +97,7 @@ def saved_problem(data: Mapping[str, Any], objective: Objective, x0: Array | Non
     space = Space(start, tuple(data["shape"]), xp.float32 if data["single"] else xp.float64, box)
     if x0 is not None and (shape := tuple(x0.shape if is_array(x0) else np.shape(x0)) or (1,)) != space.shape:
         raise ValueError(f"the state is for x of shape {space.shape}, but x0 has shape {shape}")
-    if bounds is not None and not _same(Box.of(bounds, space.shaped(start), space.result_dtype), box):
+    if bounds is not None and not space.has_box(Box.of(bounds, space.shaped(start), space.result_dtype)):
         raise ValueError("the state has other bounds. To change them, start from result.x and pass no state.")
     meter = Meter(**data["meter"])
     meter.lowest = meter.lowest and Point(*meter.lowest)
@@ -162,9 +162,3 @@ def _agrees(objective: Objective, known: Point, history: Array, precision: float
 
 def _terms(problem: View) -> int | None:
     return problem.n_terms if problem.offers(HasTerms) else None
-
-
-def _same(a: Box | None, b: Box | None) -> bool:
-    if a is None or b is None:
-        return a is b
-    return bool(namespace(a.lower).all((a.lower == b.lower) & (a.upper == b.upper)))

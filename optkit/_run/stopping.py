@@ -9,8 +9,9 @@ from optkit._run.audit import LEAST_SHARE, Audit
 from optkit._run.loop import NOISE_ULPS
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
+from optkit._run.proximal import relative_distance
 from optkit._support.arrays import max_abs, namespace, norm
-from optkit.protocols import Array, HasGap, Point
+from optkit.protocols import Array, HasGap, HasProx, Point
 
 # A value this far below the start's is an exact fit, f* = 0, where no relative gap is small.
 EXACT_FIT = 1e-20
@@ -108,6 +109,8 @@ class Judge:
             if stuck and (enough or abs(value) <= EXACT_FIT * abs(self.start_value)):
                 return Outcome.STATIONARY
             return Outcome.STALLED if stuck else Outcome.RUNNING
+        if self._problem.offers(HasProx):
+            return self._proximal_verdict(now, stuck, options)
         if stuck:
             outcome = self._audit(now, self._problem.meter.precision ** (1 / 4), stuck=True)
             unmet = outcome is Outcome.STATIONARY and options.gtol is not None and not options.ftol
@@ -118,6 +121,15 @@ class Judge:
         """Whether the objective itself bounds the gap, where no piece does."""
         wanted = tolerance * abs(point.value) / (1 + tolerance)
         return self._problem.offers(HasGap) and self._problem.gap_bound(point, wanted) <= wanted
+
+    def _proximal_verdict(self, now: Checkpoint, stuck: bool, options: Options) -> Outcome:
+        """An audit needs a smooth function, so with a penalty the optimality conditions decide."""
+        if not stuck and (options.gtol is not None or (self._last is None and now.size > 0)):
+            return Outcome.RUNNING
+        distance = relative_distance(self._problem, now.point, self._last and self._last.point)
+        if distance > self._problem.meter.precision ** (1 / 3 if stuck else 2 / 3):
+            return Outcome.STALLED if stuck else Outcome.RUNNING
+        return Outcome.STATIONARY if options.gtol is None else Outcome.TOO_TIGHT
 
     def _creeps_at_zero(self, value: float) -> bool:
         before = math.inf if self._last is None else self._last.point.value

@@ -88,7 +88,7 @@ def line_search(
     wolfe = StrongWolfe(c1, c2, int(maxiter) + ZOOM_TRIALS)
     xk = as_start(xk)
     xp = namespace(xk)
-    space = Space.of(xk, xk.dtype)
+    space = Space.of(xk)
     problem = View.of(Function(f, myfprime, tuple(args)), space)
     meter, x, direction = problem.meter, space.start, xp.reshape(like(pk, xk), (-1,))
     if direction.shape != x.shape:

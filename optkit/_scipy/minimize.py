@@ -58,7 +58,8 @@ def minimize(
         `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "2-point", "3-point"
         or "cs" for forward, central or complex-step differences. None is "3-point".
     hess, hessp
-        No method uses them. As in SciPy, giving one warns.
+        `hess(x, *args)` returns the Hessian, and `hessp(x, vector, *args)` its product with a vector. They
+        serve pieces that ask for Hessian products. As in SciPy, a run that does not use them warns.
     bounds
         A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
         evaluated outside them, and a start outside them is clipped.
@@ -71,8 +72,8 @@ def minimize(
         Called after each iteration with x or, if its sole parameter is named `intermediate_result`, with a
         result that has `x`, `fun`, `jac` and `nit`. It may raise StopIteration.
     options
-        SciPy's (`maxiter`, `maxfun`, `gtol`, `ftol`, `disp`, `maxcor`, ...), and `maxtime`, `seed`, `state`
-        and the settings of the method's pieces. docs/options.md lists them all.
+        SciPy's (`maxiter`, `maxfun`, `gtol`, `ftol`, `disp`, `maxcor`, ...), and `maxtime`, `seed`, `state`,
+        `checkpoint` and the settings of the method's pieces. docs/options.md lists them all.
     backend
         "numpy" or "cupy" moves the problem there first. By default the run follows its arrays.
 

@@ -1,11 +1,13 @@
 """Steps of a fixed size, given or chosen."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-from optkit._support.arrays import dot, epsilon, norm
+from optkit._support.arrays import dot, epsilon, is_array, norm
 from optkit._support.checks import check_positive
+from optkit._support.contracts import check_call
 from optkit.protocols import Approach, FirstTrial, Point, Ray, SearchResult
 
 # Local functions whose curvature is measured: more finds a stiffer minibatch before it does harm.
@@ -26,24 +28,37 @@ class _Pace(NamedTuple):
 
 @dataclass(frozen=True)
 class FixedStep:
-    """Takes the same step every time, without looking.
+    """Takes a step of a given size, without looking.
 
     Parameters
     ----------
     step_size
-        The learning rate. By default it is 1/L, with L the largest curvature measured over the first
-        steps; if an iteration then ends higher than the best so far, the run goes back and halves it.
+        The learning rate, or a schedule: a function that gives it from the number of steps taken so far.
+        By default it is 1/L, with L the largest curvature measured over the first steps;
+        if an iteration then ends higher than the best so far, the run goes back and halves it.
     """
 
-    step_size: float | None = None
+    step_size: float | Callable[[int], float] | None = None
+
+    keeps_bounds: ClassVar = False
 
     def __post_init__(self) -> None:
-        check_positive("step_size", self.step_size)
+        if callable(self.step_size):
+            check_call("FixedStep's schedule", self.step_size, ["t"])
+        else:
+            check_positive("step_size", self.step_size)
 
     def search(self, ray: Ray) -> SearchResult:
-        return SearchResult(min(self.step_size or ray.first_step, ray.max_step))
+        given = None if callable(self.step_size) else self.step_size
+        return SearchResult(min(given or ray.first_step, ray.max_step))
 
     def first_trial(self, state: _Pace | None, approach: Approach) -> FirstTrial:
+        if callable(self.step_size):
+            step = self.step_size(approach.steps)
+            step = float(step) if is_array(step) else step
+            name = f"the schedule's step size at t = {approach.steps}"
+            check_positive(name, math.nan if step is None else step, or_zero=True)
+            return FirstTrial(float(step))
         if self.step_size is not None:
             return FirstTrial(self.step_size)
         curvature, probed, damping, best = state or _Pace()

@@ -134,6 +134,22 @@ class HasSmoothing(Objective, Protocol):
         """The Moreau envelope of each term: a smooth minorant, convex jointly in x and `width`."""
 
 
+@runtime_checkable
+class HasProx(Objective, Protocol):
+    """A sum f + h, where f is smooth and h is a convex penalty, or the indicator of a convex set.
+
+    `value_and_gradient` gives the value of f + h, and the gradient of f alone. Only a direction rule whose
+    `handles_prox` is true is run on it. Such a rule's direction p ends at a point that the proximal step
+    gave. A line search goes no further than that, and sees the slope g·p + h(x + p) − h(x).
+    """
+
+    def penalty(self, x: Array, /) -> float:
+        """h(x). For a set, answer 0."""
+
+    def proximal_step(self, x: Array, step: float, /) -> Array:
+        """The z that minimizes step·h(z) + ‖z − x‖² / 2. For a set, the projection of x onto it."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Traits:
     """What an objective says about how it is best run. Every field is optional."""
@@ -164,7 +180,7 @@ class HasTraits(Objective, Protocol):
     def run_traits(self) -> Traits: ...
 
 
-class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasTraits, Protocol):
+class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, HasTraits, Protocol):
     """The objective as a run hands it to the pieces: flat vectors in and out, and all work counted.
 
     Hessian products fall back on differences, and traits on their defaults. The other members work where

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from numpy.random import Generator
 
 from optkit._support.arrays import Array
+from optkit._support.tuples import Extras
 from optkit.protocols.objectives import Objective, Point, Problem
 
 # Gradient estimators: on which function is this step taken, and what is its gradient?
@@ -25,21 +26,36 @@ class Move(NamedTuple):
     """The metric in which the step was taken."""
 
 
-class Estimate(NamedTuple):
-    """The function on which the next step is taken."""
-
+class _EstimateFields(NamedTuple):
     objective: Objective
     point: Point
-    """`objective` at the start of the step."""
     state: Any = None
     checkpoint: Point | None = None
-    """The whole objective, where it was just evaluated. It ends an iteration: stopping tests run there."""
     restart: bool = False
-    """The direction rule forgets its past."""
     gradient: Array | None = None
-    """The gradient for the direction rule, if not `point.gradient`."""
     gap: float | None = None
-    """A bound on f − f* at the checkpoint, which overrides `Metric.gap`."""
+
+
+class Estimate(Extras, _EstimateFields):  # type: ignore[misc]
+    """The function on which the next step is taken.
+
+    Parameters
+    ----------
+    objective, point
+        The function, and its value and gradient at the start of the step.
+    checkpoint
+        The whole objective, where it was just evaluated. It ends an iteration: stopping tests run there.
+    restart
+        The direction rule forgets its past.
+    gradient
+        The gradient for the direction rule, if not `point.gradient`.
+    gap
+        A bound on f − f* at the checkpoint, which overrides `Metric.gap`.
+    """
+
+    problem: Problem = None  # type: ignore[assignment]
+    """The whole objective. The run sets this and `rng` for the preconditioner; neither is unpacked."""
+    rng: Generator = None  # type: ignore[assignment]
 
 
 @runtime_checkable
@@ -76,17 +92,28 @@ class Preconditioner(Protocol):
 # Direction rules: which way?
 
 
-class Position(NamedTuple):
-    """What a direction rule is told."""
-
+class _PositionFields(NamedTuple):
     x: Array
     gradient: Array
     precondition: Callable[[Array], Array]
-    """v ↦ M⁻¹v; the identity without a preconditioner."""
     problem: Problem
     rng: Generator
     bounds: tuple[Array, Array] | None = None
-    """(lower, upper). Only a rule whose `keeps_bounds` is true is run with bounds."""
+
+
+class Position(Extras, _PositionFields):  # type: ignore[misc]
+    """What a direction rule is told.
+
+    Parameters
+    ----------
+    precondition
+        v ↦ M⁻¹v; the identity without a preconditioner.
+    bounds
+        (lower, upper). Only a rule whose `keeps_bounds` is true is run with bounds.
+    """
+
+    last_step: float = 0.0
+    """The step size that the last search accepted, or 0 if there was none. It is not unpacked."""
 
 
 _NO_DIAGNOSTICS: Mapping[str, float] = {}  # A dict, because it is saved with a run's state.
@@ -121,20 +148,32 @@ class HasInverseHessian(DirectionRule, Protocol):
 # Line searches: how far?
 
 
-class Ray(NamedTuple):
-    """What a line search is told. It knows no arrays."""
-
+class _RayFields(NamedTuple):
     phi: Callable[[float], tuple[float, float]]
-    """step ↦ (value, slope). Either may be NaN or infinite, which means that the step is too long."""
     value: float
-    """The value at step 0."""
     slope: float
-    """The slope at step 0."""
     first_step: float = 1.0
     max_step: float = math.inf
-    """No trial may be longer."""
     noise: float = 0.0
-    """Values that differ by less than this cannot be told apart."""
+
+
+class Ray(Extras, _RayFields):  # type: ignore[misc]
+    """What a line search is told. It knows no arrays.
+
+    Parameters
+    ----------
+    phi
+        step ↦ (value, slope). Either may be NaN or infinite, which means that the step is too long.
+    value, slope
+        Those at step 0.
+    max_step
+        No trial may be longer.
+    noise
+        Values that differ by less than this cannot be told apart.
+    """
+
+    state: Any = None
+    """The state that the search's `first_trial` returned for this step. It is not unpacked."""
 
 
 class SearchStatus(Enum):
@@ -164,7 +203,7 @@ class SearchResult(NamedTuple):
 
 @runtime_checkable
 class LineSearch(Protocol):
-    """Chooses a step along a ray. It keeps nothing between calls."""
+    """Chooses a step along a ray. To remember earlier steps, it adds `first_trial`."""
 
     def search(self, ray: Ray, /) -> SearchResult: ...
 

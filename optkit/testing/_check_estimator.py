@@ -150,7 +150,7 @@ def _errors(estimator: GradientEstimator, case: SumOfTerms, start: Array, rng: G
     """The errors of the estimates along a path that does not depend on them."""
     state, errors = None, []
     objective: Objective = case
-    problem = View.of(case, Space.of(start, start.dtype))
+    problem = View.of(case, Space.of(start))
     x, stride = start.copy(), start / (2 * PATH_LENGTH)
     for _ in range(PATH_LENGTH):
         estimate = estimator.estimate(state, problem, Move(x, partial(_evaluate, objective, x)), rng)

@@ -1,0 +1,55 @@
+"""Where a run begins: at x0, from an earlier result's state, or from a checkpoint file."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from optkit._objectives.space import Space
+from optkit._objectives.view import View, traits_of
+from optkit._run.loop import Loop
+from optkit._run.options import Options
+from optkit._run.progress import Progress
+from optkit._run.run import Run
+from optkit._run.state import State, data_of, restore, saved_problem
+from optkit._run.state_file import StateFile
+from optkit.protocols import Objective
+
+
+def open_run(
+    loop_on: Callable[[View], Loop],
+    objective: Objective,
+    x0: Any,
+    bounds: Any,
+    state: State | None,
+    options: Options,
+) -> Run:
+    if state is not None:
+        if options.checkpoint is not None:
+            raise ValueError("pass either state or checkpoint: a checkpoint that exists is resumed by itself")
+        data = data_of(state)
+        loop = loop_on(saved_problem(data, objective, x0, bounds))
+        if progress := restore(data, loop):
+            return Run(loop, progress, options)
+        # Nothing that was learned holds for this objective, so only x is kept.
+        return _afresh(loop_on(View.of(objective, replace(loop.problem.space, start=data["x"]))), options)
+
+    space = Space.of(x0, bounds, traits_of(objective))
+    loop = loop_on(View.of(objective, space))
+    file = None if options.checkpoint is None else StateFile(options.checkpoint)
+    if file is None or (saved := file.read(space.start)) is None:
+        return _afresh(loop, options, file)
+    try:
+        if saved["pieces"] != loop.kinds:
+            raise file.refusal("comes from another method")
+        if not space.is_like(saved_problem(saved, objective, None, None).space):
+            raise file.refusal("is for other variables, or other bounds")
+        loop = loop_on(saved_problem(saved, objective, None, None))
+    except (KeyError, TypeError) as error:
+        raise file.refusal(f"is damaged ({error!r})") from error
+    if (progress := restore(saved, loop)) is None:
+        raise file.refusal("comes from another objective")
+    return Run(loop, progress, options, file)
+
+
+def _afresh(loop: Loop, options: Options, file: StateFile | None = None) -> Run:
+    return Run(loop, Progress.at_start(loop.problem, loop.rng), options, file)

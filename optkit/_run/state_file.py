@@ -1,0 +1,102 @@
+"""The file of the option `checkpoint`: a zip archive of a state's data as JSON, and its arrays as .npy."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from optkit._run.state import FORMAT
+from optkit._support.arrays import beside, is_array, to_host
+from optkit.protocols import Array
+
+# The run goes on for this many times as long as the last save took: more loses more work to a crash.
+WORK_PER_SAVE = 40.0
+
+_INDEX = "optkit-checkpoint.json"
+
+
+class StateFile:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
+        self._path = Path(path).resolve()
+        if not self._path.parent.is_dir():
+            raise FileNotFoundError(f"the checkpoint's folder {self._path.parent} does not exist")
+        self._due = 0.0
+
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self._path} {reason}. It is left as it is: to start afresh, delete it or "
+            "give another path."
+        )
+
+    def read(self, model: Array) -> dict[str, Any] | None:
+        """The saved data, or None if there is no file. Arrays that were on a device go beside `model`."""
+        if not self._path.exists():
+            return None
+
+        def load(entry: dict[str, Any]) -> Any:
+            if "npy" not in entry:
+                return entry
+            with archive.open(entry["npy"]) as member:
+                array = np.lib.format.read_array(member, allow_pickle=False)
+            return beside(array, model) if entry["device"] else array
+
+        with self._path.open("rb") as file:
+            try:
+                with zipfile.ZipFile(file) as archive:
+                    if archive.testzip():
+                        raise ValueError("a checksum is wrong")
+                    text = archive.read(_INDEX)
+                    if json.loads(text)["format"] <= FORMAT:
+                        return dict(json.loads(text, object_hook=load))
+            except Exception as error:  # Damage to an archive shows as an error of almost any class.
+                raise self.refusal(f"is damaged, or is not an optkit checkpoint ({error})") from error
+        raise self.refusal("was written by a newer optkit, which is needed to resume it")
+
+    def write_if_due(self, data: Callable[[], dict[str, Any]]) -> None:
+        """The clock decides when a state is saved, and never what the run does."""
+        began = perf_counter()
+        if began >= self._due:
+            self.write(data())
+            self._due = began + (1 + WORK_PER_SAVE) * (perf_counter() - began)
+
+    def write(self, data: dict[str, Any]) -> None:
+        """The old file stays whole until the new one is, whenever the process is killed."""
+        arrays: list[Array] = []
+
+        def set_aside(value: Any) -> dict[str, Any]:
+            if not is_array(value):
+                raise _not_plain(value)
+            arrays.append(to_host(value))
+            return {"npy": f"{len(arrays)}.npy", "device": not isinstance(value, np.ndarray)}
+
+        for kind, value, *_ in data["memory"]:
+            if kind == "object":
+                raise _not_plain(value)
+        text = json.dumps(data, default=set_aside)
+        draft = self._path.with_name(f"{self._path.name}.partial")
+        try:
+            with draft.open("wb") as file:
+                with zipfile.ZipFile(file, "w") as archive:
+                    archive.writestr(_INDEX, text)
+                    for number, array in enumerate(arrays, 1):
+                        with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                            np.lib.format.write_array(member, array, allow_pickle=False)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def _not_plain(value: object) -> TypeError:
+    return TypeError(
+        f"a checkpoint cannot hold the {type(value).__name__} in a piece's state. Keep there only numbers, "
+        "strings, arrays, what the problem returned, and tuples, lists, dicts or records of those."
+    )
