@@ -15,6 +15,7 @@ from optkit._run.optimizer import Optimizer
 from optkit._run.progress import HISTORY
 from optkit._run.state import FORMAT, State
 from optkit._support.arrays import identity, namespace
+from optkit._training.schema import Schema
 from optkit.directions._lbfgs import unsaved
 
 _NAMED = {
@@ -38,6 +39,7 @@ _NAMED = {
     "gradients._paper": "_Epoch",
     "gradients._smoothing": "_Stage",
     "gradients._svrg": "_Epoch",
+    "io._dataset": "Schema",
     "linesearch._first_trial": "_Last",
     "linesearch._fixed": "_Pace",
     "preconditioners._curvature": "_Divide _Model",
@@ -90,5 +92,5 @@ def _upgrade_state(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_restore_names({"Optimizer": Optimizer, "identity": identity, "unsaved": unsaved})
+_restore_names({"Schema": Schema, "Optimizer": Optimizer, "identity": identity, "unsaved": unsaved})
 State._upgrade = _upgrade_state

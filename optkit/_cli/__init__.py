@@ -6,11 +6,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextvars import copy_context
 from typing import NoReturn
 
 from optkit import __version__
 from optkit._cli import compare, demo, predict, train
 from optkit._cli.messages import describe, say
+from optkit.io._errors import on_command_line
 
 # The shell's conventions: 128 plus the signal.
 _FAILED, _MISUSED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
@@ -36,10 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if "run" not in arguments:
         parser.print_help(sys.stderr)
         return _MISUSED
-    return _run(arguments)
+    return copy_context().run(_run, arguments)
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    on_command_line.set(True)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Labels may be in any script. Predictions in a pipe are then the same bytes as in a file.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")

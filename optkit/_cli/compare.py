@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ from optkit._support.extras import require
 from optkit._training import scaling
 from optkit._training.columns import take_columns, used_columns
 from optkit._training.optimum import Optimum, find_optimum
+from optkit._training.schema import Dataset
 from optkit._training.task import choose_task
+from optkit._training.train import default_scaling, prepare
 from optkit.linesearch import FixedStep
 from optkit.preconditioners import SampledHessian
 
@@ -63,8 +66,8 @@ def add_parser(commands: Any) -> None:
     add("--losses", type=_list(_loss), help=f"any of {', '.join(LOSSES)} (default: as in train)", **listed)
     add("--l2", type=values.non_negative, default=1e-4, help="the weight of the penalty (default: 1e-4)")
     add("--penalize-intercept", action="store_true", help="as the CGVR paper and LIBLINEAR do")
-    kinds = f"rescale each feature: {', '.join(scaling.KINDS)} (default: none)"
-    add("--scale", choices=scaling.KINDS, default="none", metavar="KIND", help=kinds)
+    kinds = f"rescale each feature: {', '.join(scaling.KINDS)} (default: as in train)"
+    add("--scale", choices=scaling.KINDS, metavar="KIND", help=kinds)
 
     add = parser.add_argument_group(
         "the runs", f"With no limit given, each has {PASSES} passes."
@@ -92,7 +95,8 @@ def run(arguments: argparse.Namespace) -> None:
     losses: Sequence[str | None] = _distinct(arguments.losses)
     problems = [_targets(data.y, loss, target) for loss in losses or (None,)]
     folder = Folder(arguments.output, [loss for loss, _, _ in problems], arguments.data)
-    X = _scaled(data.X, arguments)
+    arguments.scale = arguments.scale or default_scaling(data)
+    X = _scaled(data, arguments)
     say: Callable[[str], None] = (lambda _: None) if arguments.quiet else lambda text: print(text, flush=True)
 
     for loss, y, which in problems:
@@ -131,12 +135,12 @@ def _targets(y: NDArray[Any], loss: str | None, name: str) -> tuple[str, NDArray
     return task.loss, np.where(y == commonest[0], 1.0, -1.0), f", {which}"
 
 
-def _scaled(X: Any, arguments: argparse.Namespace) -> Any:
-    X = take_columns(X, used_columns(X))
-    # Sparse data is never shifted, which only a free intercept makes up for.
-    if issparse(X) and arguments.penalize_intercept and arguments.scale in ("minmax", "standard"):
-        X = X.toarray()
-    return scaling.Scaling.of(X, arguments.scale).apply(X)
+def _scaled(data: Dataset, arguments: argparse.Namespace) -> Any:
+    # A sparse file's data is never shifted, which only a free intercept makes up for.
+    shifts = arguments.penalize_intercept and arguments.scale in ("minmax", "standard")
+    if shifts and issparse(data.X) and data.schema.is_plain:
+        data = replace(data, X=take_columns(data.X, used_columns(data.X)).toarray())
+    return prepare(data, arguments.scale)[0]
 
 
 def _run_method(

@@ -3,15 +3,24 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterable
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO, NoReturn
+
+from optkit._cli.messages import harmless
 
 
 class Output:
     """A destination, checked when it is made so that a mistake shows before the work and not after."""
 
     def __init__(self, path: str, inputs: Iterable[str | None]) -> None:
-        self._name = path
+        self._name, self.is_standard = path, path == "-"
+        if self.is_standard:
+            return
         if os.path.isdir(path) or not os.path.basename(path):
             raise ValueError(f"the output {path!r} is a folder; give the name of a file")
         exists = os.path.exists(path)
@@ -34,33 +43,74 @@ class Output:
 
     def write(self, contents: Iterable[str | bytes]) -> None:
         """Replace the file in one step, once all of it is on the disk."""
-        pieces = (piece.encode() if isinstance(piece, str) else piece for piece in contents)
         try:
-            if self._is_stream:
+            if self.is_standard:
+                sys.stdout.writelines(map(harmless if sys.stdout.isatty() else str, map(str, contents)))
+                sys.stdout.flush()
+            elif self._is_stream:
                 with open(self._name, "ab") as stream:
-                    stream.writelines(pieces)
+                    stream.writelines(_encoded(contents, stream.isatty()))
             else:
-                self._replace(pieces)
+                self._replace(_encoded(contents))
         except BrokenPipeError:
             raise
         except OSError as error:
             raise self._failure(error) from error
 
     def _replace(self, pieces: Iterable[bytes]) -> None:
-        try:
-            with open(self._draft, "xb") as file:
-                if self._target.exists():
-                    shutil.copymode(self._target, self._draft)
-                file.writelines(pieces)
-                file.flush()
-                os.fsync(file.fileno())
-            self._draft.replace(self._target)
-        finally:
-            self._draft.unlink(missing_ok=True)
+        with _unwinding_on_signals():
+            try:
+                with _draft(self._draft, self._target) as file:
+                    file.writelines(pieces)
+                    file.flush()
+                    os.fsync(file.fileno())
+                self._draft.replace(self._target)
+            finally:
+                self._draft.unlink(missing_ok=True)
 
     def _failure(self, error: OSError) -> OSError:
         cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
         return OSError(f"cannot write {self._name}: {cause}")
+
+
+def _encoded(contents: Iterable[str | bytes], to_terminal: bool = False) -> Iterator[bytes]:
+    for piece in contents:
+        yield piece if isinstance(piece, bytes) else (harmless(piece) if to_terminal else piece).encode()
+
+
+@contextmanager
+def _draft(path: Path, replaced: Path) -> Iterator[IO[bytes]]:
+    """A new file. On Linux it gets its name only when complete, so that even a killed process leaves none."""
+    unnamed = None
+    if sys.platform == "linux" and os.path.isdir("/proc/self/fd"):
+        with suppress(OSError):  # Not every file system has such files.
+            unnamed = os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666)
+    with open(path, "xb") if unnamed is None else open(unnamed, "wb") as file:
+        if replaced.exists():
+            shutil.copymode(replaced, path if unnamed is None else f"/proc/self/fd/{unnamed}")
+        yield file
+        if unnamed is not None:
+            # Given a folder's descriptor, which an absolute path ignores, Python follows the link in /proc.
+            os.link(f"/proc/self/fd/{unnamed}", path, src_dir_fd=unnamed)
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Let `kill` or a closed terminal end the process by an exception, so that it cleans up."""
+
+    def leave(number: int, _: object) -> NoReturn:
+        raise SystemExit(128 + number)
+
+    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    fatal = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    try:
+        for number in fatal:
+            signal.signal(number, leave)
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _is_standard_stream(path: str) -> bool:

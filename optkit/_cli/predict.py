@@ -54,39 +54,37 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    to_file = arguments.output not in (None, "-")
-    output = Output(arguments.output, [arguments.model, arguments.data]) if to_file else None
+    output = Output("-" if arguments.output is None else arguments.output, [arguments.model, arguments.data])
     model = load_model(arguments.model)
     if arguments.probabilities:
         model._require_probabilities()
-    data = reading.read_to_predict(arguments, model._schema)
-    predictions = _predict(model, data.X, arguments)
-    metrics = {} if data.y is None else measure(arguments.data, model._scores(data.X), data.y, model.labels)
+    data = reading.read_to_predict(arguments, model)
+    metrics = {} if data.y is None else measure(arguments.data, model, data)
+    predictions = (_predict(model, scores, arguments) for scores in model._parameters.score_batches(data.X))
     summary = {
-        "output": arguments.output if output else None,
-        "rows": len(predictions),
+        "output": None if output.is_standard else arguments.output,
+        "rows": data.X.shape[0],
         "labels": None if model.labels is None else model.labels.tolist(),
         **metrics,
     }
 
-    if output:
-        output.write(_lines(predictions))
-    elif arguments.json:
-        summary["predictions"] = predictions.tolist()
+    if arguments.json and output.is_standard:
+        summary["predictions"] = [row for batch in predictions for row in batch.tolist()]
     else:
-        sys.stdout.writelines(_lines(predictions))
-        sys.stdout.flush()
+        output.write(text for batch in predictions for text in _lines(batch))
     if arguments.json:
         print(json.dumps(summary))
     elif not arguments.quiet:
-        print(_show(summary, metrics, model, arguments), file=sys.stdout if output else sys.stderr)
+        print(
+            _show(summary, metrics, model, arguments), file=sys.stderr if output.is_standard else sys.stdout
+        )
 
 
-def _predict(model: TrainedModel, X: Any, arguments: argparse.Namespace) -> NDArray[Any]:
+def _predict(model: TrainedModel, scores: NDArray[Any], arguments: argparse.Namespace) -> NDArray[Any]:
     if arguments.probabilities:
-        probabilities = model.predict_proba(X)
+        probabilities = model._probabilities(scores)
         return probabilities[:, 1] if probabilities.shape[1] == 2 else probabilities
-    return model.decision_function(X) if arguments.scores else model.predict(X)
+    return model._decisions(scores) if arguments.scores else model._labelled(model._predicted(scores))
 
 
 def _lines(predictions: NDArray[Any]) -> Iterator[str]:
@@ -94,7 +92,7 @@ def _lines(predictions: NDArray[Any]) -> Iterator[str]:
         for row in predictions[start : start + _BATCH_ROWS].tolist():
             text = "\t".join(map(str, row)) if predictions.ndim == 2 else str(row)
             # A quoted label may hold a line break, which would shift every later prediction.
-            yield text.replace("\n", " ") + "\n"
+            yield " ".join(text.splitlines()) + "\n"
 
 
 def _show(

@@ -5,10 +5,23 @@ import re
 import warnings
 from typing import Any
 
+import numpy as np
+
+from optkit._training.dataset import Choices, read_dataset
+from optkit._training.encodings import Category, Date, Ignored, Number
+from optkit._training.matching import read_like
+from optkit._training.model import TrainedModel
+from optkit._training.schema import Dataset, Schema
+from optkit._training.task import MOST_CLASSES
 from optkit.io._csv import CsvOptions
-from optkit.io._dataset import Dataset, Schema, read_dataset, read_like
 from optkit.io._errors import DataFileError
 
+_KINDS = {
+    "numeric": (Number.kind, "columns to read as numbers"),
+    "categorical": (Category.kind, "columns to encode as categories, even if they hold numbers"),
+    "dates": (Date.kind, "columns to read as dates or times"),
+    "ignore": (Ignored.kind, "columns to leave out"),
+}
 _TARGET_NAMES = ("class", "label", "outcome", "response", "target")
 
 
@@ -24,20 +37,30 @@ def add_options(parser: argparse.ArgumentParser, *, training: bool) -> None:
         )
         add(
             "--columns",
-            type=lambda text: [_column(part) for part in text.split(",")],
+            type=_columns,
             metavar="A,B,...",
             help="a table's features, by name or position (default: all but the target)",
+        )
+        for name, (_, text) in _KINDS.items():
+            add(f"--{name}", type=_columns, action="extend", default=[], metavar="A,B,...", help=text)
+        add(
+            "--missing",
+            action="append",
+            default=[],
+            metavar="TEXT",
+            help="a further spelling of a missing value, such as -999; may be repeated",
         )
         add(
             "--text-labels",
             action="store_true",
-            help="keep a table's labels as text, even if they are numbers",
+            help="keep a table's labels exactly as written, even if they are numbers",
         )
         add("--index-base", type=int, choices=(0, 1), help="the first feature index of a LIBSVM file")
     add("--format", choices=("libsvm", "csv"), help="the kind of file; csv stands for any table")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
     add("--separator", type=_separator, metavar="CHAR", help="the character between cells, or 'tab'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--date-order", choices=("dmy", "mdy"), help="whether the day or the month is first in 01/02/2024")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1251")
     add("--skip-lines", type=_lines, default=(), metavar="N,N,...", help="lines of DATA to leave out, from 1")
 
@@ -45,24 +68,24 @@ def add_options(parser: argparse.ArgumentParser, *, training: bool) -> None:
 def read_training(arguments: argparse.Namespace) -> Dataset:
     """Read the file `arguments.data`."""
     options = _options(arguments, skip_lines=arguments.skip_lines, text_labels=arguments.text_labels or None)
-    try:
-        data = read_dataset(
-            arguments.data,
-            target=arguments.target,
-            columns=arguments.columns,
-            zero_based=None if arguments.index_base is None else arguments.index_base == 0,
-            format=arguments.format,
-            options=options,
-        )
-    except DataFileError as error:
-        if "holds text" in error.cause:
-            error.cause += " (--columns chooses the features, and --target the column to predict)"
-        raise
+    choices = Choices(
+        target=arguments.target,
+        columns=arguments.columns,
+        kinds=tuple(
+            (column, kind) for name, (kind, _) in _KINDS.items() for column in getattr(arguments, name)
+        ),
+        missing=tuple(arguments.missing),
+        day_first=_day_first(arguments),
+    )
+    zero_based = None if arguments.index_base is None else arguments.index_base == 0
+    data = read_dataset(
+        arguments.data, choices, zero_based=zero_based, format=arguments.format, options=options
+    )
     if not data.schema.n_features:
         raise DataFileError(arguments.data, "the file has labels but no features")
-    if arguments.target is None and (likelier := _likelier_target(data.schema)):
-        taken = f"the last column, {data.schema.target_name!r}, was taken as the target"
-        warnings.warn(f"{arguments.data}: {taken}; give --target if you meant {likelier!r}", stacklevel=2)
+    if arguments.target is None and (doubt := _doubt_about_target(data)):
+        name = "" if data.schema.target_name is None else f", {data.schema.target_name!r},"
+        warnings.warn(f"{arguments.data}: the last column{name} was taken as the target{doubt}", stacklevel=2)
     return data
 
 
@@ -73,24 +96,44 @@ def name_target(arguments: argparse.Namespace, schema: Schema) -> str:
     return f"{arguments.data}: the target{name}{' (the last column)' * by_default}"
 
 
-def read_test(arguments: argparse.Namespace, schema: Schema) -> Dataset:
-    """Read the file `arguments.test`, which must have labels, to the columns of the training file."""
-    data = read_like(arguments.test, schema, format=arguments.format, options=_options(arguments))
-    if data.y is None:
+def read_test(arguments: argparse.Namespace, data: Dataset, labels: Any) -> Dataset:
+    """Read the file `arguments.test`, which must have labels, to the features of the training file."""
+    how = {"format": arguments.format, "options": _options(arguments), "day_first": _day_first(arguments)}
+    test = read_like(arguments.test, data.schema, labels, "measure", **how)
+    if test.y is None:
         raise DataFileError(arguments.test, "a test file needs the target column, with its values")
-    return data
+    return test
 
 
-def read_to_predict(arguments: argparse.Namespace, schema: Schema) -> Dataset:
-    """Read the file `arguments.data` to the columns of a model, with its labels if they are of use."""
+def read_to_predict(arguments: argparse.Namespace, model: TrainedModel) -> Dataset:
+    """Read the file `arguments.data` to the features of a model, with its labels if they are of use."""
     options = _options(arguments, skip_lines=arguments.skip_lines)
-    return read_like(arguments.data, schema, labels="optional", format=arguments.format, options=options)
+    how = {"format": arguments.format, "options": options, "day_first": _day_first(arguments)}
+    return read_like(arguments.data, model._schema, model.labels, "predict and measure", **how)
 
 
-def _likelier_target(schema: Schema) -> str | None:
-    if schema.target_name is None or schema.target_name.lower() in _TARGET_NAMES:
+def _doubt_about_target(data: Dataset) -> str | None:
+    """The end of a warning, if another column is named like a target or the first one looks like labels."""
+    schema = data.schema
+    if schema.encodings is None or (schema.target_name or "").lower() in _TARGET_NAMES:
         return None
-    return next((name for name in schema.feature_names or () if name.lower() in _TARGET_NAMES), None)
+    if schema.feature_names:
+        likelier = next((name for name in schema.feature_names if name.lower() in _TARGET_NAMES), None)
+        return likelier and f"; give --target if you meant {likelier!r}"
+    assert data.y is not None
+    first = schema.encodings[0]
+    if schema.is_plain and isinstance(first, Number):
+        has_classes = _look_like_classes(data.X[:, 0])
+    else:
+        has_classes = isinstance(first, Category) and len(first.levels) <= MOST_CLASSES
+    if has_classes and not schema.text_labels and not _look_like_classes(data.y):
+        return ", but the first column looks like the labels; --target 0 chooses it"
+    return None
+
+
+def _look_like_classes(values: Any) -> bool:
+    distinct = np.unique(values)
+    return 2 <= len(distinct) <= min(MOST_CLASSES, max(2, len(values) // 2)) and not (distinct % 1).any()
 
 
 def _options(arguments: argparse.Namespace, **others: Any) -> CsvOptions:
@@ -100,6 +143,14 @@ def _options(arguments: argparse.Namespace, **others: Any) -> CsvOptions:
 
 def _column(text: str) -> str | int:
     return int(text) if re.fullmatch(r"\s*-?\d+\s*", text) else text
+
+
+def _columns(text: str) -> list[str | int]:
+    return [_column(part) for part in text.split(",")]
+
+
+def _day_first(arguments: argparse.Namespace) -> bool | None:
+    return None if arguments.date_order is None else bool(arguments.date_order == "dmy")
 
 
 def _separator(text: str) -> str:

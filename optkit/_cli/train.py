@@ -2,14 +2,14 @@
 
 import argparse
 import json
+import sys
 import warnings
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from optkit import methods
 from optkit._cli import reading, values
+from optkit._cli.column_summary import list_columns, show_columns
 from optkit._cli.output import Output
 from optkit._cli.progress import progress_bar
 from optkit._cli.report import measure, show_labels, show_lines, show_metrics
@@ -18,17 +18,19 @@ from optkit._training import scaling
 from optkit._training.fitting import Solver
 from optkit._training.model_file import encode_model
 from optkit._training.task import MOST_CLASSES, choose_task
-from optkit._training.train import train
+from optkit._training.train import default_scaling, train
 from optkit.linesearch import FixedStep
 
 _DESCRIPTION = """\
 Fit a linear model to a data file by minimizing mean(loss) + l2*|w|^2, and save
-it. With more than two classes, each is fitted against the rest."""
+it. With more than two classes, each is fitted against the rest. In a table, text
+becomes one-hot features, missing numbers are filled in, and identifiers are left
+out; the summary says what was done with each column."""
 
 _EXAMPLES = """\
 examples:
   optkit train a9a.bz2 -o a9a.model --test a9a.t.bz2
-  optkit train flowers.csv -o flowers.model --target species --scale standard
+  optkit train flowers.csv -o flowers.model --target species
   optkit train prices.tsv -o prices.model --loss squared --l2 0.01 --json"""
 
 
@@ -44,7 +46,13 @@ def add_parser(commands: Any) -> None:
     parser.set_defaults(run=run)
     add = parser.add_argument
     add("data", metavar="DATA", help="a LIBSVM, CSV or TSV file, which may be compressed")
-    add("-o", "--output", metavar="MODEL", required=True, help="the model file to write")
+    add(
+        "-o",
+        "--output",
+        metavar="MODEL",
+        required=True,
+        help="the model file to write, or - for standard output",
+    )
     add("--test", metavar="FILE", help="also measure the model on this file")
     add("--json", action="store_true", help="print the summary as JSON")
     add("-q", "--quiet", action="store_true", help="show no progress bar and no summary")
@@ -61,9 +69,9 @@ def add_parser(commands: Any) -> None:
     add(
         "--scale",
         choices=scaling.KINDS,
-        default="none",
         metavar="KIND",
-        help=f"rescale each feature: {', '.join(scaling.KINDS)} (default: none); sparse data stays sparse",
+        help=f"rescale each numeric feature: {', '.join(scaling.KINDS)} (default: none, but standard for a "
+        "table with text or missing values); sparse data stays sparse",
     )
 
     add = parser.add_argument_group("the solver").add_argument
@@ -96,11 +104,12 @@ def run(arguments: argparse.Namespace) -> None:
     data = reading.read_training(arguments)
     assert data.y is not None
     task = choose_task(data.y, arguments.loss, reading.name_target(arguments, data.schema))
-    test = reading.read_test(arguments, data.schema) if arguments.test else None
+    test = reading.read_test(arguments, data, task.labels) if arguments.test else None
+    scale = arguments.scale or default_scaling(data)
 
     began = perf_counter()
     with progress_bar(task.n_problems, arguments.max_iter, arguments.quiet) as observer:
-        model, fitted = train(data, task, solver, l2=arguments.l2, scale=arguments.scale, observer=observer)
+        model, fitted = train(data, task, solver, l2=arguments.l2, scale=scale, observer=observer)
     seconds = perf_counter() - began
     output.write([encode_model(model)])
     if complaint := fitted.complaint():
@@ -110,42 +119,42 @@ def run(arguments: argparse.Namespace) -> None:
         "model": arguments.output,
         "rows": data.X.shape[0],
         "features": data.X.shape[1],
+        "columns": list_columns(data.schema),
         "target": data.schema.target_name,
         "labels": None if task.labels is None else task.labels.tolist(),
         "loss": task.loss,
         "l2": arguments.l2,
-        "scale": arguments.scale,
+        "scale": scale,
         "method": arguments.method,
         "converged": complaint is None,
         "objective": float(fitted.objectives.sum()),
         "iterations": int(fitted.iterations.sum()),
         "passes": float(fitted.passes.sum()),
         "seconds": seconds,
-        "train": measure(arguments.data, model._scores(data.X), data.y, task.labels),
-        "test": None,
+        "train": measure(arguments.data, model, data),
+        "test": test and measure(arguments.test, model, test),
     }
-    if test is not None and test.y is not None:
-        summary["test"] = measure(arguments.test, model._scores(test.X), test.y, task.labels)
+    stream = sys.stderr if output.is_standard else sys.stdout
     if arguments.json:
-        print(json.dumps(summary))
+        print(json.dumps(summary), file=stream)
     elif not arguments.quiet:
-        print(_show(summary))
+        print(_show(summary, task.labels, show_columns(data, scale)), file=stream)
 
 
-def _show(summary: dict[str, Any]) -> str:
-    labels = summary["labels"]
-    task = "regression" if labels is None else f"{len(labels)} classes ({show_labels(np.array(labels))})"
+def _show(summary: dict[str, Any], labels: Any, columns: str) -> str:
+    task = "regression" if labels is None else f"{len(labels)} classes ({show_labels(labels)})"
     target = "" if summary["target"] is None else f", target {summary['target']!r}"
     scale = "" if summary["scale"] == "none" else f", {summary['scale']} scaling"
-    several = ", summed over the classes" if labels and len(labels) > 2 else ""
+    several = ", summed over the classes" if labels is not None and len(labels) > 2 else ""
     lines = {
         "data": f"{summary['rows']:,} rows, {summary['features']:,} features{target}, {task}",
+        "columns": columns,
         "model": f"{summary['loss']} loss, l2 = {summary['l2']:g}{scale}",
         "method": f"{summary['method']}, {'converged' if summary['converged'] else 'not converged'}",
         "objective": f"{summary['objective']:.7g}{several}",
         "passes": f"{summary['passes']:,.1f}{several}",
         "time": f"{summary['seconds']:.2f} s",
         **{part: show_metrics(summary[part]) for part in ("train", "test") if summary[part]},
-        "saved": summary["model"],
+        "saved": "" if summary["model"] == "-" else summary["model"],
     }
     return show_lines(lines)

@@ -1,36 +1,30 @@
 """How good predictions are."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import norm
 
-from optkit._training.classes import positive_classes, predicted_classes
+from optkit._training.classes import positive_classes
 
 
-def evaluate(scores: NDArray[Any], y: NDArray[Any], labels: NDArray[Any] | None) -> dict[str, float | None]:
-    """RMSE if there are no `labels`; otherwise accuracy, and the mean of each problem's AUC.
+def class_metrics(
+    predicted: NDArray[Any], scores: Iterable[NDArray[Any]], truth: NDArray[Any], n_classes: int
+) -> dict[str, float | None]:
+    """Accuracy, and the mean of each problem's AUC. `scores` has all rows' scores for one problem at a time.
 
-    A row whose label is not among `labels` counts as wrong, and is left out of the AUC.
+    Classes are numbered from 0. A row whose true class is −1 counts as wrong, and is left out of the AUC.
     """
-    if labels is None:
-        return {"rmse": rmse(scores[:, 0], y)}
-    known = np.isin(y, labels)
-    areas = [
-        auc(scores[known, problem], y[known] == labels[positive])
-        for problem, positive in enumerate(positive_classes(len(labels)))
-    ]
+    known, problems = truth >= 0, zip(scores, positive_classes(n_classes), strict=True)
+    areas = [auc(column[known], truth[known] == positive) for column, positive in problems]
     defined = [area for area in areas if area is not None]
     return {
-        "accuracy": accuracy(labels[predicted_classes(scores)], y),
+        "accuracy": float(np.mean(predicted == truth)),
         "auc": float(np.mean(defined)) if defined else None,
     }
-
-
-def accuracy(predicted: NDArray[Any], y: NDArray[Any]) -> float:
-    return float(np.mean(predicted == y))
 
 
 def rmse(predicted: NDArray[Any], y: NDArray[Any]) -> float:

@@ -1,6 +1,7 @@
 """A trained model with all that it needs to predict from another file."""
 
 import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,8 +13,14 @@ from scipy.sparse import issparse
 from optkit._training.classes import class_log_probabilities, predicted_classes
 from optkit._training.columns import take_columns
 from optkit._training.fitting import linear_scores
+from optkit._training.matching import read_in_memory, read_like
+from optkit._training.metrics import class_metrics, rmse
 from optkit._training.scaling import Scaling
-from optkit.io._dataset import Schema, read_like
+from optkit._training.schema import Schema
+from optkit.io._words import strings
+
+# Scores are made for this many rows times classes at a time: more save calls and take more memory.
+_SCORES_AT_ONCE = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,20 +37,29 @@ class Parameters:
     def unscaled(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         return self.scaling.unscale(self.weights, self.intercepts)
 
-    def scores(self, X: Any) -> NDArray[np.float64]:
-        with np.errstate(over="ignore", invalid="ignore"):
-            scores = linear_scores(take_columns(X, self.columns), *self.unscaled)
-        if not np.isfinite(scores).all():
-            row = np.argwhere(~np.isfinite(scores))[0, 0]
-            raise ValueError(f"row {row + 1} (counted from 1) has a value that is too large, or is NaN")
-        return scores
+    def score_batches(self, X: Any) -> Iterator[NDArray[np.float64]]:
+        """The scores of a few rows at a time."""
+        X, step = take_columns(X, self.columns), max(_SCORES_AT_ONCE // len(self.weights), 1)
+        for start in range(0, max(X.shape[0], 1), step):
+            with np.errstate(over="ignore", invalid="ignore"):
+                scores = linear_scores(X if step >= X.shape[0] else X[start : start + step], *self.unscaled)
+            if not np.isfinite(scores).all():
+                row = start + np.argwhere(~np.isfinite(scores))[0, 0]
+                raise ValueError(f"row {row + 1} (counted from 1) has a value that is too large, or is NaN")
+            yield scores
+
+    def score_columns(self, X: Any) -> Iterator[NDArray[np.float64]]:
+        """The scores of all rows, for one row of `weights` at a time."""
+        X = take_columns(X, self.columns)
+        return (X @ weights + intercept for weights, intercept in zip(*self.unscaled, strict=True))
 
 
 class TrainedModel:
     """A linear model made by ``optkit train``. Get one from `load_model`.
 
-    Each method takes the path of a data file, an array or sparse matrix with the training data's columns,
-    or a data frame, whose columns are matched by name. The features are given unscaled.
+    Each method takes the path of a data file, a data frame, whose columns are matched by name, or rows with
+    the training file's columns other than the target. Values are given as in that file: the model scales
+    them, fills in missing ones, and encodes text and dates.
 
     Attributes
     ----------
@@ -66,10 +82,14 @@ class TrainedModel:
         return f"<TrainedModel: {self._schema.n_features} features, {task}, {self.loss} loss, l2={self.l2:g}>"
 
     @property
+    def input_names(self) -> list[str] | None:
+        """The columns of the training file other than the target, if it had a header."""
+        return None if self._schema.feature_names is None else self._schema.input_names
+
+    @property
     def feature_names(self) -> list[str] | None:
-        """The names of the columns, if the training file had a header."""
-        names = self._schema.feature_names
-        return None if names is None else list(names)
+        """A name for each column of `weights`, such as "age" or "sex=f", if the file had a header."""
+        return None if self._schema.feature_names is None else self._schema.encoded_names
 
     @property
     def weights(self) -> NDArray[np.float64]:
@@ -86,32 +106,49 @@ class TrainedModel:
 
     def predict(self, data: Any) -> NDArray[Any]:
         """A label, or for regression a value, for each row."""
-        scores = self._scores(data)
-        return scores[:, 0] if self.labels is None else self.labels[predicted_classes(scores)]
+        return self._labelled(self._apply(self._predicted, self._features(data)))
 
     def decision_function(self, data: Any) -> NDArray[np.float64]:
         """x·w + b for each row: a column for each of three or more classes, or else a vector."""
-        scores = self._scores(data)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return self._apply(self._decisions, self._features(data))
 
     def predict_proba(self, data: Any) -> NDArray[np.float64]:
         """The probability of each of `labels`, for each row. Only for the logistic loss."""
         self._require_probabilities()
-        return np.asarray(np.exp(class_log_probabilities(self._scores(data))))
+        return self._apply(self._probabilities, self._features(data))
+
+    def _features(self, data: Any) -> Any:
+        if isinstance(data, str | os.PathLike):
+            return read_like(data, self._schema).X
+        return read_in_memory(data.tocsr() if issparse(data) else data, self._schema)
+
+    def _apply(self, function: Callable[[NDArray[np.float64]], NDArray[Any]], X: Any) -> NDArray[Any]:
+        return np.concatenate([function(scores) for scores in self._parameters.score_batches(X)])
+
+    def _predicted(self, scores: NDArray[np.float64]) -> NDArray[Any]:
+        """The value, or the position of the class among `labels`."""
+        return scores[:, 0] if self.labels is None else predicted_classes(scores)
+
+    def _labelled(self, predicted: NDArray[Any]) -> NDArray[Any]:
+        if self.labels is None:
+            return predicted
+        return (
+            strings(self.labels.tolist(), predicted) if self._schema.text_labels else self.labels[predicted]
+        )
+
+    def _decisions(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def _probabilities(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.asarray(np.exp(class_log_probabilities(scores)))
 
     def _require_probabilities(self) -> None:
         if self.loss != "logistic":
             raise ValueError(f"probabilities need the logistic loss, but this model has the {self.loss} loss")
 
-    def _scores(self, data: Any) -> NDArray[np.float64]:
-        if isinstance(data, str | os.PathLike):
-            data = read_like(data, self._schema, labels=False).X
-        elif self.feature_names and hasattr(data, "columns"):
-            by_name = {str(column).strip(): column for column in data.columns}
-            if missing := [name for name in self.feature_names if name not in by_name]:
-                raise ValueError(f"the data frame has no column {missing[0]!r}")
-            data = data[[by_name[name] for name in self.feature_names]]
-        X = data.tocsr() if issparse(data) else np.asarray(data, np.float64)
-        if X.ndim != 2 or X.shape[1] != self._schema.n_features:
-            raise ValueError(f"the data must have shape (rows, {self._schema.n_features}), not {X.shape}")
-        return self._parameters.scores(X)
+    def _measure(self, X: Any, truth: NDArray[Any]) -> dict[str, float | None]:
+        """How well the model predicts `truth`, which for classes holds positions among `labels`."""
+        predicted = self._apply(self._predicted, X)
+        if self.labels is None:
+            return {"rmse": rmse(predicted, truth)}
+        return class_metrics(predicted, self._parameters.score_columns(X), truth, len(self.labels))

@@ -1,4 +1,4 @@
-"""The model file, which docs/command-line.md specifies.
+"""The model file, which docs/model-file.md specifies.
 
 Every release must open the files of every earlier one. So the fields are spelled out here rather than taken
 from the classes that hold them, and a change to their meaning needs a new VERSION.
@@ -14,12 +14,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optkit._training.classes import positive_classes
+from optkit._training.dates import PARTS
+from optkit._training.encodings import Category, Date, Encoding, Ignored, Number
 from optkit._training.model import Parameters, TrainedModel
 from optkit._training.scaling import Scaling
-from optkit.io._dataset import Schema
+from optkit._training.schema import Schema
+from optkit.io._csv import CsvOptions
 from optkit.io._errors import DataFileError
+from optkit.io._words import strings
 
-FORMAT, VERSION = "optkit-model", 1
+FORMAT, VERSION = "optkit-model", 2
+
+_DIALECT = ("header", "separator", "decimal", "encoding")
+# What the fields that version 1 lacks would have held.
+_VERSION_1: dict[str, Any] = {"dialect": dict.fromkeys(_DIALECT), "missing": [], "encodings": None}
+_ENCODINGS: dict[str, tuple[type[Encoding], tuple[str, ...]]] = {
+    "ignored": (Ignored, ("reason",)),
+    "number": (Number, ("fill", "indicator", "unit")),
+    "date": (Date, ("fill", "indicator", "parts", "day_first")),
+    "category": (Category, ("levels",)),
+}
 
 
 def encode_model(model: TrainedModel) -> str:
@@ -35,16 +49,19 @@ def encode_model(model: TrainedModel) -> str:
         "labels": None if model.labels is None else model.labels.tolist(),
         "n_features": schema.n_features,
         "index_base": None if schema.zero_based is None else int(not schema.zero_based),
-        "feature_names": model.feature_names,
+        "feature_names": model.input_names,
         "target_name": schema.target_name,
         "target_position": schema.target_position,
+        "dialect": {name: getattr(schema.dialect, name) for name in _DIALECT},
+        "missing": list(schema.missing),
+        "encodings": None if schema.encodings is None else list(map(_encoding_fields, schema.encodings)),
         "columns": None if columns is None else columns.tolist(),
         "scaling": scaling.kind,
         "offset": scaling.offset.tolist() if scaled else None,
         "scale": scaling.scale.tolist() if scaled else None,
         "weights": parameters.weights.tolist(),
         "intercepts": parameters.intercepts.tolist(),
-        "crc32": _checksum(parameters),
+        "crc32": _checksum(parameters, schema),
     }
     lines = (
         f' "{name}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
@@ -73,8 +90,8 @@ def load_model(path: str | os.PathLike[str]) -> TrainedModel:
         if version > VERSION:
             cause = f"the model has format version {version}, but this optkit reads up to version {VERSION}"
             raise DataFileError(path, f"{cause}; upgrade optkit")
-        _expect(version == 1, "version")
-        return _version_1(fields)
+        _expect(version >= 1, "version")
+        return _model(fields | _VERSION_1 if version == 1 else fields)
     except _Damage as damage:
         raise DataFileError(path, f"the model file is damaged: {damage}") from None
 
@@ -100,15 +117,15 @@ def _read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
     return fields
 
 
-def _version_1(fields: dict[str, Any]) -> TrainedModel:
+def _model(fields: dict[str, Any]) -> TrainedModel:
     loss, labels = _field(fields, "loss", str), _labels(fields)
     _expect(
         loss == "squared" or (loss in ("logistic", "hinge", "squared_hinge") and labels is not None), "loss"
     )
-    schema = _schema(fields, text_labels=labels is not None and labels.dtype.kind == "U")
+    schema = _schema(fields, text_labels=labels is not None and labels.dtype.kind in "UO")
     problems = 1 if labels is None else len(positive_classes(len(labels)))
     parameters = _parameters(fields, problems, schema.n_features)
-    if _field(fields, "crc32", int, NoneType) not in (None, _checksum(parameters)):
+    if _field(fields, "crc32", int, NoneType) not in (None, _checksum(parameters, schema)):
         raise _Damage("its numbers do not match its checksum")
     return TrainedModel(loss, float(_numbers(fields, "l2", ())), labels, schema, parameters)
 
@@ -119,7 +136,7 @@ def _labels(fields: dict[str, Any]) -> NDArray[Any] | None:
     if not all(isinstance(label, str) for label in labels):
         _numbers(fields, "labels", (len(labels),))
     _expect(len(set(labels)) == len(labels) >= 2, "labels")
-    return np.array(labels)
+    return strings(labels) if isinstance(labels[0], str) else np.array(labels)
 
 
 def _schema(fields: dict[str, Any], text_labels: bool) -> Schema:
@@ -127,10 +144,16 @@ def _schema(fields: dict[str, Any], text_labels: bool) -> Schema:
     _expect(0 < width <= np.iinfo(np.int32).max, "n_features")
     base = _field(fields, "index_base", int, NoneType)
     _expect(base in (None, 0, 1), "index_base")
+    encodings = _field(fields, "encodings", list, NoneType)
+    if encodings is not None:
+        encodings = [_encoding(entry) for entry in encodings]
+        _expect(sum(len(encoding.suffixes()) for encoding in encodings) == width, "encodings")
+    inputs = width if encodings is None else len(encodings)
     names = _field(fields, "feature_names", list, NoneType)
-    _expect(names is None or (len(names) == width and all(type(n) is str for n in names)), "feature_names")
+    _expect(names is None or (len(names) == inputs and _all_of(names, str)), "feature_names")
+    _expect(_all_of(missing := _field(fields, "missing", list), str), "missing")
     position = _field(fields, "target_position", int, NoneType)
-    _expect(position is None or 0 <= position <= width, "target_position")
+    _expect(position is None or 0 <= position <= inputs, "target_position")
     return Schema(
         n_features=width,
         zero_based=None if base is None else base == 0,
@@ -138,7 +161,55 @@ def _schema(fields: dict[str, Any], text_labels: bool) -> Schema:
         target_name=_field(fields, "target_name", str, NoneType),
         target_position=position,
         text_labels=text_labels,
+        encodings=encodings,
+        dialect=_dialect(_field(fields, "dialect", dict)),
+        missing=missing,
     )
+
+
+def _dialect(fields: dict[str, Any]) -> CsvOptions:
+    try:
+        return CsvOptions(**{name: _field(fields, name, bool, str, NoneType) for name in _DIALECT})
+    except (TypeError, ValueError) as error:
+        raise _Damage(f"in its 'dialect', {error}") from None
+
+
+def _encoding_fields(encoding: Encoding) -> dict[str, Any]:
+    return {"kind": encoding.kind} | {name: getattr(encoding, name) for name in _ENCODINGS[encoding.kind][1]}
+
+
+def _encoding(fields: Any) -> Encoding:
+    _expect(type(fields) is dict and _field(fields, "kind", str) in _ENCODINGS, "encodings")
+    kind, names = _ENCODINGS[fields["kind"]]
+    return kind(**{name: _encoding_field(fields, name) for name in names})
+
+
+def _encoding_field(fields: dict[str, Any], name: str) -> Any:
+    match name:
+        case "fill":
+            return float(_numbers(fields, name, ()))
+        case "levels":
+            levels = _field(fields, name, list)
+            _expect(_all_of(levels, str, NoneType) and len(set(levels)) == len(levels) > 0, name)
+            return levels
+        case "parts":
+            parts = _field(fields, name, dict)
+            for part, levels in parts.items():
+                _expect(part in PARTS and type(levels) is list and _all_of(levels, int), name)
+                _expect(
+                    len(levels) > 0 and levels == sorted(set(levels)) and max(map(abs, levels)) < 2**31, name
+                )
+            # The order of the features must survive a tool that sorts keys.
+            return {part: parts[part] for part in PARTS if part in parts}
+        case "indicator":
+            return _field(fields, name, bool)
+        case "day_first":
+            return _field(fields, name, bool, NoneType)
+    return _field(fields, name, str)
+
+
+def _all_of(values: list[Any], *types: type) -> bool:
+    return all(type(value) in types for value in values)
 
 
 def _parameters(fields: dict[str, Any], problems: int, width: int) -> Parameters:
@@ -157,7 +228,7 @@ def _parameters(fields: dict[str, Any], problems: int, width: int) -> Parameters
     return Parameters(columns, scaling, weights, _numbers(fields, "intercepts", (problems,)))
 
 
-def _checksum(parameters: Parameters) -> int:
+def _checksum(parameters: Parameters, schema: Schema) -> int:
     """Of the numbers and not their text, so that the file survives being reformatted."""
     scaling, checksum = parameters.scaling, 0
     for values in (
@@ -166,6 +237,7 @@ def _checksum(parameters: Parameters) -> int:
         scaling.scale,
         parameters.weights,
         parameters.intercepts,
+        np.array([encoding.fill for encoding in schema.encodings or () if isinstance(encoding, Number)]),
     ):
         if values is not None:
             # Adding zero turns −0 into 0, a difference that not every JSON tool keeps.

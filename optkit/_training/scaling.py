@@ -19,7 +19,8 @@ class Scaling:
     """A shift and a divisor for each column.
 
     Sparse data is divided but never shifted, which would fill it in. An intercept that is not penalized
-    absorbs any shift, so the fitted model is the same.
+    absorbs any shift, so the fitted model is the same. The exception is an encoded table, which stores every
+    entry of its numeric columns.
     """
 
     kind: str
@@ -27,11 +28,15 @@ class Scaling:
     scale: Vector
 
     @classmethod
-    def of(cls, X: Any, kind: str) -> Self:
-        """Measure the columns of a float64 array or CSR matrix."""
+    def of(cls, X: Any, kind: str, only: NDArray[np.bool_] | None = None) -> Self:
+        """Measure the columns of a float64 array or CSR matrix, or `only` some that are stored in full."""
         check_choice("scaling", kind, KINDS)
         zeros, ones = np.zeros(X.shape[1]), np.ones(X.shape[1])
-        if kind == "none":
+        if kind == "none" or (only is not None and not only.any()):
+            return cls(kind, zeros, ones)
+        if only is not None:
+            part = cls.of(X[:, only].toarray() if issparse(X) else X[:, only], kind)
+            zeros[only], ones[only] = part.offset, part.scale
             return cls(kind, zeros, ones)
         low, high = (np.ravel(end.toarray() if issparse(end) else end) for end in (X.min(0), X.max(0)))
         largest = np.maximum(-low, high)
@@ -53,7 +58,8 @@ class Scaling:
         if self.kind == "none":
             return X
         if issparse(X):
-            return csr_matrix((X.data / self.scale[X.indices], X.indices, X.indptr), shape=X.shape)
+            shifted = X.data - self.offset[X.indices] if self.offset.any() else X.data
+            return csr_matrix((shifted / self.scale[X.indices], X.indices, X.indptr), shape=X.shape)
         scaled = X - self.offset
         scaled /= self.scale
         return scaled

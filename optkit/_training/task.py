@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from optkit._support.limits import CLASSES
 from optkit._training.classes import one_against_rest
+from optkit.io._errors import quote
 
 # Up to this many distinct whole numbers are taken for classes: more would take counts and ages for them too.
 MOST_CLASSES = 20
@@ -29,14 +31,15 @@ class Task(NamedTuple):
 
 def choose_task(y: NDArray[Any], loss: str | None, name: str = "the target") -> Task:
     """The default `loss` is logistic, or for a measured quantity squared, with a warning."""
-    text = y.dtype.kind == "U"
+    text = y.dtype.kind in "UO"
     if loss == "squared" and not text:
         return Task(loss, None)
     labels = np.unique(y)
     whole = not text and bool(((labels == labels.round()) & (abs(labels) <= 2**53)).all())
     labels, count = labels.astype(np.int64) if whole else labels, len(labels)
+    first = quote(str(labels[0])) if text else labels[0].item()
     if count == 1:
-        raise ValueError(f"{name} is {labels[0].item()!r} in every row, but training needs two classes")
+        raise ValueError(f"{name} is {first} in every row, but training needs two classes")
 
     many, mostly_unique = count > MOST_CLASSES, 2 * count > len(y)
     found = f"{name} has {count:,} distinct values in {len(y):,} rows"
@@ -47,9 +50,12 @@ def choose_task(y: NDArray[Any], loss: str | None, name: str = "the target") -> 
             stacklevel=2,
         )
         return Task("squared", None)
+    if count > CLASSES.value:
+        others = "--target chooses another column" if text else "--loss squared is regression"
+        raise ValueError(f"{found}, more than {CLASSES}. If they are not classes, {others}.")
     if many and text and mostly_unique:
         raise ValueError(
-            f"{found}, such as {labels[0].item()!r}: they are neither numbers nor classes. "
+            f"{found}, such as {first}: they are neither numbers nor classes. "
             "Mend them, or choose another column with --target."
         )
     if many and not text and (mostly_unique or not whole):

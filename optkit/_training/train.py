@@ -1,21 +1,37 @@
 """From a data set to a trained model."""
 
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
 from optkit._training.columns import take_columns, used_columns
 from optkit._training.fitting import Fit, Observer, Solver, fit
 from optkit._training.model import Parameters, TrainedModel
 from optkit._training.scaling import Scaling
+from optkit._training.schema import Dataset
 from optkit._training.task import Task
-from optkit.io._dataset import Dataset
+
+
+def default_scaling(data: Dataset) -> str:
+    """A file's own numbers are taken as they are. Beside one-hot features, they are standardized."""
+    return "none" if data.schema.is_plain else "standard"
 
 
 def train(
     data: Dataset, task: Task, solver: Solver, *, l2: float, scale: str, observer: Observer | None = None
 ) -> tuple[TrainedModel, Fit]:
     assert data.y is not None
-    columns = used_columns(data.X)
-    X = take_columns(data.X, columns)
-    scaling = Scaling.of(X, scale)
+    X, columns, scaling = prepare(data, scale)
     # `Scaling` relies on the intercept being free of the penalty.
-    fitted = fit(scaling.apply(X), task.targets(data.y), solver, loss=task.loss, l2=l2, observer=observer)
+    fitted = fit(X, task.targets(data.y), solver, loss=task.loss, l2=l2, observer=observer)
     parameters = Parameters(columns, scaling, fitted.weights, fitted.intercepts)
     return TrainedModel(task.loss, l2, task.labels, data.schema, parameters), fitted
+
+
+def prepare(data: Dataset, scale: str) -> tuple[Any, NDArray[np.intp] | None, Scaling]:
+    """The matrix to fit, the columns of X that it keeps, and how they were scaled."""
+    columns = used_columns(data.X) if data.schema.is_plain else None
+    X = take_columns(data.X, columns)
+    scaling = Scaling.of(X, scale, data.schema.scalable)
+    return scaling.apply(X), columns, scaling

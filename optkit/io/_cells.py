@@ -4,7 +4,8 @@ import re
 import unicodedata
 
 # How spreadsheets, databases, R and pandas write the absence of a value.
-_MISSING = re.compile(r"|\?|\\N|nan|n/a|<na>|null|#n/a|#(div/0|value|ref|num|null)!|#name\?", re.IGNORECASE)
+MISSING = r"|\?|\\N|nan|n/a|<na>|null|#n/a|#(div/0|value|ref|num|null)!|#name\?"
+_MISSING = re.compile(MISSING, re.IGNORECASE)
 # These stand for a missing number, but each is also a fair name for a class.
 _MISSING_NUMBER = re.compile(r"na|none|-+|\.|[-+]?inf(inity)?", re.IGNORECASE)
 
@@ -57,6 +58,8 @@ def is_missing_number(cell: str) -> bool:
 
 def tidy(cell: str) -> str:
     """Return a name or label without outer spaces and with accents in one canonical form."""
+    if cell.isascii():
+        return cell.strip()
     return unicodedata.normalize("NFC", _UNDECODED.sub(_as_western, cell).strip())
 
 

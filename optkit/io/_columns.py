@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from optkit.io._cells import tidy
-from optkit.io._errors import DataFileError, quote, warn
+from optkit.io._errors import DataFileError, option, quote, warn
 from optkit.io._table import Table
 
 # More names than this do not fit in a one-line message.
@@ -22,11 +22,18 @@ class Columns:
                 self._by_folded_name[table.names[at].casefold()].append(at)
 
     def find(self, column: str | int) -> int | None:
-        """Return where a column is, if it is there. Letter case matters only between similar names."""
+        """Return where a column is, if it is there. Letter case matters only between similar names.
+
+        A number is a position, or a name such as 2021 if the table has no such position.
+        """
         table = self._table
-        if not isinstance(column, str):
-            return table.positions[column] if -len(table.positions) <= column < len(table.positions) else None
-        name = tidy(column)
+        if not isinstance(column, str) and -len(table.positions) <= column < len(table.positions):
+            at = table.positions[column]
+            if at not in (named := self._by_folded_name.get(str(column), [at])):
+                taken = f"{column} was taken as a position, which is the column {quote(table.name(at))}"
+                warn(table.path, f"{taken}; the one of that name is at {table.positions.index(named[0])}")
+            return at
+        name = tidy(str(column))
         similar = self._by_folded_name.get(name.casefold(), [])
         matches = [at for at in similar if table.names and table.names[at] == name] or similar
         if len(matches) > 1:
@@ -59,7 +66,7 @@ class Columns:
         if wanted is not None:
             features = [self.require(column) for column in wanted]
             if target in features:
-                cause = "the target is also among the features; set target to another column or to None"
+                cause = f"the target is also among the features; set {option('target')} to another column"
                 raise DataFileError(table.path, cause)
             return features
 
@@ -73,6 +80,6 @@ class Columns:
                     raise DataFileError(table.path, "the column has values but no name", column=at + 1)
                 self.find(table.names[at])  # A repeated name could not be matched in another file.
         if not features:
-            cause = "there is no column besides the target; if there should be, set separator"
+            cause = f"there is no column besides the target; if there should be, set {option('separator')}"
             raise DataFileError(table.path, cause)
         return features

@@ -3,13 +3,15 @@
 import bz2
 import gzip
 import lzma
+import os
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from io import BufferedIOBase, BufferedReader
-from typing import IO
+from io import BufferedIOBase, BufferedReader, FileIO
+from typing import IO, Any
 
+from optkit._support.limits import ORDINARY_RATIO, UNPACKED_BYTES
 from optkit.io import _bzip2
 from optkit.io._errors import DataFileError, FilePath
 
@@ -25,16 +27,33 @@ _UNSUPPORTED = {
 }
 
 
+class _CountingFile(FileIO):
+    """Knows how much has been read, which a pipe cannot tell."""
+
+    count = 0
+
+    def readinto(self, buffer: Any) -> int:
+        size = super().readinto(buffer) or 0
+        self.count += size
+        return size
+
+
 def read_pieces(path: FilePath) -> Iterator[bytes]:
     """Yield the decompressed content of a file or a named pipe."""
-    with open(path, "rb") as file:
+    unpacked, limit = 0, UNPACKED_BYTES.value
+    with BufferedReader(packed := _CountingFile(os.fspath(path))) as file:
         try:
-            yield from _decompress(path, file)
+            for piece in _decompress(path, file):
+                unpacked += len(piece)
+                if unpacked > max(limit, ORDINARY_RATIO * packed.count):
+                    cause = f"the file unpacks to over {ORDINARY_RATIO} times its size, and past"
+                    raise DataFileError(path, f"{cause} {UNPACKED_BYTES}")
+                yield piece
         except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise DataFileError(path, f"the file is damaged or cut short ({error})") from error
 
 
-def _decompress(path: FilePath, file: BufferedReader) -> Iterator[bytes]:
+def _decompress(path: FilePath, file: "BufferedReader[Any]") -> Iterator[bytes]:
     start = file.peek()
     for signature, cause in _UNSUPPORTED.items():
         if start.startswith(signature):
@@ -56,7 +75,7 @@ def _pieces(stream: IO[bytes] | BufferedIOBase) -> Iterator[bytes]:
             yield piece
 
 
-def _unzip(path: FilePath, file: BufferedReader) -> Iterator[bytes]:
+def _unzip(path: FilePath, file: "BufferedReader[Any]") -> Iterator[bytes]:
     try:
         with zipfile.ZipFile(file) as archive:
             # The macOS archiver adds a folder of its own.

@@ -3,18 +3,19 @@
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from optkit.io._cells import MISSING, tidy
 from optkit.io._columns import Columns
 from optkit.io._errors import FilePath
 from optkit.io._header import find_header
-from optkit.io._records import is_separator, split_text
+from optkit.io._records import DelimitedText, is_separator
 from optkit.io._table import Table
 from optkit.io._text import Block, read_blocks
-from optkit.io._values import Labels, read_values
+from optkit.io._values import complete_labels, find_decimal_mark, numeric_columns, refuse_gaps, refuse_totals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,18 +57,19 @@ def read_csv(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     skip_lines: Collection[int] = (),
-) -> tuple[NDArray[np.float64], Labels | None, list[str] | None]:
-    """Read features and labels from a CSV or TSV file. Needs the ``csv`` extra.
+) -> tuple[NDArray[np.float64], NDArray[Any] | None, list[str] | None]:
+    """Read numeric features and labels from a CSV or TSV file. Needs the ``csv`` extra.
 
-    Options left at None are detected from the file.
+    Options left at None are detected from the file. For a table with text columns or missing values, use
+    ``optkit train``, which encodes them.
 
     Parameters
     ----------
     path : str or path-like
         The file, plain or compressed with gzip, bzip2, xz or zip.
     target : str, int or None, default -1
-        The column of labels: a name, or a position counted from 0 (negative from the end). None reads no
-        labels.
+        The column of labels: a name, or a position counted from 0 (negative from the end). None reads
+        no labels.
     columns : sequence of str or int, optional
         The feature columns, in the order wanted. Other columns are ignored, whatever they hold. By
         default all but the target.
@@ -116,23 +118,47 @@ def read_csv(
     )
     if columns is not None and (isinstance(columns, str) or not len(columns)):
         raise ValueError(f"columns must list at least one name or position, not {columns!r}")
-    with closing(read_blocks(path, encoding)) as blocks:
+    with closing(read_blocks(path, encoding, skip_lines)) as blocks:
         table = open_table(path, blocks, options, [target, *([] if columns is None else columns)])
     finder = Columns(table)
     position = None
     if target is not None:
         position = finder.require(target) if require_target else finder.find(target)
     features = finder.features(columns, position)
-    if position is not None and not require_target and table.is_empty(position):
-        position = None
-    X, y = read_values(table, features, position, decimal, text_labels)
+    targets = [] if position is None else [position]
+    numeric = features + ([] if text_labels else numeric_columns(table, targets))
+    mark = decimal or find_decimal_mark(table, numeric) or "."
+    X, words = table.read(features, targets, mark)
+    refuse_gaps(table, X, features, mark)
+    refuse_totals(table, X)
+    y = None
+    if position is not None and (require_target or not words[position].match(MISSING).all()):
+        y = complete_labels(table, words[position], position, mark, text_labels)
     return X, y, [table.name(at) for at in features] if table.names else None
 
 
 def open_table(
-    path: FilePath, blocks: Iterable[Block], options: CsvOptions, wanted: Iterable[str | int | None]
+    path: FilePath,
+    blocks: Iterable[Block],
+    options: CsvOptions,
+    wanted: Iterable[str | int | None],
+    usual: CsvOptions = CsvOptions(),
+    keep_blank: bool = False,
 ) -> Table:
-    """Find the table in a file. Names among the `wanted` columns help to recognise its header."""
-    text = split_text(path, blocks, options.separator, options.skip_lines)
-    names = [column for column in wanted if isinstance(column, str)]
-    return Table(text, *find_header(text, options.header, names))
+    """Find the table in a file.
+
+    Names among the `wanted` columns help to recognise its header. What neither `options` nor the file
+    settles is taken from `usual`, which tells how an earlier file was read.
+    """
+    text = DelimitedText(path, blocks)
+    if usual.encoding and not options.encoding:
+        text.convert(usual.encoding)
+    wanted = list(wanted)
+    names = {tidy(column).casefold() for column in wanted if isinstance(column, str)}
+    text.find_separator(options.separator, usual.separator, names)
+    sample = text.sample()
+    width = max((len(record.cells) for record in sample), default=0)
+    names |= {str(column) for column in wanted if isinstance(column, int) and column >= width}
+    header, rows = find_header(path, sample, options.header, usual.header, names)
+    start = max((record.last_line for record in sample if record.line < rows[0].line), default=0) + 1
+    return Table(text, header, rows, start, keep_blank)

@@ -3,11 +3,14 @@
 import os
 import sys
 import warnings
+from contextvars import ContextVar
 
 FilePath = str | os.PathLike[str]
 
 # Longer quotations say no more about the cause and stop a message fitting on one line.
 _LONGEST_QUOTATION = 40
+
+on_command_line = ContextVar("on_command_line", default=False)
 
 
 class DataFileError(ValueError):
@@ -41,6 +44,13 @@ class DataFileError(ValueError):
         if self.column is not None:
             place += f", column {self.column!r}"
         return f"{place}: {self.cause}"
+
+
+def option(name: str) -> str:
+    """Return how the user spells an option: as an argument in Python, or as a flag of the command."""
+    if not on_command_line.get():
+        return name
+    return "--header or --no-header" if name == "header" else f"--{name.replace('_', '-')}"
 
 
 def quote(text: str | bytes) -> str:

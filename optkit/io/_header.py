@@ -1,82 +1,104 @@
 """Where the header of a table is, and where its data start."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
-from itertools import islice, takewhile
+from itertools import dropwhile, takewhile
 
 from optkit.io._cells import is_missing_number, is_number, tidy
-from optkit.io._errors import DataFileError
-from optkit.io._records import SAMPLE_LINES, DelimitedText, Record
+from optkit.io._errors import DataFileError, FilePath, option
+from optkit.io._records import Record
 
 # A word seen once marks a header only in a column whose other words recur about this often.
 _ROWS_PER_CLASS = 10
 
+_YEAR = re.compile(r"(1[89]|20)\d\d|2100")
+
 
 def find_header(
-    text: DelimitedText, header: bool | None, known_names: Collection[str]
-) -> tuple[Record | None, Record]:
-    """Return the header, if there is one, and the first record of data.
+    path: FilePath, sample: list[Record], header: bool | None, usual: bool | None, names: Collection[str]
+) -> tuple[Record | None, list[Record]]:
+    """Return the header, if there is one, and the records of the sample that are data.
 
-    `header` is the user's word on whether there is one. A row that holds one of `known_names` is a header.
+    `header` is the user's word on whether there is one, and `usual` tells whether an earlier file had one.
+    A row that holds one of `names`, which are in lower case, is a header.
     """
-    sample = list(islice(text.records(), SAMPLE_LINES))
     found = None
     if sample and header is not False:
-        found = _Sample(text, sample).header(bool(header), {tidy(name).casefold() for name in known_names})
-    if found:
-        first = next(text.records(found.last_line + 1), None)
-    else:
-        first = next((record for record in text.records() if not _is_comment(record)), None)
-    if first is None:
-        raise DataFileError(text.path, "the file has no data rows")
+        found = _Sample(path, sample).header(bool(header), usual, names)
+    rows = sample[sample.index(found) + 1 :] if found else list(dropwhile(_is_comment, sample))
+    if not rows:
+        raise DataFileError(path, "the file has no data rows")
     if found and found.cells[0].startswith("# ") and len(found.cells[0]) > 2:  # As numpy.savetxt writes it.
         found = found._replace(cells=[found.cells[0][2:], *found.cells[1:]])
-    return found, first
+    return found, rows
 
 
 class _Sample:
     """The first records of a file. The later half of them shows what a row of data looks like."""
 
-    def __init__(self, text: DelimitedText, records: list[Record]) -> None:
-        self.path = text.path
+    def __init__(self, path: FilePath, records: list[Record]) -> None:
+        self.path = path
         self.records = records
         later = records[len(records) // 2 :]
         self.width = Counter(len(record.cells) for record in reversed(later)).most_common(1)[0][0]
-        rows = [record.cells for record in later if len(record.cells) == self.width]
-        self.columns = list(zip(*rows, strict=True))
+        columns = zip(*(record.cells for record in later if len(record.cells) == self.width), strict=True)
         self.numeric = [
-            at for at, cells in enumerate(self.columns) if 2 * sum(map(is_number, cells)) >= len(cells)
+            at for at, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) >= len(cells)
         ]
+        self.words = {
+            at: Counter(record.cells[at].strip() for record in records if at < len(record.cells))
+            for at in set(range(self.width)).difference(self.numeric)
+        }
 
-    def header(self, required: bool, known_names: set[str]) -> Record | None:
+    def header(self, required: bool, usual: bool | None, names: Collection[str]) -> Record | None:
         above = list(takewhile(lambda record: not self._is_data(record), self.records))
         # Titles and notes fill fewer cells than a header. Of equals, the first is the header and the
         # others will be refused as data, unless an empty line sets a preamble apart.
         best, previous_line = None, 0
-        for record in above:
+        for record in above[: len(above) if self.numeric else len(self.records) // 2 + 1]:
             fresh_start = record.line > previous_line + 1
             if self._could_name_columns(record) and (
                 best is None
-                or (_filled(record) + fresh_start > _filled(best) and not self._has_numbers(record))
+                or (_filled(record) + fresh_start > _filled(best) and not self._has_values(record))
             ):
                 best = record
             previous_line = record.last_line
-        candidate = best or self.records[len(above) % len(self.records)]
-        if required or any(tidy(cell).casefold() in known_names for cell in candidate.cells):
+        below = self.records[len(above) % len(self.records)]
+        candidate = best or below
+        for record in candidate, *filter(self._could_name_columns, above):
+            if any(tidy(cell).casefold() in names for cell in record.cells):
+                return record
+        if self._names_years(years := candidate if self._has_values(candidate) else below):
+            return years if best is None or _filled(years) >= _filled(best) else best
+        if required:
             return candidate
-        if self._is_doubtful(candidate, is_data=best is None):
-            cause = "cannot tell whether this line names the columns or holds data; set header to say which"
-            raise DataFileError(self.path, cause, candidate.line)
+        doubtful = self._is_doubtful(candidate, is_data=best is None)
+        if usual is False and (doubtful or not self.numeric):
+            return None
+        if doubtful:
+            cause = "cannot tell whether this line names the columns or holds data"
+            raise DataFileError(self.path, f"{cause}; set {option('header')} to say which", candidate.line)
         return best
 
     def _is_data(self, record: Record) -> bool:
         if len(record.cells) < self.width or _is_comment(record):
             return False
-        cells = [record.cells[at] for at in self.numeric]
+        if not self.numeric:
+            recurring = sum(self._recurs(record, at) for at in self.words)
+            return 2 * recurring > _filled(record)
+        cells = self._numeric_cells(record)
         return any(map(is_number, cells)) and all(is_number(c) or is_missing_number(c) for c in cells)
 
-    def _has_numbers(self, record: Record) -> bool:
-        return any(is_number(record.cells[at]) for at in self.numeric if at < len(record.cells))
+    def _numeric_cells(self, record: Record) -> list[str]:
+        return [record.cells[at].strip() for at in self.numeric if at < len(record.cells)]
+
+    def _recurs(self, record: Record, at: int) -> bool:
+        word = record.cells[at].strip()
+        return bool(word) and self.words[at][word] > 1
+
+    def _has_values(self, record: Record) -> bool:
+        return any(is_number(c) or is_missing_number(c) for c in self._numeric_cells(record) if c)
 
     def _could_name_columns(self, record: Record) -> bool:
         if record.cells[0].startswith("#") and len(record.cells) != self.width:
@@ -85,9 +107,19 @@ class _Sample:
             len(record.cells) == self.width and bool(record.cells[-1].strip())
         )
 
+    def _names_years(self, record: Record) -> bool:
+        """Return whether a row, and no other, has only years in order where the numbers are."""
+
+        def has_years(record: Record) -> bool:
+            cells = [cell for cell in self._numeric_cells(record) if is_number(cell)]
+            in_order = sorted(set(cells)) in (cells, cells[::-1])
+            return len(cells) > 1 and in_order and all(map(_YEAR.fullmatch, cells))
+
+        return has_years(record) and len(self.records) > 1 == sum(map(has_years, self.records))
+
     def _is_doubtful(self, record: Record, is_data: bool) -> bool:
         """Return whether a row has marks both of a header and of data."""
-        cells = [record.cells[at].strip() for at in self.numeric if at < len(record.cells)]
+        cells = self._numeric_cells(record)
         if not is_data:
             # A first row with a slip in it, or with only missing values, must not vanish as a header.
             numbers = sum(is_number(cell) or is_missing_number(cell) for cell in cells if cell)
@@ -99,12 +131,9 @@ class _Sample:
         if len(counted) > 2 and counted == [str(n) for n in range(len(counted))]:
             return True
         # Numbers can be names too, as in "400,410,420,class".
-        others = [other.cells for other in self.records if other.line > record.line]
-        for at in set(range(self.width)).difference(self.numeric):
-            words = {row[at].strip() for row in others if at < len(row)}
-            if record.cells[at].strip() not in words and len(words) * _ROWS_PER_CLASS <= len(others):
-                return bool(words)
-        return False
+        rows = sum(other.line > record.line for other in self.records)
+        classes = [at for at, words in self.words.items() if 0 < (len(words) - 1) * _ROWS_PER_CLASS <= rows]
+        return bool(classes) and not any(self.words[at][record.cells[at].strip()] > 1 for at in classes)
 
 
 def _filled(record: Record) -> int:

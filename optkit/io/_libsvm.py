@@ -1,9 +1,10 @@
 """The reader of LIBSVM files."""
 
 import operator
+import re
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import chain
+from itertools import chain, islice
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,21 @@ from optkit.io._threads import map_ahead
 
 # Below this, parsing in Python takes about as long as loading Numba, let alone compiling.
 _COMPILE_FROM_BYTES = 3 << 20
+
+# Loose enough that a LIBSVM file with a fault in it is still reported as one.
+_LIBSVM_LINE = re.compile(
+    rb"""
+    (?! \d+-\d+-\d+ \s )                   # not a date, which a time would follow
+    ( [^\s,;/]+ | [\d,]+ ) \s+             # a label
+    ( qid | -?\d+ ) : ( [^\s,;:]* | -?\d+,\d+ )
+    ( \s+ \w+ : .* )?                      # more entries
+    | ( \d+ : [-+\d.eE]+ (\s+|$) )+        # or entries without a label
+    """,
+    re.VERBOSE,
+)
+_BARE_LABEL = re.compile(rb"[-+]?[\d.][-+\d.eE]*")
+# More lines than this vote on the format no better.
+_VOTING_LINES = 100
 
 
 def read_libsvm(
@@ -45,7 +61,7 @@ def read_libsvm(
     ------
     DataFileError
         If the file has no rows, a malformed or non-finite number, a duplicate index, an index above
-        268,435,456 or a line longer than 64 MiB. The message gives the file, the line and the token.
+        268,435,456 or a line over the limit of 64 MiB. The message gives the file, the line and the token.
 
     Examples
     --------
@@ -83,6 +99,25 @@ def parse_libsvm(
     starts = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
     shape = len(labels), width if n_features is None else n_features
     return csr_matrix((values, indices, starts), shape=shape), labels, zero_based
+
+
+def is_libsvm(blocks: Iterator[Block]) -> tuple[bool | None, Iterator[Block]]:
+    """Return the verdict and all the blocks, so that a pipe is read only once.
+
+    The verdict is None for a number on each line, which may be a label or a table's only column.
+    """
+    seen = []
+    for block in blocks:
+        seen.append(block)
+        if not block.text.translate(None, b"0123456789+-.\n"):
+            continue
+        text = block.text.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+        lines = (line.partition(b"#")[0].strip() for line in text.splitlines())
+        telling = (line for line in lines if line and not _BARE_LABEL.fullmatch(line))
+        if sample := list(islice(telling, _VOTING_LINES)):
+            votes = sum(bool(_LIBSVM_LINE.fullmatch(line)) for line in sample)
+            return 2 * votes >= len(sample), chain(seen, blocks)
+    return None, iter(seen)
 
 
 def _parse(parser: LineParser, blocks: Iterator[Block]) -> Iterator[Rows]:

@@ -1,17 +1,15 @@
 """The text of a file as blocks of whole lines, whatever its encoding and line ends."""
 
 import codecs
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from optkit._support.limits import LINE_BYTES
 from optkit.io._compression import PIECE_BYTES, read_pieces
 from optkit.io._errors import DataFileError, FilePath
-
-# Room for over two million 17-digit entries, yet a file with no line ends cannot fill the memory.
-MAX_LINE_BYTES = 64 << 20
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -30,32 +28,35 @@ class Block(NamedTuple):
     first_line: int
 
 
-def read_blocks(path: FilePath, encoding: str | None = None) -> Generator[Block, None, None]:
-    """Yield the lines of a file. A byte-order mark overrides `encoding`."""
-    line = 1
+def read_blocks(
+    path: FilePath, encoding: str | None = None, skip_lines: Collection[int] = ()
+) -> Generator[Block, None, None]:
+    """Yield the lines of a file, with `skip_lines` emptied. A byte-order mark overrides `encoding`."""
+    line, limit = 1, LINE_BYTES.value
     unfinished: list[bytes] = []
     for piece in _with_line_feeds(_as_utf8(path, read_pieces(path), encoding)):
         stop = piece.rfind(b"\n") + 1
-        if sum(map(len, unfinished)) + (piece.find(b"\n") if stop else len(piece)) > MAX_LINE_BYTES:
-            raise DataFileError(
-                path, f"the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB", line
-            )
+        if sum(map(len, unfinished)) + (piece.find(b"\n") if stop else len(piece)) > limit:
+            raise DataFileError(path, f"the line is longer than {LINE_BYTES}", line)
         if (nul := piece.find(b"\0")) >= 0:
             cause = "found a NUL byte: the file is damaged, or is not text (extract a tar archive first)"
             raise DataFileError(path, cause, line + piece.count(b"\n", 0, nul))
         if stop:
-            yield _block(b"".join([*unfinished, piece[:stop]]), line)
+            yield _block(b"".join([*unfinished, memoryview(piece)[:stop]]), line, skip_lines)
             line += int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
             unfinished.clear()
         unfinished.append(piece[stop:])
     if last := b"".join(unfinished).rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z.
-        yield _block(last + b"\n", line)
+        yield _block(last + b"\n", line, skip_lines)
 
 
-def _block(text: bytes, first_line: int) -> Block:
+def _block(text: bytes, first_line: int, skip_lines: Collection[int]) -> Block:
     if not text.isascii():
         # Files joined end to end have a mark at the start of each part.
         text = text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
+    if ahead := {number for number in skip_lines if number >= first_line}:
+        lines = enumerate(text.split(b"\n"), first_line)
+        text = b"\n".join(b"" if number in ahead else line for number, line in lines)
     return Block(text, first_line)
 
 

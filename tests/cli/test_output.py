@@ -1,5 +1,7 @@
 import errno
 import os
+import signal
+import sys
 
 import pytest
 
@@ -44,3 +46,28 @@ def test_a_named_pipe_is_written_to_and_not_replaced(tmp_path):
     with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)) as reader:
         Output(str(tmp_path / "pipe"), []).write(["text"])
         assert reader.read() == "text"
+
+
+@posix
+@pytest.mark.parametrize("unnamed", [True, False])
+def test_a_write_that_is_terminated_leaves_no_temporary_file(tmp_path, monkeypatch, unnamed):
+    def pieces():
+        yield "half"
+        signal.raise_signal(signal.SIGTERM)
+
+    if not unnamed:
+        monkeypatch.setattr(sys, "platform", "darwin")
+    with pytest.raises(SystemExit, match="143"):
+        Output(str(tmp_path / "out"), []).write(pieces())
+    assert not os.listdir(tmp_path)
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs files without a name")
+def test_an_unfinished_file_has_no_name_that_a_kill_could_leave_behind(tmp_path):
+    try:
+        os.close(os.open(tmp_path, os.O_TMPFILE | os.O_WRONLY))
+    except OSError:
+        pytest.skip("this file system has no files without a name")
+    Output(str(tmp_path / "out"), []).write(str(os.listdir(tmp_path)) for _ in range(2))
+    assert (tmp_path / "out").read_text() == "[][]"

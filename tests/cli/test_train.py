@@ -93,7 +93,11 @@ def test_a_fit_that_is_cut_short_is_saved_with_a_warning(cli):
         ("two.svm -o m --test absent.svm", "absent.svm"),
         ("three.csv -o m --target color", "no column 'color'"),
         ("three.csv -o m --target a --columns b,c --loss hinge", "give --loss squared"),
-        ("three.csv -o m --target a", "--columns chooses"),
+        ("three.csv -o m --ignore colour", "not among the features"),
+        ("three.csv -o m --ignore a --numeric a", "cannot be both"),
+        ("three.csv -o m --ignore a,b,c", "every column but the target is left out"),
+        ("three.csv -o m --target a --numeric colour", "is not a number, and nor is any"),
+        ("two.svm -o m --ignore 1", "LIBSVM"),
         ("two.svm -o m --step-size 1", "does not apply to cgvr"),
         ("two.svm -o absent/m", "folder does not exist"),
         ("two.svm -o .", "is a folder"),
@@ -134,7 +138,7 @@ def test_ctrl_c_keeps_the_earlier_model(cli, monkeypatch):
 def test_libsvm_files_need_no_extra_and_tables_name_theirs(cli):
     script = """
 import sys
-sys.modules.update(sklearn=None, pandas=None)
+sys.modules.update(sklearn=None, pyarrow=None)
 from optkit._cli import main
 commands = "train two.svm -qo m", "predict m two.svm -qo p", "train three.csv -o m"
 print([main(command.split()) for command in commands])

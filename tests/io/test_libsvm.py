@@ -106,8 +106,8 @@ def test_block_boundaries_change_neither_rows_nor_line_numbers(write, monkeypatc
 
 
 def test_an_overlong_line_is_refused(write, monkeypatch):
-    monkeypatch.setattr(_text, "MAX_LINE_BYTES", 1 << 20)
-    with pytest.raises(DataFileError, match="line 2: the line is longer than the limit of 1 MiB"):
+    monkeypatch.setenv("OPTKIT_MAX_LINE_BYTES", str(1 << 20))
+    with pytest.raises(DataFileError, match="line 2: the line is longer than the limit of 1,048,576 bytes"):
         read_libsvm(write("1 1:1\n" + "1" * (3 << 20)))
 
 

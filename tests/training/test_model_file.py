@@ -10,6 +10,7 @@ from optkit.io import DataFileError
 
 # Files as version 1 wrote them. Every release must open them, so they are never written again.
 TABLE, SPARSE = (Path(__file__).parent / "version_1" / name for name in ("table.json", "sparse.json"))
+ENCODED = Path(__file__).parent / "version_2" / "table.json"
 
 
 def saved(tmp_path, text, encoding="utf-8"):
@@ -36,21 +37,45 @@ def test_a_version_1_model_of_a_sparse_file_opens_and_predicts(tmp_path):
     assert model.predict(data).tolist() == [1, -1]
 
 
+def test_a_version_2_model_opens_and_encodes_its_columns(tmp_path):
+    model = optkit.load_model(ENCODED)
+    data = saved(tmp_path, "when;sex;mass\n02/01/1970;f;1.250 g\n03/02/1970;;-999\n05/03/1970;M;2\n")
+    assert model.feature_names == [
+        *("mass", "mass is missing", "sex=f", "sex=m", "sex is missing"),
+        *("when", "when month=1", "when month=2"),
+    ]
+    expected = [620 + 3 + 1 + 6, 5 + 2 + 5 + 33 + 7, -4 + 4 + 63]
+    assert_allclose(model.predict(data), expected)
+
+
+def test_a_model_is_written_as_it_was_read():
+    assert encode_model(optkit.load_model(ENCODED)) == ENCODED.read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize("source", [TABLE, SPARSE])
-def test_a_model_is_written_as_it_was_read(source):
-    assert encode_model(optkit.load_model(source)) == source.read_text(encoding="utf-8")
+def test_a_version_1_model_keeps_its_fields_when_written_again(source):
+    old, new = json.loads(source.read_bytes()), json.loads(encode_model(optkit.load_model(source)))
+    assert {name: new[name] for name in old} == old | {"version": 2}
+
+
+def test_a_version_1_model_predicts_for_an_empty_row_but_cannot_fill_a_gap(tmp_path):
+    model = optkit.load_model(TABLE)
+    with pytest.warns(UserWarning, match="1 of 3 rows are empty"):
+        assert model.predict(saved(tmp_path, "Höhe,width\n14,3\n,\n6,-1\n"))[::2].tolist() == ["blau", "rot"]
+    with pytest.raises(DataFileError, match="line 2, column 'width': missing value"):
+        model.predict(saved(tmp_path, "Höhe,width\n14,\n6,-1\n"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_reformatted_file_opens(tmp_path, encoding):
-    text = json.dumps(json.loads(TABLE.read_bytes()), indent=4, sort_keys=True).replace(".0,", ",")
+    text = json.dumps(json.loads(ENCODED.read_bytes()), indent=4, sort_keys=True).replace(".0,", ",")
     model = optkit.load_model(saved(tmp_path, text, encoding))
-    assert encode_model(model) == TABLE.read_text(encoding="utf-8")
+    assert encode_model(model) == ENCODED.read_text(encoding="utf-8")
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(DataFileError, match=r"format version 2.*upgrade"):
-        optkit.load_model(changed(tmp_path, version=2, weights="laid out anew"))
+    with pytest.raises(DataFileError, match=r"format version 3.*upgrade"):
+        optkit.load_model(changed(tmp_path, version=3, weights="laid out anew"))
 
 
 def test_a_changed_number_is_noticed_unless_the_checksum_is_waived(tmp_path):
@@ -67,11 +92,23 @@ def test_a_file_cut_anywhere_is_refused(tmp_path):
             optkit.load_model(tmp_path / "cut")
 
 
-@pytest.mark.parametrize("source", [TABLE, SPARSE])
+@pytest.mark.parametrize("source", [TABLE, SPARSE, ENCODED])
 def test_nonsense_in_any_field_is_refused(tmp_path, source):
     for name in json.loads(source.read_bytes()):
         for nonsense in {}, True, [[1], [1, 2]], [None], [float("nan")] * 3, [10**400], []:
             if name in ("offset", "scale") and source == SPARSE:
                 continue  # Without scaling they are not read.
+            if name == "missing" and nonsense == []:
+                continue
             with pytest.raises(DataFileError, match=r"damaged|not a model"):
                 optkit.load_model(changed(tmp_path, source, **{"crc32": None, name: nonsense}))
+
+
+@pytest.mark.parametrize("nonsense", [[[1]], {"month": [2, 1]}, {"era": [1]}, float("inf"), ["f", "f", None]])
+def test_nonsense_in_an_encoding_is_refused(tmp_path, nonsense):
+    encodings = json.loads(ENCODED.read_bytes())["encodings"]
+    for at, encoding in enumerate(encodings):
+        for name in encoding:
+            damaged = [*encodings[:at], encoding | {name: nonsense}, *encodings[at + 1 :]]
+            with pytest.raises(DataFileError, match="damaged"):
+                optkit.load_model(changed(tmp_path, ENCODED, crc32=None, encodings=damaged))

@@ -1,20 +1,18 @@
-import json
-from dataclasses import asdict
-
+import numpy as np
 import pytest
 
+from optkit._training import matching
+from optkit._training.dataset import Choices, read_dataset
 from optkit.io import DataFileError
-from optkit.io._dataset import Schema, read_dataset, read_like
 
 
 @pytest.fixture
 def schema_of(write):
-    """Return the schema of a training file as it comes back from a model file."""
+    return lambda text, **choices: read_dataset(write(text), Choices(**choices)).schema
 
-    def schema_of(text, **options):
-        return Schema(**json.loads(json.dumps(asdict(read_dataset(write(text), **options).schema))))
 
-    return schema_of
+def read_like(path, schema, classes=None, purpose="measure"):
+    return matching.read_like(path, schema, classes, purpose)
 
 
 @pytest.mark.parametrize(
@@ -61,17 +59,17 @@ def test_index_zero_is_refused_after_one_based_training(write, schema_of):
 
 def test_tables_are_matched_by_name(write, schema_of):
     schema = schema_of("a,kind,b\n1,07,2\n3,12,4\n", target="kind")
-    data = read_like(write("note;B;kind;a\nhello;2,5;12;1\n"), schema)
+    data = read_like(write("note;B;kind;a\nhello;2,5;12;1\n"), schema, np.array(["07", "12"]))
     assert (data.X.tolist(), data.y.tolist()) == ([[1, 2.5]], ["12"])
     assert read_like(write("b,a\n2,1\n"), schema).y is None
-    assert read_like(write("b,a,kind\n2,1,12\n2,1,\n"), schema, labels=False).y is None
+    assert read_like(write("b,a,kind\n2,1,12\n2,1,\n"), schema, purpose="predict").y is None
     with pytest.raises(DataFileError, match="no column 'b'"):
         read_like(write("a,kind\n1,12\n"), schema)
 
 
 def test_tables_without_names_are_matched_by_order(write, schema_of):
     schema = schema_of("cat,1,2\ndog,3,4\n", target=0)
-    data = read_like(write("dog,5,6\n"), schema)
+    data = read_like(write("dog,5,6\n"), schema, np.array(["cat", "dog"]))
     assert (data.X.tolist(), data.y.tolist()) == ([[5, 6]], ["dog"])
     assert read_like(write("5,6\n"), schema).X.tolist() == [[5, 6]]
     with pytest.raises(DataFileError, match="found 4 columns, but expected 2"):

@@ -1,0 +1,88 @@
+"""The target column of a table: which rows have a label, and which spellings are one class."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optkit._training.cells import Cells
+from optkit._training.spelling import find_words, is_slip, unify
+from optkit.io import _cells
+from optkit.io._errors import quote
+from optkit.io._values import numeric_labels
+from optkit.io._words import Words, strings
+
+# From here on, float64 no longer holds every whole number.
+EXACT_INTEGERS = 2**53
+
+
+class Labels(NamedTuple):
+    y: NDArray[Any]
+    """The labels of the rows that have one, in float64 or as strings."""
+    present: NDArray[np.bool_]
+    """Which rows those are."""
+
+
+def learn_labels(cells: Cells, at: int, as_text: bool | None) -> Labels:
+    """The labels of a training file. With `as_text`, they are taken exactly as written."""
+    if not as_text and (found := _numbers(cells, at, None)):
+        large = abs(found.y).max(initial=0) >= EXACT_INTEGERS
+        if not (large and are_long_codes(cells.words[at].of_rows(found.present).distinct, len(found.y))):
+            return found
+    words = cells.words[at]
+    texts, counts = cells.table.texts(words, at), words.counts
+    if as_text:
+        return _texts(words, texts, cells.is_missing(at, ""))
+    missing = cells.is_missing(at, _cells.MISSING)
+    if not _is_na_a_class(texts, counts, missing):
+        missing = missing | words.match("na")
+    unified = unify(texts, counts.tolist())
+    if changed := [code for code, text in enumerate(texts) if text != unified[code] and not missing[code]]:
+        first, line = changed[0], cells.table.lines[words.first_rows[changed[0]]]
+        merged = f"has {quote(texts[first])} on line {line}, which was taken as {quote(unified[first])}"
+        others = f", like {len(changed) - 1} more such spellings" * (len(changed) > 1)
+        cells.warn(at, f"{merged}{others}; --text-labels keeps labels as they are written")
+    return _texts(words, unified, missing)
+
+
+def read_labels(cells: Cells, at: int, classes: Sequence[str] | None) -> Labels:
+    """The labels of a later file: numbers, or if the model's `classes` are text, those in any spelling."""
+    if classes is None:
+        found = _numbers(cells, at, False)
+        assert found is not None
+        return found
+    texts = cells.table.texts(cells.words[at], at)
+    known = find_words(texts, classes)
+    missing = cells.is_missing(at) & (np.array(known) < 0)
+    spelled = [classes[code] if code >= 0 else text for code, text in zip(known, texts, strict=True)]
+    return _texts(cells.words[at], spelled, missing)
+
+
+def are_long_codes(labels: Sequence[str], rows: int) -> bool:
+    """Whether labels too large for float64 are whole numbers that recur as classes do."""
+    return len(labels) <= max(2, rows // 2) and all(re.fullmatch(r"\s*[-+]?\d+\s*", text) for text in labels)
+
+
+def _numbers(cells: Cells, at: int, as_text: bool | None) -> Labels | None:
+    values = cells.values(at, _cells.number)
+    if numeric_labels(cells.table, cells.words[at], values, at, cells.decimal, as_text) is None:
+        return None
+    present = ~np.isnan(values)
+    return Labels(values[present], present)
+
+
+def _texts(words: Words, texts: list[str], missing: NDArray[np.bool_]) -> Labels:
+    present = ~missing[words.codes]
+    return Labels(strings(texts, words.codes[present]), present)
+
+
+def _is_na_a_class(texts: list[str], counts: NDArray[np.intp], missing: NDArray[np.bool_]) -> bool:
+    """Whether NA is the only other class, or a code among codes, such as North America beside EU and AS."""
+    count = sum(n for text, n in zip(texts, counts.tolist(), strict=True) if text.upper() == "NA")
+    others = {text for text, gap in zip(texts, missing, strict=True) if not gap and text.upper() != "NA"}
+    if "Na" in texts or len(others) < 2:  # Sodium.
+        return True
+    are_codes = all(re.fullmatch(r"[A-Z]{2,5}", text) for text in others) and others != {"YES", "NO"}
+    return are_codes and not is_slip(count, int(counts.sum()) // (len(others) + 1))

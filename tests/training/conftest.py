@@ -1,0 +1,1 @@
+from tests.io.conftest import write  # noqa: F401 (a fixture)
