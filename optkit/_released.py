@@ -16,7 +16,7 @@ from optkit._run.progress import HISTORY
 from optkit._run.state import FORMAT, State
 from optkit._support.arrays import identity, namespace
 from optkit._training.schema import Schema
-from optkit.directions._lbfgs import unsaved
+from optkit.directions import InverseHessian
 
 _NAMED = {
     "_abilities": "FirstTrial GapGoal unsaved",
@@ -92,5 +92,17 @@ def _upgrade_state(old: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-_restore_names({"Schema": Schema, "Optimizer": Optimizer, "identity": identity, "unsaved": unsaved})
+def _upgrade_inverse(operator: InverseHessian, old: dict[str, Any]) -> None:
+    """It was pickled as a ring of pairs, in which row 2k holds s and row 2k + 1 holds y."""
+    rows, _, _, _, _, seen, gamma = old["_pairs"][:7]
+    memory = rows.shape[0] // 2
+    slots = [2 * (number % memory) for number in range(max(seen - memory, 0), seen)]
+    first = gamma if old["_precondition"] is identity else None
+    InverseHessian.__init__(
+        operator, rows.shape[1], [rows[k, :] for k in slots], [rows[k + 1, :] for k in slots], first
+    )
+
+
+_restore_names({"Schema": Schema, "Optimizer": Optimizer, "identity": identity})
 State._upgrade = _upgrade_state
+InverseHessian.__setstate__ = _upgrade_inverse

@@ -33,7 +33,7 @@ _METHODS = {
     "CG": Optimizer(direction=PolakRibierePlus(cycles=6), line_search=StrongWolfe(c2=0.4)),
     "BFGS": Optimizer(direction=BFGS(), line_search=StrongWolfe(c2=0.7)),
     "L-BFGS": Optimizer(direction=LBFGS(), line_search=StrongWolfe(c2=0.7)),
-    "L-BFGS-B": Optimizer(direction=LBFGS(), line_search=StrongWolfe(c2=0.7)),
+    "L-BFGS-B": Optimizer(direction=LBFGS(memory=None, rescale=True), line_search=StrongWolfe(c2=0.7)),
 }
 
 

@@ -11,6 +11,7 @@ from optkit.directions._conjugate import (
     Turn,
 )
 from optkit.directions._descent import Momentum, SteepestDescent
+from optkit.directions._inverse import InverseHessian
 from optkit.directions._lbfgs import LBFGS
 from optkit.directions._sampled_lbfgs import SampledLBFGS
 
@@ -22,6 +23,7 @@ __all__ = [
     "FletcherReeves",
     "HagerZhang",
     "HestenesStiefel",
+    "InverseHessian",
     "Momentum",
     "PolakRibierePlus",
     "SampledLBFGS",

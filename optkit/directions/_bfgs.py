@@ -1,8 +1,7 @@
-"""BFGS with a dense inverse Hessian.
+"""BFGS with all its pairs.
 
-BFGS corrects an H that is too large within a step or two, but one that is too small only slowly. So it
-departs from the textbook in two ways: the first H follows the units of the variables, where the start shows
-them, and H is scaled up before any update that finds it too small (Al-Baali, 1998).
+It departs from the textbook, which chooses its first matrix H₀ once, in choosing it again at every step: see
+`Secants`. The very first H₀ follows the units of the variables, where the start shows them.
 """
 
 import math
@@ -12,23 +11,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optkit._support.arrays import dot, duplicate, epsilon, identity, is_array, like, namespace, to_host
-from optkit.directions._pairs import trusted
+from optkit._support.arrays import epsilon, identity, is_array, like, namespace, to_host
+from optkit.directions._secants import Secants
 from optkit.protocols import Array, Direction, Position
 
 # Sizes whose logarithms scatter less than this say little about units: more trusts the start less.
 SAME_SIZE = 1.0
+# Pairs are compressed once there are this many more than variables: more spares factorizations, fewer memory.
+SPARE_ROWS = 50
 
 
-class _State(NamedTuple):
-    inverse: Array | None
+class _Memory(NamedTuple):
+    model: Secants
     x: Array
     gradient: Array
 
 
 @dataclass(frozen=True)
 class BFGS:
-    """p = −H·g, where the n × n matrix H is updated to meet the secant equation H·y = s of each step.
+    """p = −H·g, where H is updated to meet the secant equation H·y = s of each step, and forgets none.
 
     Parameters
     ----------
@@ -46,28 +47,43 @@ class BFGS:
         if not (square and _is_positive_definite(matrix)):
             raise ValueError("hess_inv0 must be a square matrix, symmetric and positive definite")
 
-    def direction(self, state: _State | None, position: Position) -> Direction:
+    def direction(self, state: _Memory | None, position: Position) -> Direction:
         x, gradient = position.x, position.gradient
-        inverse = self._first(x) if state is None else _update(state, position)
-        if inverse is None:
-            return Direction(-_first_metric(position, x, gradient)(gradient), _State(None, x, gradient))
-        return Direction(-(inverse @ gradient), _State(inverse, x, gradient), step=1.0)
+        first = self._first(position.precondition, x)
+        if state is None:
+            units = _squared_units(x, gradient) if first is identity else namespace(x).ones_like(x)
+            model = Secants.empty(units)
+        else:
+            model = state.model.added(x - state.x, gradient - state.gradient, first)
+        if self.initial is not None and model.gamma < 1:  # BFGS soon corrects an H that is too large.
+            model = model._replace(gamma=1.0)
+        if model.t.shape[0] > x.shape[0] + SPARE_ROWS:
+            model = model.compressed()
+        step = 1.0 if model.seen or self.initial is not None else None
+        return Direction(model.descent(gradient, first), _Memory(model, x, gradient), step)
 
-    def _first(self, x: Array) -> Array | None:
+    def inverse_hessian(self, state: _Memory | None, precondition: Callable[[Array], Array], x: Array) -> Any:
+        """H, as a matrix."""
+        xp, size, first = namespace(x), x.shape[0], self._first(precondition, x)
+        unit = xp.eye(size, dtype=x.dtype, device=x.device)
+        model = state.model if state and state.model.seen else Secants.empty(xp.ones_like(x))
+        turn = unit - model.t.T @ model.y
+        scaled = (
+            turn * model.diagonal if first is identity else xp.stack([first(turn[i, :]) for i in range(size)])
+        )
+        inverse = model.gamma * (scaled @ turn.T) + model.t.T @ model.t
+        return (inverse + inverse.T) / 2
+
+    def _first(self, precondition: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
+        """The product with H₀, but for its size."""
         if self.initial is None:
-            return None
+            return precondition
         inverse = like(self.initial, x)
         if inverse.shape[0] != x.shape[0]:
             raise ValueError(
                 f"hess_inv0 has shape {tuple(inverse.shape)}, but there are {x.shape[0]} variables"
             )
-        return inverse
-
-    def inverse_hessian(self, state: _State | None, precondition: Callable[[Array], Array], x: Array) -> Any:
-        """H, as a matrix."""
-        if state is None or state.inverse is None:
-            return _matrix_of(precondition, x)
-        return duplicate(state.inverse)
+        return lambda vector: inverse @ vector
 
 
 def _is_positive_definite(matrix: Array) -> bool:
@@ -78,47 +94,17 @@ def _is_positive_definite(matrix: Array) -> bool:
     return bool(np.abs(matrix - matrix.T).max() <= 1e-5 * np.abs(matrix).max())
 
 
-def _matrix_of(precondition: Callable[[Array], Array], x: Array) -> Array:
-    xp = namespace(x)
-    unit = xp.eye(x.shape[0], dtype=x.dtype, device=x.device)
-    return (
-        unit if precondition is identity else xp.stack([precondition(unit[i, :]) for i in range(x.shape[0])])
-    )
-
-
-def _first_metric(position: Position, x: Array, gradient: Array) -> Callable[[Array], Array]:
-    """The preconditioner if there is one, and otherwise the squares of the variables' apparent units.
+def _squared_units(x: Array, gradient: Array) -> Array:
+    """The squares of the variables' apparent units.
 
     A variable in small units is large and has a small partial derivative. So sizes are believed to the
     power, between 0 and 1, by which the partial derivatives fall as they rise.
     """
-    if position.precondition is not identity:
-        return position.precondition
     sizes, slopes = (np.log(np.abs(to_host(vector)), dtype=float) for vector in (x, gradient))
-    known = np.isfinite(sizes) & np.isfinite(slopes)
+    known = np.isfinite(sizes + slopes)
     if known.sum() < 2:
-        return identity
+        return namespace(x).ones_like(x)
     sizes = np.where(known, sizes - sizes[known].mean(), 0.0)
     power = -(sizes[known] @ slopes[known]) / (sizes @ sizes + SAME_SIZE)
-    if not power > 0:
-        return identity
     limit = -math.log(epsilon(x))
-    squares = like(np.exp(np.clip(2 * min(power, 1.0) * sizes, -limit, limit)), x)
-    return lambda vector: squares * vector
-
-
-def _update(state: _State, position: Position) -> Array | None:
-    s, y, inverse = position.x - state.x, position.gradient - state.gradient, state.inverse
-    sy = dot(s, y)
-    if not trusted(sy, dot(s, s), dot(y, y), epsilon(s)):
-        return inverse
-    if inverse is None:
-        inverse = _matrix_of(_first_metric(position, state.x, state.gradient), s)
-        inverse = inverse * (sy / dot(y, inverse @ y))
-    pulled = inverse @ y
-    spread = dot(y, pulled)
-    if 0 < spread < sy:
-        inverse, pulled, spread = inverse * (sy / spread), pulled * (sy / spread), sy
-    half = (0.5 * (1 + spread / sy) * s - pulled) / sy
-    outer = s[:, None] * half
-    return inverse + (outer + outer.T)
+    return like(np.exp(np.clip(2 * min(max(power, 0.0), 1.0) * sizes, -limit, limit)), x)

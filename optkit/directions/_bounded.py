@@ -12,14 +12,15 @@ import numpy as np
 from optkit._objectives.box import Box
 from optkit._support.arrays import dot, like, namespace, to_host
 from optkit.directions._pairs import Pairs
+from optkit.directions._secants import Secants
 from optkit.protocols import Array
 
 # The most solves of the model in one step: more finds the active bounds in fewer evaluations.
 MOST_SOLVES = 4
 
 
-def bounded_step(pairs: Pairs, x: Array, gradient: Array, box: Box, scale: float) -> Array:
-    """A step that descends, unless x is stationary, and ends inside the box. `scale` is γ."""
+def bounded_step(model: Pairs | Secants, x: Array, gradient: Array, box: Box, scale: Array | float) -> Array:
+    """A step that descends, unless x is stationary, and ends inside the box. −scale·gradient guesses it."""
     xp = namespace(x)
     below, above = box.lower - x, box.upper - x
 
@@ -27,12 +28,15 @@ def bounded_step(pairs: Pairs, x: Array, gradient: Array, box: Box, scale: float
         return xp.minimum(xp.maximum(step, below), above)
 
     best = step = clipped(-scale * gradient)
-    if not pairs.seen:
+    if not model.seen:
         return best
     held = ((step == below) & (gradient >= 0)) | ((step == above) & (gradient <= 0))
     for _ in range(MOST_SOLVES):
         try:
-            wanted = _minimizer(pairs, gradient, held, step)
+            if isinstance(model, Secants):
+                wanted = _rescaled_minimizer(model, gradient, held, step)
+            else:
+                wanted = _minimizer(model, gradient, held, step)
         except np.linalg.LinAlgError:
             break
         step = clipped(wanted)
@@ -60,3 +64,29 @@ def _minimizer(pairs: Pairs, gradient: Array, held: Array, step: Array) -> Array
     system = np.eye(rows.shape[0]) - middle @ to_host(columns @ columns.T)
     z = np.linalg.solve(system, middle @ pairs.project(xp.where(held, step / -gamma, gradient)))
     return xp.where(held, step, gamma * (like(z, step) @ rows - gradient))
+
+
+def _rescaled_minimizer(model: Secants, gradient: Array, held: Array, step: Array) -> Array:
+    """The same for `Secants`. The system is in the held part of v or, if that is larger, in z = MUv.
+
+    Here H = G + UᵀMU, with G = H₀, U = [T; YG], and M the inverse of −[0, I; I, I + YGYᵀ].
+    """
+    xp, (t, y, diagonal, _, gamma, _) = namespace(step), model
+    indices, count = xp.nonzero(held)[0], t.shape[0]
+    if indices.shape[0] == 0:
+        return model.descent(gradient)
+    first = gamma * diagonal
+    if indices.shape[0] <= 2 * count:
+        picks = xp.astype(indices[:, None] == xp.arange(step.shape[0], device=step.device), step.dtype)
+        columns = picks @ t.T
+        turn = picks - columns @ y
+        free = xp.where(held, xp.zeros_like(step), gradient)
+        block = (turn * first) @ turn.T + columns @ columns.T
+        pull = np.linalg.solve(to_host(block), to_host(picks @ (model.descent(free) - step)))
+        return xp.where(held, step, model.descent(free + like(pull, step) @ picks))
+    rows, unit = xp.concat([t, y * first]), np.eye(count)
+    columns = xp.take(rows, indices, axis=1)
+    system = to_host((columns / xp.take(first, indices)) @ columns.T)
+    system = system - np.block([[0 * unit, unit], [unit, unit + to_host(rows[count:, :] @ y.T)]])
+    z = np.linalg.solve(system, to_host(rows @ xp.where(held, step / -first, gradient)))
+    return xp.where(held, step, -(first * gradient + like(z, step) @ rows))

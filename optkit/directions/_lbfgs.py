@@ -5,26 +5,31 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-from scipy.sparse.linalg import LinearOperator
-
 from optkit._objectives.box import Box
 from optkit._support.arrays import identity, like, namespace, norm, to_host
 from optkit._support.checks import check_count
 from optkit.directions._bounded import bounded_step
+from optkit.directions._inverse import InverseHessian
 from optkit.directions._pairs import Pairs
+from optkit.directions._secants import Secants
 from optkit.linesearch._first_trial import BLIND_SHARE
 from optkit.protocols import Array, Direction, Position
 
 # Until it has met curvature, a bounded step grows by this factor: more reaches far bounds in fewer steps.
 GROWTH = 4.0
+# Up to this many variables, a richer model adds little to the time of a step, and saves evaluations.
+SMALL = 1000
+SMALL_MEMORY, LARGE_MEMORY = 30, 10
 
 
-class _State(NamedTuple):
-    pairs: Pairs
+class _Memory(NamedTuple):
+    model: Pairs | Secants
     x: Array
     gradient: Array
-    projection: Array | None
+    projection: Array | None = None
+    steps: tuple[Array, ...] = ()
+    changes: tuple[Array, ...] = ()
+    """With `steps`, the pairs for `hess_inv`, where the model does not hold them as they were."""
 
 
 @dataclass(frozen=True)
@@ -36,71 +41,86 @@ class LBFGS:
     Parameters
     ----------
     memory
-        The number of pairs (s, y) kept; SciPy's `maxcor`.
+        The number of pairs (s, y) kept; SciPy's `maxcor`. None keeps 30 with up to 1,000 variables, and 10
+        with more.
+    rescale
+        With up to 1,000 variables, learn the units of each from the steps, and build H on that diagonal in
+        place of a multiple of the identity. It saves evaluations where variables differ in scale.
     """
 
-    memory: int = 10
+    memory: int | None = 10
+    rescale: bool = False
 
     keeps_bounds: ClassVar = True
 
     def __post_init__(self) -> None:
         check_count("memory", self.memory)
 
-    def direction(self, state: _State | None, position: Position) -> Direction:
-        x, gradient = position.x, position.gradient
-        if state is None:
-            pairs, projection = Pairs.empty(int(self.memory), x), None
+    def direction(self, state: _Memory | None, position: Position) -> Direction:
+        x, gradient, precondition = position.x, position.gradient, position.precondition
+        following = self._empty(position) if state is None else self._updated(state, position)
+        model = following.model
+        if position.bounds is not None:
+            box = Box(*position.bounds)
+            scale = model.diagonal if isinstance(model, Secants) else model.gamma
+            scale = scale if model.seen else _blind_scale(state, x, gradient, box)
+            return Direction(bounded_step(model, x, gradient, box, scale), following, 1.0)
+        if isinstance(model, Secants):
+            vector = model.descent(gradient, precondition)
         else:
-            s, y, before = x - state.x, gradient - state.gradient, state.projection
-            if position.bounds is not None:
-                # The gradient of a variable that stays on its bound says nothing of the others' curvature.
-                parked = (s == 0) & ((x == position.bounds[0]) | (x == position.bounds[1]))
-                y, before = namespace(x).where(parked, s, y), None
-            pairs, projection = state.pairs.added(s, y, position.precondition(y), gradient, before)
-        following = _State(pairs, x, gradient, projection)
-        if position.bounds is None:
-            vector = pairs.descent(position.precondition(gradient), projection)
-            return Direction(vector, following, 1.0 if pairs.seen else None)
-        box = Box(*position.bounds)
-        scale = pairs.gamma if pairs.seen else _blind_scale(state, x, gradient, box)
-        return Direction(bounded_step(pairs, x, gradient, box, scale), following, 1.0)
+            vector = model.descent(precondition(gradient), following.projection)
+        return Direction(vector, following, 1.0 if model.seen else None)
 
-    def inverse_hessian(self, state: _State | None, precondition: Callable[[Array], Array], x: Array) -> Any:
-        """H, as an operator."""
-        return InverseHessian(state.pairs if state else Pairs.empty(1, x), precondition)
+    def inverse_hessian(self, state: _Memory | None, precondition: Callable[[Array], Array], x: Array) -> Any:
+        """H, as an `InverseHessian`."""
+        model, _, _, _, steps, changes = state or _Memory(Secants.empty(namespace(x).ones_like(x)), x, x)
+        first: Any = model.gamma
+        if isinstance(model, Secants):
+            first = first * to_host(model.diagonal)
+        else:
+            steps, scaled_changes = _oldest_first(model)
+            changes = changes or scaled_changes
+        if precondition is not identity:
+            first = lambda vector: model.gamma * to_host(precondition(like(vector, x)))  # noqa: E731
+        return InverseHessian(x.shape[0], steps, changes, first)
+
+    def _memory(self, x: Array) -> int:
+        return int(self.memory or (SMALL_MEMORY if x.shape[0] <= SMALL else LARGE_MEMORY))
+
+    def _empty(self, position: Position) -> _Memory:
+        x = position.x
+        if self.rescale and x.shape[0] <= SMALL:
+            return _Memory(Secants.empty(namespace(x).ones_like(x)), x, position.gradient)
+        return _Memory(Pairs.empty(self._memory(x), x), x, position.gradient)
+
+    def _updated(self, state: _Memory, position: Position) -> _Memory:
+        x, gradient, precondition = position.x, position.gradient, position.precondition
+        model, last_x, last_gradient, projection, steps, changes = state
+        s, y, memory = x - last_x, gradient - last_gradient, self._memory(x)
+        if position.bounds is not None:
+            # The gradient of a variable that stays on its bound says nothing of the others' curvature.
+            parked = (s == 0) & ((x == position.bounds[0]) | (x == position.bounds[1]))
+            y, projection = namespace(x).where(parked, s, y), None
+        if isinstance(model, Secants):
+            model = model.added(s, y, precondition, memory)
+        else:
+            model, projection = model.added(s, y, precondition(y), gradient, projection)
+        if model.seen > state.model.seen and isinstance(model, Secants):
+            steps, changes = (*steps, s)[-memory:], (*changes, y)[-memory:]
+        elif model.seen > state.model.seen and precondition is not identity:
+            changes = (*changes, y)[-memory:]
+        return _Memory(model, x, gradient, projection, steps, changes)
 
 
-def _blind_scale(state: _State | None, x: Array, gradient: Array, box: Box) -> float:
+def _oldest_first(pairs: Pairs) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    """The s's and the M⁻¹y's of a ring, as views of its rows."""
+    memory = pairs.rows.shape[0] // 2
+    slots = [number % memory for number in range(max(pairs.seen - memory, 0), pairs.seen)]
+    return tuple(pairs.rows[2 * k, :] for k in slots), tuple(pairs.rows[2 * k + 1, :] for k in slots)
+
+
+def _blind_scale(state: _Memory | None, x: Array, gradient: Array, box: Box) -> float:
     xp = namespace(x)
     size = norm(xp.where(box.holds(x, gradient), xp.zeros_like(x), gradient))
     length = GROWTH * norm(x - state.x) if state else BLIND_SHARE * norm(x)
     return (length or 1.0) / size if 1e-300 < size < math.inf else 1.0
-
-
-def unsaved(vector: Array) -> Array:
-    """Stands in a pickled result for a user's preconditioner, which may not survive pickling."""
-    raise RuntimeError("a saved result does not keep its preconditioner; resume it to get that back")
-
-
-class InverseHessian(LinearOperator):  # type: ignore[misc]
-    """The `hess_inv` of an L-BFGS result: an operator on NumPy vectors."""
-
-    def __init__(self, pairs: Pairs, precondition: Callable[[Array], Array]) -> None:
-        super().__init__(np.float64, (pairs.rows.shape[1],) * 2)
-        self._pairs = pairs
-        self._precondition = precondition
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A user's preconditioner may not survive pickling, and the result must.
-        return {**vars(self), "_precondition": identity if self._precondition is identity else unsaved}
-
-    def _matvec(self, vector: Array) -> Array:
-        vector = like(np.ravel(vector), self._pairs.rows)
-        return -to_host(self._pairs.descent(self._precondition(vector), self._pairs.project(vector)))
-
-    def _adjoint(self) -> "InverseHessian":
-        return self
-
-    def todense(self) -> Array:
-        """The n × n matrix."""
-        return self @ np.eye(self.shape[0])

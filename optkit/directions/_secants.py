@@ -1,0 +1,71 @@
+"""A BFGS inverse Hessian whose first matrix H₀ can be chosen afresh at every step.
+
+With each pair (s, y) scaled so that s·y = 1, BFGS's updates of H₀ come to
+
+    H = (I − TᵀY)·H₀·(I − YᵀT) + TᵀT,
+
+where the rows of Y are the y's, and T = R⁻¹S with R the upper triangle of SYᵀ (Byrd, Nocedal and Schnabel,
+1994). Neither T nor Y depends on H₀, which acts only on what the steps have not explored. It is a diagonal D
+that learns the units of the variables, by the update of Gilbert and Lemaréchal (1989). A new pair rewrites
+all of T, so this form suits problems of moderate size.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+from optkit._support.arrays import dot, epsilon, identity, namespace
+from optkit.directions._pairs import trusted
+from optkit.protocols import Array
+
+
+class Secants(NamedTuple):
+    """T, Y and H₀ = gamma·D. With a preconditioner M, H₀ = gamma·M⁻¹ and the diagonal stays as it is."""
+
+    t: Array
+    y: Array
+    diagonal: Array
+    precision: float
+    gamma: float = 1.0
+    seen: int = 0
+
+    @classmethod
+    def empty(cls, diagonal: Array) -> Self:
+        rows = namespace(diagonal).zeros((0, diagonal.shape[0]), dtype=diagonal.dtype, device=diagonal.device)
+        return cls(rows, rows, diagonal, epsilon(diagonal))
+
+    def added(
+        self, s: Array, y: Array, precondition: Callable[[Array], Array] = identity, memory: int | None = None
+    ) -> "Secants":
+        """With one more pair, unless its curvature is negative or lost in rounding; and at most `memory`."""
+        t, rows, diagonal, precision, _, seen = self
+        shares, squares = s * s / diagonal, y * y
+        sy, length, spread = dot(s, y), dot(s, s / diagonal), dot(squares, diagonal)
+        if not trusted(sy, length, spread, precision):
+            return self
+        if precondition is identity:
+            # The diagonal of BFGS's update of D⁻¹, once D has been scaled to this pair.
+            diagonal = sy / ((1 + 4 * precision - shares / length) * (spread / diagonal) + squares)
+            # The usual s·y / y·Dy suits the stiffest part of the step, and what is unexplored is softer.
+            gamma = math.sqrt(dot(s, s / diagonal)) / (math.sqrt(dot(squares, diagonal)) or math.nan)
+        else:
+            gamma = sy / (dot(y, precondition(y)) or math.nan)
+        if not 0 < gamma < math.inf:
+            return self
+        if t.shape[0] == memory:
+            t, rows = t[1:, :], rows[1:, :]
+        s, y, xp = s / math.sqrt(sy), y / math.sqrt(sy), namespace(s)
+        t = xp.concat([t - (t @ y)[:, None] * s, s[None, :]])
+        return Secants(t, xp.concat([rows, y[None, :]]), diagonal, precision, gamma, seen + 1)
+
+    def compressed(self) -> "Secants":
+        """The same H with no more rows than variables."""
+        orthogonal, triangle = namespace(self.t).linalg.qr(self.t)
+        return self._replace(t=triangle, y=orthogonal.T @ self.y)
+
+    def descent(self, vector: Array, precondition: Callable[[Array], Array] = identity) -> Array:
+        """−H·vector."""
+        t, y, diagonal, _, gamma, _ = self
+        weights = t @ vector
+        rest = gamma * precondition(diagonal * (weights @ y - vector))
+        return rest - (weights + y @ rest) @ t
