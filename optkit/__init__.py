@@ -9,6 +9,7 @@ from optkit._objectives.gradient_check import check_gradient
 from optkit._run.optimizer import Optimizer
 from optkit._run.run import Run, Step
 from optkit._run.state import State
+from optkit._scipy.fmin import fmin_bfgs, fmin_cg, fmin_l_bfgs_b
 from optkit._scipy.line_search import line_search
 from optkit._scipy.minimize import minimize
 from optkit._support.threads import get_num_threads, set_num_threads
@@ -29,6 +30,9 @@ __all__ = [
     "TrainedModel",
     "check_gradient",
     "directions",
+    "fmin_bfgs",
+    "fmin_cg",
+    "fmin_l_bfgs_b",
     "get_num_threads",
     "gradients",
     "line_search",

@@ -112,7 +112,7 @@ class Audit:
         """Whether values show a slope that the gradient lacks. Unlike noise, it scales with the distance."""
         x = self._point.x
         missing, bend = self._missing_rise(*around)
-        if abs(missing) <= max(WRONG * bend, NEARER * self._noise):
+        if abs(missing) <= max(WRONG * bend, NEARER * self._rounding):
             return False
         nearer, _ = self._missing_rise(*(self._evaluate(x + (probe.x - x) / NEARER) for probe in around))
         return abs(NEARER * nearer - missing) < 0.1 * abs(missing)

@@ -1,10 +1,11 @@
 """What watches a run of `minimize`: the user's callback, in SciPy's conventions, and the progress bar."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from optkit._run.run import Step
 from optkit._support.arrays import max_abs
@@ -47,8 +48,11 @@ def together(observers: list[Observer]) -> Observer | None:
     return observe if observers else None
 
 
-def summary(result: OptimizeResult) -> str:
-    return (
+def report(result: OptimizeResult) -> None:
+    """Print a summary and, as SciPy does with `disp`, warn of a failure."""
+    if result.status in (1, 2, 3):
+        warnings.warn(result.message, OptimizeWarning, stacklevel=4)
+    print(
         f"{result.message}\n"
         f"         Current function value: {result.fun:.8g}\n"
         f"         Iterations: {result.nit}\n"

@@ -153,7 +153,7 @@ class Optimizer:
         """Serve as the `method` of `scipy.optimize.minimize`, which passes its options as keywords."""
         names = ("jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
         arguments = {name: keywords.pop(name) for name in names if name in keywords}
-        return scipy_call.run(self, fun, x0, args, options=keywords, **arguments)
+        return scipy_call.uninterrupted(scipy_call.run(self, fun, x0, args, options=keywords, **arguments))
 
     def _check_options(self, names: Collection[str], also: Collection[str]) -> None:
         """Refuse an option that neither a run, nor a piece, nor the caller (`also`) knows."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from os import PathLike
 
-from optkit._support.checks import check_count, check_positive
+from optkit._support.checks import check_positive
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,9 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, least in (("maxiter", 0), ("maxfun", 1)):
-            if getattr(self, name) != math.inf:
-                check_count(name, getattr(self, name), least)
+            limit = getattr(self, name)
+            if limit is not None and not (isinstance(limit, Real) and float(limit) >= least):
+                raise ValueError(f"{name} must be a number of at least {least}, not {limit!r}")
         if self.maxtime != math.inf:
             check_positive("maxtime", self.maxtime, or_zero=True)
         for name in ("gtol", "ftol", "xrtol", "gap_tol"):

@@ -10,7 +10,7 @@ class Outcome(Enum):
     GAP = 0, "Converged: the estimated relative gap to the optimum is within gap_tol."
     STATIONARY = 0, "Converged: x is stationary to the precision of the objective."
     RUNNING = 1, "The run has not ended. Take more steps, or resume from result.state."
-    MAXITER = 1, "Reached the limit on iterations. Raise maxiter, or resume from result.state."
+    MAXITER = 1, "Maximum number of iterations reached. Raise maxiter, or resume from result.state."
     MAXFUN = 1, "Reached maxfun evaluations. Raise it, supply a gradient, or resume from result.state."
     MAXTIME = 1, "Reached maxtime. Raise it, or resume from result.state."
     STALLED = (

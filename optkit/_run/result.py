@@ -25,11 +25,17 @@ def make_result(
     data = partial(save, progress, loop)
     problem, stage = progress.problem, progress.stage
     meter, export = problem.meter, problem.space.export
-    best = _best(progress, options, outcome)
+    best, box = _best(progress, options, outcome), problem.space.box
+    if box and problem.differenced:  # No difference can be taken between equal bounds.
+        xp = namespace(best.x)
+        unknown = xp.full_like(best.x, math.nan)
+        best = best._replace(gradient=xp.where(box.lower == box.upper, unknown, best.gradient))
     result = OptimizeResult(
         message=outcome.message,
         success=outcome.status == 0,
         status=outcome.status,
+        reason=outcome.name.lower(),
+        library="optkit",
         fun=best.value,
         x=export(best.x),
         nit=progress.iterations,

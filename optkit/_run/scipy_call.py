@@ -12,6 +12,7 @@ from optkit._objectives.differences import Differences
 from optkit._objectives.function import Function, Jacobian
 from optkit._objectives.workers import parallel_map
 from optkit._run import observers
+from optkit._run.outcomes import Outcome
 from optkit._support.arrays import duplicate, like, namespace
 from optkit._support.checks import check_choice
 from optkit._support.contracts import offers
@@ -46,9 +47,10 @@ def run(
     backend: str | None = None,
 ) -> OptimizeResult:
     """`optkit.minimize`, once its method is an `Optimizer`."""
-    if constraints is not None and not (isinstance(constraints, list | tuple | dict) and not constraints):
+    if has_constraints(constraints):
         raise ValueError(
-            "optkit offers bounds but no other constraints. Use scipy.optimize.minimize for them."
+            "optkit's own methods keep bounds but no other constraints. Leave out the method, or choose "
+            "SLSQP, trust-constr, COBYLA or COBYQA, and scipy.optimize.minimize solves the problem."
         )
     # As in SciPy, None stands for the default; a seed of None is a fresh one.
     settings = {name: value for name, value in (options or {}).items() if value is not None or name == "seed"}
@@ -75,14 +77,25 @@ def run(
         result = run._finish(observers.together(watching))
     if (hess is not None or hessp is not None) and ("nhev" not in result or objective is fun):
         message = (
-            "this run did not use hess or hessp, which serve pieces that ask a function for Hessian products. "
-            "scipy.optimize.minimize has methods that use them."
+            "this run did not use hess or hessp, which serve pieces that ask a function for Hessian "
+            "products. scipy.optimize.minimize has methods that use them."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     if own["return_all"]:
         result.allvecs = visited
     if verbose:
-        print(observers.summary(result))
+        observers.report(result)
+    return result
+
+
+def has_constraints(constraints: Any) -> bool:
+    return constraints is not None and not (isinstance(constraints, list | tuple | dict) and not constraints)
+
+
+def uninterrupted(result: OptimizeResult) -> OptimizeResult:
+    """Pass Ctrl-C on to a caller that knows no status for it, and would take it for one more failure."""
+    if result.status == Outcome.INTERRUPTED.status:
+        raise KeyboardInterrupt
     return result
 
 

@@ -20,6 +20,11 @@ from optkit.linesearch._bracket import close_in
 from optkit.linesearch._trials import Trial
 from optkit.protocols import Array, Point, Ray, SearchStatus
 
+try:
+    from scipy.optimize._linesearch import LineSearchWarning
+except ImportError:  # Programs filter on this class, but SciPy does not promise to keep it.
+    LineSearchWarning = RuntimeWarning
+
 _FOUND = (SearchStatus.SUCCESS, SearchStatus.WITHIN_NOISE)
 # SciPy allows this many trials for narrowing a bracket, beyond its `maxiter` for finding one.
 ZOOM_TRIALS = 10
@@ -66,7 +71,7 @@ def line_search(
     Returns
     -------
     alpha : float or None
-        The step. If there is none, a RuntimeWarning says why.
+        The step. If there is none, SciPy's LineSearchWarning, a RuntimeWarning, says why.
     fc, gc : int
         The calls of `f` and `myfprime`.
     new_fval : float or None
@@ -118,7 +123,7 @@ def line_search(
     with np.errstate(all="ignore"):
         step, status = close_in(ray, accept, c1, wolfe.max_trials)
     if status not in _FOUND:
-        warnings.warn(f"The line search did not converge: {status.value}.", RuntimeWarning, stacklevel=2)
+        warnings.warn(f"The line search did not converge: {status.value}.", LineSearchWarning, stacklevel=2)
         return None, meter.values, meter.gradients, None, start.value, None
     _, value, gradient = reached(step)
     return step, meter.values, meter.gradients, value, start.value, gradient

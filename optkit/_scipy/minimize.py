@@ -12,24 +12,21 @@ from optkit._objectives.function import Jacobian
 from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
 from optkit._run.state import data_of
+from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
 from optkit._support.arrays import is_array
+from optkit._support.checks import suggest
 from optkit._support.contracts import offers
 from optkit.protocols import Array, HasTerms
 
 # Up to this many variables the default is dense BFGS, which needs fewer evaluations but n² work per step.
 MOST_FOR_BFGS = 200
 
-_SCIPY_ONLY = (
-    *("nelder-mead", "powell", "newton-cg", "tnc", "cobyla", "cobyqa", "slsqp", "dogleg"),
-    *("trust-constr", "trust-ncg", "trust-exact", "trust-krylov"),
-)
-
 
 def minimize(
     fun: Any,
     x0: Array | None = None,
     args: Any = (),
-    method: str | Optimizer | None = None,
+    method: str | Optimizer | Callable[..., Any] | None = None,
     jac: Jacobian = None,
     hess: Any = None,
     hessp: Any = None,
@@ -53,7 +50,8 @@ def minimize(
         Further arguments of `fun` and `jac`.
     method
         An `Optimizer`, or one of `methods.names()` in any letter case. By default: L-BFGS-B with bounds,
-        CGVR for a finite sum, BFGS up to 200 variables, and L-BFGS beyond.
+        CGVR for a finite sum, BFGS up to 200 variables, and L-BFGS beyond. SciPy's other methods, and a
+        custom method written for SciPy, are handed to `scipy.optimize.minimize`.
     jac
         `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "2-point", "3-point"
         or "cs" for forward, central or complex-step differences. None is "3-point".
@@ -64,7 +62,7 @@ def minimize(
         A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
         evaluated outside them, and a start outside them is clipped.
     constraints
-        Not offered: any constraint is an error.
+        A call with constraints is handed to `scipy.optimize.minimize`.
     tol
         Sets `gtol`, and for the method "L-BFGS-B" also `ftol`. With no tolerance, a run succeeds once x is
         shown to be close to a minimizer, whatever the units of `fun`.
@@ -80,7 +78,8 @@ def minimize(
     Returns
     -------
     scipy.optimize.OptimizeResult
-        With SciPy's fields, a `history`, and a `state` from which the run can be resumed.
+        With SciPy's fields, and `library`, which is "optkit" or "scipy". From optkit's own methods it also
+        has the `reason` for which the run ended, a `history`, and a `state` from which to resume it.
 
     Examples
     --------
@@ -89,25 +88,21 @@ def minimize(
     >>> optkit.minimize(rosen, [-1.2, 1.0], bounds=[(None, 0.5), (None, None)]).x.round(6)
     array([0.5 , 0.25])
     """
+    arguments: dict[str, Any] = {
+        "jac": jac,
+        "hess": hess,
+        "hessp": hessp,
+        "bounds": bounds,
+        "constraints": constraints,
+    }
+    arguments |= {"args": args, "tol": tol, "callback": callback, "backend": backend}
+    if is_for_scipy(method, constraints):
+        return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
     method = _default_method(fun, x0, bounds, given) if method is None else method
     if tol is not None and isinstance(method, str) and method.upper() == "L-BFGS-B" and "ftol" not in given:
         options = {**(options or {}), "ftol": tol}
-    return scipy_call.run(
-        _optimizer(method),
-        fun,
-        x0,
-        args,
-        jac=jac,
-        hess=hess,
-        hessp=hessp,
-        bounds=bounds,
-        constraints=constraints,
-        tol=tol,
-        callback=callback,
-        options=options,
-        backend=backend,
-    )
+    return scipy_call.run(_optimizer(method), fun, x0, options=options, **arguments)
 
 
 def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:
@@ -124,11 +119,11 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
 
 
 def _optimizer(method: object) -> Optimizer:
-    if isinstance(method, str) and method.lower() not in _SCIPY_ONLY:
-        method = methods.get(method)
-    if not isinstance(method, Optimizer):
-        raise ValueError(
-            f"optkit does not offer the method {method!r}. Use scipy.optimize.minimize for it, or choose an "
-            f"Optimizer or one of: {', '.join(methods.names())}."
-        )
-    return method
+    if isinstance(method, Optimizer):
+        return method
+    if not isinstance(method, str):
+        raise ValueError(f"method must be a name, an Optimizer or a function for SciPy, not {method!r:.80}")
+    if method.lower() not in map(str.lower, methods.names()):
+        hyphenated = f"L-{method[1:]}" if method.lower().startswith("lbfgs") else method
+        raise ValueError(f"unknown method {method!r}.{suggest(hyphenated, methods.names() + SCIPY_METHODS)}")
+    return methods.get(method)

@@ -38,12 +38,17 @@ def close_in(
     step, growth = min(ray.first_step, ray.max_step), FIRST_GROWTH
     widths = (math.inf, math.inf)
     finite, blind = False, 0
+    reserve: tuple[float, SearchResult | None] = (math.inf, None)
     for _ in range(int(max_trials)):
         trial = try_step(ray, step)
         finite = finite or trial.value < math.inf
         lowest = trial if trial.value < lowest.value else lowest
         if status := accept(ray, trial):
-            return SearchResult(step, status)
+            if trial.value <= low.value + ray.noise:
+                return SearchResult(step, status)
+            # It lies in a higher dip than `low` does, so it serves only if nothing lower is found.
+            if trial.value < reserve[0]:
+                reserve = (trial.value, SearchResult(step, status))
 
         before = low
         if trial.value > min(ray.value + c1 * step * ray.slope, low.value) + ray.noise:
@@ -69,7 +74,9 @@ def close_in(
         blind += abs(high.value - low.value) <= ray.noise
         if blind > MOST_BLIND or step in (low.step, high.step) or _is_jump(low, high, ray.noise):
             break
-    return SearchResult(lowest.step, SearchStatus.EXHAUSTED if finite else SearchStatus.NOT_FINITE)
+    return reserve[1] or SearchResult(
+        lowest.step, SearchStatus.EXHAUSTED if finite else SearchStatus.NOT_FINITE
+    )
 
 
 def _is_jump(low: Trial, high: Trial, noise: float) -> bool:

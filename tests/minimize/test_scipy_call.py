@@ -136,10 +136,9 @@ def test_an_optimizer_serves_basinhopping():
 @pytest.mark.parametrize(
     ("arguments", "text"),
     [
-        ({"method": "Nelder-Mead"}, "scipy.optimize.minimize"),
-        ({"method": print}, "scipy.optimize.minimize"),
-        ({"constraints": {"type": "eq", "fun": sum}}, "scipy.optimize.minimize"),
-        ({"constraints": scipy.optimize.LinearConstraint([1, 1], 0)}, "scipy.optimize.minimize"),
+        ({"method": "Nelder-Meed"}, "Did you mean 'Nelder-Mead'"),
+        ({"method": 3}, "method must be"),
+        ({"method": "L-BFGS", "constraints": {"type": "eq", "fun": sum}}, "SLSQP"),
         ({"method": "CG", "bounds": [(0, 1)] * 2}, "L-BFGS-B"),
         ({"method": "LBFGS"}, "Did you mean 'L-BFGS'"),
         ({"options": {"max_iter": 3}}, "Did you mean 'maxiter'"),

@@ -1,0 +1,239 @@
+"""SciPy's older calls of its three gradient methods, with their arguments and return values.
+
+Their tolerances mean what they mean in SciPy, defaults included. An argument that only tunes the method, left
+at SciPy's default, stands for optkit's own default, which was chosen for the method as optkit builds it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from optkit._run.observers import report
+from optkit._run.scipy_call import uninterrupted
+from optkit._scipy.minimize import minimize
+from optkit.protocols import Array
+
+_EPSILON = float(np.finfo(float).eps)
+_STEP = math.sqrt(_EPSILON)
+
+
+def fmin_l_bfgs_b(
+    func: Callable[..., Any],
+    x0: Array,
+    fprime: Callable[..., Array] | None = None,
+    args: Any = (),
+    approx_grad: bool | int = 0,
+    bounds: Any = None,
+    m: int = 10,
+    factr: float = 1e7,
+    pgtol: float = 1e-5,
+    epsilon: Any = 1e-8,
+    iprint: int | None = -1,
+    maxfun: int = 15000,
+    maxiter: int = 15000,
+    disp: int | None = None,
+    callback: Callable[..., object] | None = None,
+    maxls: int = 20,
+) -> tuple[Array, float, dict[str, Any]]:
+    """Minimize a function within bounds by L-BFGS-B, as `scipy.optimize.fmin_l_bfgs_b` does.
+
+    Parameters
+    ----------
+    func
+        `func(x, *args)` returns the value and the gradient, or only the value with `fprime` or `approx_grad`.
+    x0
+        The start. It is flattened and converted to float64.
+    fprime
+        `fprime(x, *args)` returns the gradient.
+    args
+        Further arguments of both functions.
+    approx_grad
+        Take the gradient by finite differences.
+    bounds
+        A (min, max) pair for each variable, with None for no bound.
+    m, epsilon, maxls
+        The curvature pairs kept, the absolute step of differences, and the most trials in one line search.
+        SciPy's default for each stands for that of `minimize`.
+    factr
+        Succeed when a step reduces the value by at most factr·eps·max(|f|, 1), eps being that of float64.
+    pgtol
+        Succeed when no entry of the projected gradient is larger than this.
+    iprint, disp
+        A positive `disp`, or else a positive `iprint`, shows progress and prints a summary.
+    maxfun, maxiter
+        The most evaluations and iterations.
+    callback
+        As in `minimize`.
+
+    Returns
+    -------
+    x : ndarray
+        The minimizer, or after a failure the lowest point evaluated.
+    f : float
+        The value there.
+    d : dict
+        `warnflag` is 0 for a success, 1 for a limit and 2 for anything else, and `task` says it in words.
+        `grad` is the gradient at x, and `funcalls` and `nit` count evaluations and iterations.
+
+    Examples
+    --------
+    >>> import optkit
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> x, f, d = optkit.fmin_l_bfgs_b(rosen, [-1.2, 1.0], rosen_der, bounds=[(None, 0.5), (None, None)])
+    >>> x.round(4), d["warnflag"]
+    (array([0.5 , 0.25]), 0)
+    """
+    options = {
+        "ftol": factr * _EPSILON,
+        "gtol": pgtol,
+        "maxfun": maxfun,
+        "maxiter": maxiter,
+        "iprint": iprint,
+        "disp": disp,
+    }
+    options |= _chosen(maxcor=(m, 10), eps=(epsilon, 1e-8), maxls=(maxls, 20))
+    jac = None if approx_grad else True if fprime is None else fprime
+    result = _solve("L-BFGS-B", func, np.asarray(x0, dtype=float), jac, args, callback, options, bounds)
+    details = {"grad": result.jac, "task": result.message, "funcalls": result.nfev, "nit": result.nit}
+    return result.x, result.fun, details | {"warnflag": min(result.status, 2)}
+
+
+def fmin_bfgs(
+    f: Callable[..., Any],
+    x0: Array,
+    fprime: Callable[..., Array] | None = None,
+    args: Any = (),
+    gtol: float = 1e-5,
+    norm: float = math.inf,
+    epsilon: Any = _STEP,
+    maxiter: int | None = None,
+    full_output: bool | int = 0,
+    disp: bool | int = 1,
+    retall: bool | int = 0,
+    callback: Callable[..., object] | None = None,
+    xrtol: float = 0,
+    c1: float = 1e-4,
+    c2: float = 0.9,
+    hess_inv0: Array | None = None,
+) -> Any:
+    """Minimize a function by BFGS, as `scipy.optimize.fmin_bfgs` does.
+
+    Parameters
+    ----------
+    f, fprime
+        `f(x, *args)` and its gradient. Without `fprime`, the gradient is taken by finite differences.
+    x0
+        The start. It is flattened.
+    args
+        Further arguments of both functions.
+    gtol, norm
+        Succeed when the gradient's norm, of the order `norm`, is at most `gtol`.
+    epsilon
+        The absolute step of differences. SciPy's default stands for steps that suit each variable.
+    maxiter
+        The most iterations.
+    full_output, retall
+        What is returned.
+    disp
+        Print a summary, and warn of a failure.
+    callback
+        As in `minimize`.
+    xrtol
+        Also succeed when a step's length is at most xrtol·(xrtol + ‖x‖).
+    c1, c2
+        The constants of the Wolfe conditions. With SciPy's defaults, the search asks for a flatter slope.
+    hess_inv0
+        The first inverse Hessian.
+
+    Returns
+    -------
+    ndarray or tuple
+        x alone or, with `full_output`, (x, value, gradient, inverse Hessian, calls of `f`, gradients,
+        warnflag). The flag is 0 for a success, 1 for the limit, 3 for NaN and 2 for anything else. `retall`
+        adds a list of the iterates.
+    """
+    options = {
+        "gtol": gtol,
+        "norm": norm,
+        "maxiter": maxiter,
+        "return_all": retall,
+        "xrtol": xrtol,
+        "hess_inv0": hess_inv0,
+    }
+    options |= _chosen(eps=(epsilon, _STEP)) | ({} if (c1, c2) == (1e-4, 0.9) else {"c1": c1, "c2": c2})
+    result = _solve("BFGS", f, x0, fprime, args, callback, options)
+    return _answer(result, ("fun", "jac", "hess_inv", "nfev", "njev") if full_output else (), disp)
+
+
+def fmin_cg(
+    f: Callable[..., Any],
+    x0: Array,
+    fprime: Callable[..., Array] | None = None,
+    args: Any = (),
+    gtol: float = 1e-5,
+    norm: float = math.inf,
+    epsilon: Any = _STEP,
+    maxiter: int | None = None,
+    full_output: bool | int = 0,
+    disp: bool | int = 1,
+    retall: bool | int = 0,
+    callback: Callable[..., object] | None = None,
+    c1: float = 1e-4,
+    c2: float = 0.4,
+) -> Any:
+    """Minimize a function by conjugate gradients, as `scipy.optimize.fmin_cg` does.
+
+    The parameters are those of `fmin_bfgs`.
+
+    Returns
+    -------
+    ndarray or tuple
+        x alone or, with `full_output`, (x, value, calls of `f`, gradients, warnflag). `retall` adds a list of
+        the iterates.
+    """
+    options = {"gtol": gtol, "norm": norm, "maxiter": maxiter, "return_all": retall, "c1": c1, "c2": c2}
+    result = _solve("CG", f, x0, fprime, args, callback, options | _chosen(eps=(epsilon, _STEP)))
+    return _answer(result, ("fun", "nfev", "njev") if full_output else (), disp)
+
+
+def _chosen(**settings: tuple[Any, float]) -> dict[str, Any]:
+    """Of the pairs (value, SciPy's default), the values that the caller has changed."""
+    return {name: value for name, (value, usual) in settings.items() if np.ndim(value) or value != usual}
+
+
+def _solve(
+    method: str,
+    fun: Callable[..., Any],
+    x0: Array,
+    jac: Any,
+    args: Any,
+    callback: Callable[..., object] | None,
+    options: dict[str, Any],
+    bounds: Any = None,
+) -> OptimizeResult:
+    return uninterrupted(
+        minimize(
+            fun,
+            np.ravel(x0),
+            tuple(args) if isinstance(args, list) else args,
+            method,
+            jac,
+            bounds=bounds,
+            callback=callback,
+            options=options,
+        )
+    )
+
+
+def _answer(result: OptimizeResult, fields: tuple[str, ...], disp: bool | int) -> Any:
+    if disp:
+        report(result)
+    answer = [result.x, *(result[field] for field in fields)]
+    if fields:
+        answer.append(result.status if result.status <= 3 else 2)
+    if "allvecs" in result:
+        answer.append(result.allvecs)
+    return tuple(answer) if len(answer) > 1 else result.x
