@@ -188,11 +188,9 @@ class Run:
         if box and not math.isfinite(max_abs(point.gradient)):
             size = math.nan
         # The metric judges the local function's gradient, which a bare minibatch's is no guide to.
-        gap = (
-            stage.metric.gap
-            if estimate.gap is None and estimate.point is estimate.checkpoint
-            else estimate.gap
-        )
+        gap = estimate.gap
+        if gap is None and estimate.point is estimate.checkpoint:
+            gap = stage.direction.diagnostics.get("gap", stage.metric.gap)
         progress.judge.watch(Checkpoint(point, size, gap, stage.roughness, failed, stuck))
         elapsed = perf_counter() - self._began
         progress.history.append((point.value, size, step_size, meter.values, meter.passes, elapsed))

@@ -151,6 +151,39 @@ class HasProx(Objective, Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
+class HessianBlock:
+    """The Hessian of f on a few variables. Its vectors are NumPy's, in float64. Only `matrix` is required."""
+
+    matrix: Callable[[], Array]
+    """Forms the block."""
+    matrix_cost: float = 0.0
+    """How many products take as long as forming and factoring the matrix; infinite if it is too large."""
+    product: Callable[[Array], Array] | None = None
+    """v ↦ the block times v. With `diagonal`, it lets a method do without the matrix."""
+    diagonal: Callable[[], Array] | None = None
+    descend: Callable[[Array, Array, Array, Array, Any], tuple[Array, Array, float]] | None = None
+    """(x, gradient, weights, added, rng) ↦ (x, gradient, the cost in products) after some coordinate descent.
+
+    It lowers Σ weights·|x| plus the quadratic that has this gradient at x, and whose Hessian is the block
+    with `added` on its diagonal.
+    """
+    passes: float = 1.0
+    """The passes over the data that each of these takes."""
+
+
+@runtime_checkable
+class HasL1(HasProx, Protocol):
+    """A sum f + Σ weights·|x| with a convex f. `optkit.directions.ProximalNewton` minimizes it."""
+
+    @property
+    def l1_weights(self) -> Array:
+        """The weights, in the shape of x. A variable whose weight is 0 is free."""
+
+    def hessian_block(self, x: Array, variables: Array, /) -> HessianBlock:
+        """The Hessian at x on `variables`: rising indices into the flat x, outside which x is zero."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Traits:
     """What an objective says about how it is best run. Every field is optional."""
 

@@ -127,7 +127,7 @@ class Direction(NamedTuple):
     step: float | None = None
     """The step that should suit `vector`, if the rule knows: 1 for a quasi-Newton direction."""
     diagnostics: Mapping[str, float] = _NO_DIAGNOSTICS
-    """Numbers for observers, such as β."""
+    """Numbers for observers, such as β. One named "gap" estimates f − f*, and overrides `Metric.gap`."""
 
 
 @runtime_checkable
