@@ -1,5 +1,8 @@
 """Composable numerical optimization: CGVR, its baselines, and a `minimize` with SciPy's signature."""
 
+from importlib import import_module
+from types import ModuleType
+
 from optkit import _released as _released
 from optkit import directions, gradients, linesearch, losses, methods, plot, preconditioners, protocols
 from optkit._linear.objective import LinearObjective
@@ -46,3 +49,10 @@ __all__ = [
     "protocols",
     "set_num_threads",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The subpackages that need an extra, or take long to load, are imported at their first use."""
+    if name in ("io", "sklearn", "testing", "torch"):
+        return import_module(f"optkit.{name}")
+    raise AttributeError(f"module 'optkit' has no attribute {name!r}")

@@ -83,6 +83,7 @@ def _upgrade_state(old: dict[str, Any]) -> dict[str, Any]:
         "shape": list(meter["shape"]),
         "single": bool(old["result_dtype"] == namespace(start).float32),
         "bounds": meter["box"] and [meter["box"][0], meter["box"][1]],
+        "structure": None,
         "terms": None,
         "x": old["stage"][0].point[0] if old["stage"] else start,
         "meter": counts | {"lowest": meter["lowest"] and list(meter["lowest"])},

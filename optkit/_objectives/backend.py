@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from optkit._linear.rows.device_csr import DeviceCsr, is_device_sparse
+from optkit._objectives.structure import is_structure, mapped
 from optkit._objectives.view import traits_of
 from optkit._support.arrays import is_array, to_host
 from optkit._support.checks import check_choice
@@ -30,6 +31,8 @@ def move(objective: Any, x0: Array | None, backend: str | None) -> tuple[Any, Ar
 
     if moved := traits_of(objective).moved:
         objective = moved(send_arrays)
+    if is_structure(x0):
+        return objective, mapped(send_arrays, x0)
     if x0 is not None:
         x0 = x0 if is_array(x0) else np.asarray(x0)
     return objective, send_arrays(x0)

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from optkit._objectives import returns
+from optkit._objectives.autodiff import Differentiated
 from optkit._objectives.differenced import Differenced
 from optkit._objectives.differences import CentralDifferences, Differences
 from optkit._objectives.meter import Account, Meter
+from optkit._objectives.structure import Structure
 from optkit._support.arrays import duplicate, namespace
 from optkit._support.checks import check_count
 from optkit.protocols import Array, Line, Point, Traits
@@ -26,7 +29,8 @@ class Function:
     fun
         Returns a scalar.
     jac
-        `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "2-point",
+        `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "autodiff" to take
+        it from PyTorch or JAX; "2-point",
         "3-point" or "cs" for forward, central or complex-step differences. None is "3-point".
     args
         Further arguments of every function here.
@@ -35,6 +39,7 @@ class Function:
     """
 
     _hessp: Callable[..., Array] | None = None
+    _autodiff = False
 
     def __init__(
         self,
@@ -49,8 +54,9 @@ class Function:
         self._hessp = hessp
         if not callable(fun):
             raise TypeError(f"fun must be callable, not {type(fun).__name__}")
-        self._fun = fun
-        self._jac = _source_of_gradients(jac)
+        self._autodiff = isinstance(jac, str) and jac == "autodiff"
+        self._fun = Differentiated(fun) if self._autodiff else fun
+        self._jac: Any = True if self._autodiff else _source_of_gradients(jac)
         self._args = args if isinstance(args, tuple) else (args,)
         self._account = Account(Meter(), share=0.0, whole=False)  # Outside a run, nothing is kept.
 
@@ -99,10 +105,31 @@ class Function:
         twin._account = account
         return twin
 
+    def _on_vectors(self, structure: Structure) -> Self:
+        """The same function of the flat vector, on which differences can be taken."""
+        twin, jac, hessp = copy(self), self._jac, self._hessp
+        twin._fun = partial(_pair_on_vector if jac is True else _value_on_vector, self._fun, structure)
+        if callable(jac):
+            twin._jac = lambda x, *args: structure.join(jac(structure.split(x), *args), x)
+        if hessp:
+            twin._hessp = lambda x, vector, *args: structure.join(
+                hessp(structure.split(x), structure.split(vector), *args), x, "the Hessian product"
+            )
+        return twin
+
     def _moved(self, send: Callable[[Any], Any]) -> Self:
         twin, rows = copy(self), isinstance(self, FiniteSum)  # Its first argument stays on the host.
         twin._args = (*self._args[:rows], *map(send, self._args[rows:]))
         return twin
+
+
+def _value_on_vector(fun: Callable[..., Any], structure: Structure, x: Array, *args: Any) -> Any:
+    return fun(structure.split(x), *args)
+
+
+def _pair_on_vector(fun: Callable[..., Any], structure: Structure, x: Array, *args: Any) -> tuple[Any, Array]:
+    value, gradient = returns.pair(fun(structure.split(x), *args))
+    return value, structure.join(gradient, x)
 
 
 def _source_of_gradients(jac: Jacobian) -> Any:
@@ -114,7 +141,9 @@ def _source_of_gradients(jac: Jacobian) -> Any:
         return Differences(step=jac.step)
     if jac is True or callable(jac) or isinstance(jac, Differences):
         return jac
-    raise TypeError(f'jac must be a function, True, None, "2-point", "3-point" or "cs", not {jac!r:.80}')
+    raise TypeError(
+        f'jac must be a function, True, None, "autodiff", "2-point", "3-point" or "cs", not {jac!r:.80}'
+    )
 
 
 class FiniteSum(Function):
@@ -129,7 +158,7 @@ class FiniteSum(Function):
         The number of terms.
     jac
         `jac(x, rows, *args)` returns the gradient of that mean; True if `fun` returns (value, gradient);
-        None or the name of a scheme for differences, as in `Function`.
+        "autodiff", None or the name of a scheme for differences, as in `Function`.
     args
         Further arguments of every function here.
     hessp

@@ -1,7 +1,7 @@
 """What is fixed about the variables for a whole run: their start, their shape and their bounds."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from optkit._objectives.box import Box
 from optkit._objectives.differences import typical_sizes
+from optkit._objectives.structure import Structure, is_structure
+from optkit._objectives.structured_bounds import flat_bounds
 from optkit._support.arrays import detached, is_array, namespace, to_host
 from optkit.protocols import Array, Traits
 
@@ -20,24 +22,37 @@ class Space:
     shape: tuple[int, ...]
     result_dtype: Any
     box: Box | None = None
+    structure: Structure | None = None
+    """With one, `shape` is that of the flat vector."""
 
     @classmethod
-    def of(cls, x0: Any, bounds: Any = None, traits: Traits | None = None) -> Self:
+    def of(cls, x0: Any, bounds: Any = None, traits: Traits | None = None, autodiff: bool = False) -> Self:
         """From the caller's start, or else from the one that the objective's traits give."""
-        start = None if x0 is None else as_start(x0)
-        if traits and traits.start:
-            start, result_dtype = traits.start(start)
-        elif start is not None:
-            result_dtype = start.dtype
-        else:
+        prepare, structure = traits and traits.start, None
+        if x0 is None and not prepare:
             raise TypeError("x0 is required: this objective does not know how many variables it has")
-        flat, box = namespace(start).reshape(start, (-1,)), Box.of(bounds, start, result_dtype)
-        return cls(box.clip(flat) if box else flat, tuple(start.shape), result_dtype, box)
+        structured = is_structure(x0, autodiff) and not (prepare and is_array(x0))
+        start = x0 if x0 is None or structured else as_start(x0)
+        if prepare and not structured:
+            start, result_dtype = prepare(start)
+        if structured or not is_array(start):
+            structure, start = Structure.of(start)
+        if structure or not prepare:
+            result_dtype = start.dtype
+        unbounded = cls(
+            namespace(start).reshape(start, (-1,)), tuple(start.shape), result_dtype, None, structure
+        )
+        box = unbounded.box_for(bounds)
+        return replace(unbounded, start=box.clip(unbounded.start), box=box) if box else unbounded
+
+    def box_for(self, bounds: Any) -> Box | None:
+        flat = flat_bounds(bounds, self.structure) if self.structure else bounds
+        return Box.of(flat, self.shaped(self.start), self.result_dtype)
 
     def is_like(self, other: "Space") -> bool:
         """Whether only the values of the starts may differ."""
-        alike = (self.shape, self.start.dtype) == (other.shape, other.start.dtype)
-        return alike and self.has_box(other.box)
+        forms = [(space.shape, space.start.dtype, space.structure) for space in (self, other)]
+        return forms[0] == forms[1] and self.has_box(other.box)
 
     def has_box(self, box: Box | None) -> bool:
         if self.box is None or box is None:
@@ -48,8 +63,9 @@ class Space:
         return vector if len(self.shape) == 1 else namespace(vector).reshape(vector, self.shape)
 
     def export(self, vector: Array) -> Array:
-        """A copy for the caller, in the shape and dtype of x0."""
-        return self.shaped(namespace(vector).astype(vector, self.result_dtype, copy=True))
+        """A copy for the caller, in the structure, shape and dtype of x0."""
+        copy = namespace(vector).astype(vector, self.result_dtype, copy=True)
+        return self.structure.split(copy) if self.structure else self.shaped(copy)
 
     @cached_property
     def typical(self) -> Array:

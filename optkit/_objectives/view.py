@@ -55,12 +55,17 @@ class View:
         self.scheme: str | None = source._scheme if self._counts_itself else None
         """The finite differences in use, if any."""
         self.differenced = self.scheme in ("2-point", "3-point")
+        self._structure = None if self._counts_itself else space.structure
+        self._shaped = self._structure.split if self._structure else space.shaped
         self._offered: dict[type, bool] = {HasLine: False} if self._counts_itself and not self.scheme else {}
 
     @classmethod
     def of(cls, objective: Objective, space: Space, meter: Meter | None = None) -> Self:
         """The whole objective, with no budget yet."""
-        return cls(objective, space, Account(meter or Meter(epsilon(space.start)), Budget(), space))
+        meter = meter or Meter(space.structure.precision if space.structure else epsilon(space.start))
+        if space.structure and isinstance(objective, Function):
+            objective = objective._on_vectors(space.structure)
+        return cls(objective, space, Account(meter, Budget(), space))
 
     def offers(self, protocol: type) -> bool:
         if protocol not in self._offered:
@@ -77,7 +82,7 @@ class View:
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         if not self._counts_itself:
             self.account.charge(1, 1, 1)
-        value, gradient = self.source.value_and_gradient(self.space.shaped(x))
+        value, gradient = self.source.value_and_gradient(self._shaped(x))
         value = value if type(value) is float else returns.scalar(value, self.meter)
         gradient = self._flat(gradient)
         self.account.note(x, value, gradient)
@@ -105,10 +110,10 @@ class View:
             return hessian_product(self, x, vector)
         self.count(1)
         self.meter.products += 1
-        return self._flat(self.source.hessian_product(self.space.shaped(x), self.space.shaped(vector)))
+        return self._flat(self.source.hessian_product(self._shaped(x), self._shaped(vector)))
 
     def curvature_model(self, request: CurvatureRequest) -> Curvature:
-        shaped = self.space.shaped
+        shaped = self._shaped
         heading = None if request.heading is None else shaped(request.heading)
         model = self.source.curvature_model(
             replace(request, point=self._inward(request.point), heading=heading)
@@ -133,15 +138,15 @@ class View:
         return float(bound)
 
     def penalty(self, x: Array) -> float:
-        return float(self.source.penalty(self.space.shaped(x)))
+        return float(self.source.penalty(self._shaped(x)))
 
     def proximal_step(self, x: Array, step: float) -> Array:
-        return self._flat(self.source.proximal_step(self.space.shaped(x), step))
+        return self._flat(self.source.proximal_step(self._shaped(x), step))
 
     def line(self, start: Point, direction: Array) -> Line | None:
         if not self.offers(HasLine):
             return None
-        line = self.source.line(self._inward(start), self.space.shaped(direction))
+        line = self.source.line(self._inward(start), self._shaped(direction))
         return line and _CountedLine(self, line, start)
 
     def _derive(self, method: str, argument: Any, share: float) -> "View":
@@ -153,16 +158,18 @@ class View:
     def _solve(self, model: Curvature, vector: Array) -> Array:
         if model.passes_per_solve:
             self.count(model.passes_per_solve)
-        return self._flat(model.solve(self.space.shaped(vector)))
+        return self._flat(model.solve(self._shaped(vector)))
 
     def _flat(self, vector: Array) -> Array:
         """A flat copy: the user's function may refill the array that it returned."""
+        if self._structure:
+            return self._structure.join(vector, self.space.start)
         return returns.flat_gradient(vector, self.space.start, self.space.shape)
 
     def _inward(self, point: Point) -> Point:
         """A point as the source takes it, with its memo if that is the source's own."""
         owner, memo = point.memo or (None, None)
-        shaped = Point(self.space.shaped(point.x), point.value, self.space.shaped(point.gradient))
+        shaped = Point(self._shaped(point.x), point.value, self._shaped(point.gradient))
         return shaped.with_memo(memo) if owner is self else shaped
 
     def _outward(self, point: Point) -> Point:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from optkit._objectives.structure import entries
 from optkit._run.run import Step
 from optkit._support.arrays import max_abs
 
@@ -34,7 +35,8 @@ def progress_bar() -> Iterator[Observer]:
     with tqdm(desc="minimize", unit=" iterations") as bar:
 
         def show(step: Step) -> None:
-            bar.set_postfix_str(f"f={step.fun:.8g}, |g|={max_abs(step.jac):.2g}", refresh=False)
+            slopes = (max_abs(part) for _, part in entries(step.jac) if 0 not in part.shape)
+            bar.set_postfix_str(f"f={step.fun:.8g}, |g|={max(slopes):.2g}", refresh=False)
             bar.update()
 
         yield show

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from optkit._objectives.function import Function
 from optkit._objectives.space import Space
 from optkit._objectives.view import View, traits_of
 from optkit._run.loop import Loop
@@ -33,7 +34,9 @@ def open_run(
         # Nothing that was learned holds for this objective, so only x is kept.
         return _afresh(loop_on(View.of(objective, replace(loop.problem.space, start=data["x"]))), options)
 
-    space = Space.of(x0, bounds, traits_of(objective))
+    space = Space.of(
+        x0, bounds, traits_of(objective), autodiff=isinstance(objective, Function) and objective._autodiff
+    )
     loop = loop_on(View.of(objective, space))
     file = None if options.checkpoint is None else StateFile(options.checkpoint)
     if file is None or (saved := file.read(space.start)) is None:

@@ -7,7 +7,7 @@ is already loaded and has that label and those fields. Nothing is imported, and 
 """
 
 import dataclasses
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Collection, Iterator
 from copy import deepcopy
 from typing import Any
@@ -64,7 +64,7 @@ class Codec:
         add(root)
         return nodes
 
-    def decode(self, nodes: list[Node], problem: View) -> Any:
+    def decode(self, nodes: list[Node], problem: View | None = None) -> Any:
         """The root again, sharing no array with `nodes`. What came from a problem comes from this one."""
         values: list[Any] = []
         for kind, detail, *numbers in nodes:
@@ -79,8 +79,8 @@ class Codec:
             return kind.__name__, None, value
         if kind is deque:
             return "deque", value.maxlen, value
-        if kind is dict:
-            return "dict", None, [part for item in value.items() for part in item]
+        if kind in (dict, OrderedDict):
+            return "dict", kind is OrderedDict, [part for item in value.items() for part in item]
         if isinstance(value, View | CountedCurvature):
             origin = value.origin
             return (
@@ -96,7 +96,7 @@ class Codec:
             return "record", self._labels[kind], [attributes, *(value if isinstance(value, tuple) else ())]
         return "array" if is_array(value) else "object", value, ()
 
-    def _put_together(self, kind: str, detail: Any, parts: list[Any], problem: View) -> Any:
+    def _put_together(self, kind: str, detail: Any, parts: list[Any], problem: View | None) -> Any:
         match kind:
             case "scalar":
                 return detail
@@ -109,7 +109,7 @@ class Codec:
             case "deque":
                 return deque(parts, detail)
             case "dict":
-                return dict(zip(parts[::2], parts[1::2], strict=True))
+                return (OrderedDict if detail else dict)(zip(parts[::2], parts[1::2], strict=True))
             case "generator":
                 return generator_at(detail)
             case "problem":

@@ -10,10 +10,11 @@ from scipy.optimize import OptimizeResult
 from optkit._objectives.backend import move
 from optkit._objectives.differences import Differences
 from optkit._objectives.function import Function, Jacobian
+from optkit._objectives.structure import mapped
 from optkit._objectives.workers import parallel_map
 from optkit._run import observers
 from optkit._run.outcomes import Outcome
-from optkit._support.arrays import duplicate, like, namespace
+from optkit._support.arrays import duplicate, is_array, like, namespace
 from optkit._support.checks import check_choice
 from optkit._support.contracts import offers
 from optkit.directions import DaiYuan, FletcherReeves, HagerZhang, HestenesStiefel, PolakRibierePlus
@@ -63,7 +64,7 @@ def run(
     watching: list[observers.Observer] = []
     visited: list[Array] = []
     if own["return_all"]:
-        watching.append(lambda step: visited.append(duplicate(step.x)))
+        watching.append(lambda step: visited.append(mapped(duplicate, step.x)))
     verbose = own["disp"] or (own["disp"] is None and (own["iprint"] or 0) > 0)
     with ExitStack() as stack:
         objective, x0 = move(_objective(fun, args, jac, _products(hess, hessp), own, stack), x0, backend)
@@ -117,6 +118,10 @@ def _products(hess: Any, hessp: Any) -> Callable[..., Array] | None:
     last: list[Any] = []
 
     def product(x: Array, vector: Array, *args: Any) -> Array:
+        if not is_array(x):
+            raise TypeError(
+                "hess needs x as one array. For a structure, give hessp, which returns one like it."
+            )
         xp = namespace(x)
         if not (last and bool(xp.all(last[0] == x))):
             last[:] = duplicate(x), hess(x, *args)
@@ -143,7 +148,7 @@ def _objective(
                 f"{', '.join(_DIFFERENCE_OPTIONS)}"
             )
         return cast(Objective, fun)
-    if tuned and (jac is None or jac is False or isinstance(jac, str)):
+    if tuned and (jac is None or jac is False or isinstance(jac, str)) and jac != "autodiff":
         # As in SciPy, `eps` is the step of forward differences, and yields to a scheme that is named.
         forward = step is not None and not jac
         scheme = jac or ("2-point" if forward else "3-point")

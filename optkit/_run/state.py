@@ -6,6 +6,7 @@ same records. The rest means the same in every release, and is enough to start t
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from optkit._objectives.box import Box
 from optkit._objectives.meter import Meter
 from optkit._objectives.space import Space
+from optkit._objectives.structure import Structure
 from optkit._objectives.view import View
 from optkit._run.loop import Loop
 from optkit._run.plain import Codec, UnknownRecord
@@ -60,7 +62,8 @@ class State:
 def save(progress: Progress, loop: Loop) -> dict[str, Any]:
     """The data shares its arrays with the run."""
     problem, stage = progress.problem, progress.stage
-    space, meter = problem.space, problem.meter
+    space, meter, codec = problem.space, problem.meter, Codec(loop.modules)
+    structure = space.structure
     bare = stage and stage._replace(metric=None)  # type: ignore[arg-type]
     memory = (progress.judge, bare, progress.start_seen, progress.origin, progress.opening)
     return {
@@ -68,6 +71,7 @@ def save(progress: Progress, loop: Loop) -> dict[str, Any]:
         "pieces": loop.kinds,
         "start": space.start,
         "shape": list(space.shape),
+        "structure": structure and asdict(structure) | {"skeleton": codec.encode(structure.skeleton)},
         "single": bool(space.result_dtype == namespace(space.start).float32),
         "bounds": space.box and list(space.box),
         "terms": _terms(problem),
@@ -78,7 +82,7 @@ def save(progress: Progress, loop: Loop) -> dict[str, Any]:
         "iterations": progress.iterations,
         "elapsed": progress.elapsed,
         "history": np.array(progress.history, dtype=HISTORY),
-        "memory": Codec(loop.modules).encode(memory),
+        "memory": codec.encode(memory),
     }
 
 
@@ -94,10 +98,17 @@ def saved_problem(data: Mapping[str, Any], objective: Objective, x0: Array | Non
     """The objective with the saved space and counts, once they are seen to fit this call."""
     start, box = data["start"], data["bounds"] and Box(*data["bounds"])
     xp = namespace(start)
-    space = Space(start, tuple(data["shape"]), xp.float32 if data["single"] else xp.float64, box)
-    if x0 is not None and (shape := tuple(x0.shape if is_array(x0) else np.shape(x0)) or (1,)) != space.shape:
+    structure = (saved := data["structure"]) and Structure(
+        **saved | {"skeleton": Codec(()).decode(saved["skeleton"])}
+    )
+    space = Space(start, tuple(data["shape"]), xp.float32 if data["single"] else xp.float64, box, structure)
+    if x0 is not None and structure:
+        structure.join(x0, start, "x0")
+    elif (
+        x0 is not None and (shape := tuple(x0.shape if is_array(x0) else np.shape(x0)) or (1,)) != space.shape
+    ):
         raise ValueError(f"the state is for x of shape {space.shape}, but x0 has shape {shape}")
-    if bounds is not None and not space.has_box(Box.of(bounds, space.shaped(start), space.result_dtype)):
+    if bounds is not None and not space.has_box(space.box_for(bounds)):
         raise ValueError("the state has other bounds. To change them, start from result.x and pass no state.")
     meter = Meter(**data["meter"])
     meter.lowest = meter.lowest and Point(*meter.lowest)

@@ -4,16 +4,15 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit import methods
 from optkit._objectives.function import Jacobian
+from optkit._objectives.structure import size_of
 from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
 from optkit._run.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
-from optkit._support.arrays import is_array
 from optkit._support.checks import suggest
 from optkit._support.contracts import offers
 from optkit.protocols import Array, HasTerms
@@ -45,7 +44,9 @@ def minimize(
     fun
         `fun(x, *args)` returns a scalar. Or an objective, such as a `LinearObjective` or a `FiniteSum`.
     x0
-        The start, of any shape. It may be left out where the objective knows its size.
+        The start: an array of any shape, or a dict, list or nested structure of arrays. The function, its
+        gradient, callbacks and the result then use that structure.
+        It may be left out where the objective knows its size.
     args
         Further arguments of `fun` and `jac`.
     method
@@ -53,14 +54,15 @@ def minimize(
         CGVR for a finite sum, BFGS up to 200 variables, and L-BFGS beyond. SciPy's other methods, and a
         custom method written for SciPy, are handed to `scipy.optimize.minimize`.
     jac
-        `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "2-point", "3-point"
+        `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "autodiff" to take
+        it from PyTorch or JAX; "2-point", "3-point"
         or "cs" for forward, central or complex-step differences. None is "3-point".
     hess, hessp
         `hess(x, *args)` returns the Hessian, and `hessp(x, vector, *args)` its product with a vector. They
         serve pieces that ask for Hessian products. As in SciPy, a run that does not use them warns.
     bounds
         A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
-        evaluated outside them, and a start outside them is clipped.
+        evaluated outside them, and a start outside them is clipped. They may have the structure of `x0`.
     constraints
         A call with constraints is handed to `scipy.optimize.minimize`.
     tol
@@ -113,7 +115,7 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
         return "L-BFGS-B"
     if offers(fun, HasTerms):
         return "cgvr"
-    size = math.inf if x0 is None else math.prod(x0.shape if is_array(x0) else np.shape(x0))
+    size = math.inf if x0 is None else size_of(x0)
     dense = "hess_inv0" in settings or (size <= MOST_FOR_BFGS and not {"maxcor", "memory"} & settings.keys())
     return "BFGS" if dense else "L-BFGS"
 

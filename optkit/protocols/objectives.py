@@ -188,7 +188,10 @@ class Traits:
     """What an objective says about how it is best run. Every field is optional."""
 
     start: Callable[[Array | None], tuple[Array, Any]] | None = None
-    """x0 or None ↦ the start, in the precision to work in, and the dtype of the result."""
+    """x0 or None ↦ the start, in the precision to work in, and the dtype of the result.
+
+    The start may be a structure of arrays. An x0 that is a structure is taken as it is.
+    """
     gap_tol: float = 1e-6
     """The default bound on (f − f*) / |f|."""
     gap_enough: float = 1e-6

@@ -1,0 +1,57 @@
+"""jac="autodiff": gradients from PyTorch or JAX, whichever the arrays of x belong to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from array_api_compat import is_jax_array, is_torch_array
+
+from optkit._objectives.structure import entries, mapped
+from optkit._support.arrays import detached, is_array
+
+
+@dataclass(frozen=True)
+class Differentiated:
+    """`fun`, made to return its value and its gradient."""
+
+    fun: Callable[..., Any]
+
+    def __call__(self, x: Any, *args: Any) -> tuple[Any, Any]:
+        _, first = next(entries(x))
+        if is_torch_array(first):
+            return self._by_torch(x, args)
+        if is_jax_array(first):
+            return self._by_jax(x, args)
+        raise TypeError(
+            f'jac="autodiff" takes gradients from PyTorch or JAX, not {type(first).__module__}. '
+            "Write the function with one of those and pass x0 as its arrays (torch.as_tensor or "
+            "jax.numpy.asarray), or leave jac out to use finite differences."
+        )
+
+    def _by_torch(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        import torch
+
+        with torch.enable_grad():
+            x = mapped(lambda array: array.detach().requires_grad_(), x)
+            value = _scalar(self.fun(x, *args))
+            if not getattr(value, "requires_grad", False):
+                raise TypeError(
+                    'with jac="autodiff", fun must return a tensor that was computed from x. float(), '
+                    ".item(), .numpy() and .detach() cut that link."
+                )
+            inputs = [array for _, array in entries(x)]
+            gradients = iter(torch.autograd.grad(value, inputs, materialize_grads=True))
+        return detached(value), mapped(lambda _: next(gradients), x)
+
+    def _by_jax(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        import jax
+
+        value, gradient = jax.value_and_grad(lambda at: _scalar(self.fun(at, *args)))(x)
+        return value, gradient
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, tuple) or any(length != 1 for length in getattr(value, "shape", ())):
+        found = f"an array of shape {tuple(value.shape)}" if is_array(value) else "a tuple"
+        raise ValueError(f'with jac="autodiff", fun must return one scalar, not {found}')
+    return value.reshape(()) if getattr(value, "ndim", 0) else value
