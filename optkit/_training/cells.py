@@ -18,6 +18,8 @@ from optkit.io._words import Converter
 
 # In any column of features: what is missing everywhere, and R's and pandas's spellings.
 _MISSING_FEATURE = f"{_cells.MISSING}|na|nat"
+# A row of notes is sought among this many rows without numbers. More are rows of missing values.
+_NOTES_SOUGHT = 100
 
 
 class Cells:
@@ -38,6 +40,7 @@ class Cells:
     ) -> None:
         self.table, self.decimal = table, decimal
         self.matrix, self.words = table.read(numeric, textual, decimal)
+        self.blank_rows = table.lines.searchsorted(sorted(table.blank_lines))
         self._in_matrix = {at: column for column, at in enumerate(numeric)}
         self._missing_words = {fold(word.strip()) for word in missing}
         values = (_cells.number(word, ".") for word in missing)
@@ -118,7 +121,7 @@ class Cells:
         """Refuse a row of units or a repeated header, which has words where the other rows have numbers."""
         finite = np.isfinite(self.matrix)
         strays = np.isinf(self.matrix)[:, 2 * finite.sum(axis=0) >= len(finite)].sum(axis=1)
-        for row in np.flatnonzero((strays > 1) & ~finite.any(axis=1)).tolist():
+        for row in np.flatnonzero((strays > 1) & ~finite.any(axis=1))[:_NOTES_SOUGHT].tolist():
             cells = [self.table.cells(row)[at].strip() for at in self._in_matrix]
             explained = (
                 fold(cell) in self._missing_words or any(map(str.isdigit, cell[:2])) for cell in cells

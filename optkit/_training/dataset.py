@@ -159,7 +159,7 @@ def leave_out_unlabelled(cells: Cells, target: int, labels: Labels) -> None:
     if not labels.present.any():
         raise DataFileError(table.path, "the target has no values", column=table.column(target))
     cell = quote(words.pick(words.codes[gaps[:1]])[0].strip())
-    found = f"has no label in {len(gaps):,} of {len(table):,} rows, which were left out"
+    found = f"has no label in {len(gaps):,} of {len(table.lines):,} rows, which were left out"
     cells.warn(target, f"{found}; the first is {cell} on line {table.lines[gaps[0]]}")
     cells.keep(labels.present)
 

@@ -170,12 +170,13 @@ def _features(
     cells: Cells, columns: Sequence[tuple[int, Encoding]], schema: Schema, day_first: bool | None
 ) -> Any:
     table = cells.table
-    if blank := len(table.blank_rows):
-        line = table.lines[table.blank_rows[0]]
-        found = f"{blank:,} of {len(table):,} rows are empty, the first on line {line}"
+    if blank := len(table.blank_lines):
+        found = (
+            f"{blank:,} of {len(table.lines):,} rows are empty, the first on line {min(table.blank_lines)}"
+        )
         warn(table.path, f"{found}; each gets a prediction all the same, so that the others stay in step")
     if schema.encodings is None:
-        cells.matrix[table.blank_rows] = 0
+        cells.matrix[cells.blank_rows] = 0
         refuse_gaps(table, cells.matrix, [at for at, _ in columns], cells.decimal)
         return cells.matrix
     if cells.is_complete and all(is_plain(encoding) for _, encoding in columns):
@@ -186,7 +187,7 @@ def _features(
         assert not isinstance(encoding, Ignored)
         values = encoding.read(cells, at, day_first)
         blocks += encoding.blocks(values)
-        if count := int(np.delete(np.isnan(values), table.blank_rows).sum()):
+        if count := int(np.delete(np.isnan(values), cells.blank_rows).sum()):
             if isinstance(encoding, Category):
                 unseen.append(f"{table.column(at)!r} ({count:,})")
             elif not encoding.indicator:
@@ -214,11 +215,10 @@ def _with_labels(
             raise
         warn(table.path, f"the target was left out because of line {fault.line}: {fault.cause}")
         return data
-    gaps = np.setdiff1d(np.flatnonzero(~present), table.blank_rows)
+    gaps = np.setdiff1d(np.flatnonzero(~present), cells.blank_rows)
     if len(gaps) and len(y):
-        found = (
-            f"has no label in {len(gaps):,} of {len(table):,} rows, the first on line {table.lines[gaps[0]]}"
-        )
+        found = f"has no label in {len(gaps):,} of {len(table.lines):,} rows"
+        found += f", the first on line {table.lines[gaps[0]]}"
         # A few labels in a file to predict are likelier to be placeholders than a test set.
         if purpose != "measure" and len(gaps) >= len(y):
             cells.warn(target, f"{found}, so it was left out")

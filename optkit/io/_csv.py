@@ -1,21 +1,26 @@
 """The reader of CSV and TSV files."""
 
+import re
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from optkit.io._cells import MISSING, tidy
+from optkit.io._cells import MISSING, is_utf8, tidy
 from optkit.io._columns import Columns
-from optkit.io._errors import FilePath
+from optkit.io._errors import DataFileError, FilePath
 from optkit.io._header import find_header
-from optkit.io._records import DelimitedText, is_separator
+from optkit.io._records import find_separator, first_lines, is_separator, records
 from optkit.io._table import Table
 from optkit.io._text import Block, read_blocks
 from optkit.io._values import complete_labels, find_decimal_mark, numeric_columns, refuse_gaps, refuse_totals
+
+_CODE_FENCE = re.compile(r"```\w*\s*")
+_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*')  # Excel's convention.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,15 +155,34 @@ def open_table(
     Names among the `wanted` columns help to recognise its header. What neither `options` nor the file
     settles is taken from `usual`, which tells how an earlier file was read.
     """
-    text = DelimitedText(path, blocks)
+    blocks, wanted = list(blocks), list(wanted)
     if usual.encoding and not options.encoding:
-        text.convert(usual.encoding)
-    wanted = list(wanted)
+        with suppress(UnicodeDecodeError):
+            if not all(is_utf8(block.text.decode(errors="surrogateescape")) for block in blocks):
+                blocks = [block._replace(text=block.text.decode(usual.encoding).encode()) for block in blocks]
+    number, top = next(iter(first_lines(blocks).items()), (0, ""))
+    separator = options.separator
+    if (hint := _SEPARATOR_HINT.fullmatch(top)) and is_separator(hint[1]):
+        separator, blocks = separator or hint[1], [block.without([number]) for block in blocks]
+    elif _CODE_FENCE.fullmatch(top):
+        blocks = [block.without([number]) for block in blocks]
+    if blocks and blocks[-1].text[-100:].rstrip().endswith(b"```"):
+        blocks[-1] = blocks[-1]._replace(text=re.sub(rb"(?m)^```\s*\Z", b"\n", blocks[-1].text))
+    if not (lines := first_lines(blocks)):
+        raise DataFileError(path, "the file has no data rows")
+
     names = {tidy(column).casefold() for column in wanted if isinstance(column, str)}
-    text.find_separator(options.separator, usual.separator, names)
-    sample = text.sample()
+    uncommented = {number: line for number, line in lines.items() if not line.startswith("#")} or lines
+    separator = separator or find_separator(path, uncommented, usual.separator, names)
+    # A spreadsheet that splits at commas pads the lines of such a file with them.
+    if separator == ";" and next(iter(uncommented.values())).endswith(",\n"):
+        blocks = [
+            block._replace(text=re.sub(rb"(?<!,),+$", b"", block.text, flags=re.MULTILINE))
+            for block in blocks
+        ]
+    sample = list(islice((r for r in records(path, blocks, separator) if not r.is_empty), len(lines)))
     width = max((len(record.cells) for record in sample), default=0)
     names |= {str(column) for column in wanted if isinstance(column, int) and column >= width}
     header, rows = find_header(path, sample, options.header, usual.header, names)
     start = max((record.last_line for record in sample if record.line < rows[0].line), default=0) + 1
-    return Table(text, header, rows, start, keep_blank)
+    return Table(path, blocks, separator, header, rows, start, keep_blank)

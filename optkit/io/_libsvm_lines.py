@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
 from optkit.io._errors import DataFileError, FilePath, quote
-from optkit.io._text import Block
+from optkit.io._text import Block, count
 
 # Five times the widest public data sets, while one vector of weights still takes only 2 GiB.
 MAX_INDEX = 2**28
@@ -67,7 +67,7 @@ class LineParser:
         from optkit.io._libsvm_kernel import DECLINED, scan
 
         text = np.frombuffer(block.text, np.uint8)
-        lines, colons = (int(np.count_nonzero(text == byte)) for byte in b"\n:")
+        lines, colons = count(block.text, "\n"), count(block.text, ":")
         labels, starts = np.empty(lines), np.empty(lines + 1, np.int32)
         indices, values = np.empty(colons, np.int32), np.empty(colons)
         rows = scan(text, self.least_index, self.greatest_index, labels, starts, indices, values)

@@ -3,66 +3,58 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Sequence
-from itertools import pairwise
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from optkit.io import _cells
-from optkit.io._errors import DataFileError, option, quote, warn
-from optkit.io._records import DelimitedText, Record
+from optkit.io._errors import DataFileError, FilePath, option, quote, warn
+from optkit.io._records import Record, records
+from optkit.io._text import Block, count
 from optkit.io._threads import map_ahead
 from optkit.io._words import Words, arrow, plain_number
 
-# Rows go to Arrow in batches of this size: larger ones save calls, smaller ones stay in cache.
-_BATCH_BYTES = 1 << 20
-# Arrow's time and memory for each column of a batch call for larger batches, one at a time, in a wide table.
+# Arrow's time and memory for each column of a block call for larger blocks, one at a time, in a wide table.
 _BYTES_PER_COLUMN, _MOST_COLUMNS_ON_THREADS = 2_000, 5_000
-# A line that starts with this many blanks and separators is handed to the slower test of emptiness.
-_BLANKS_SCANNED = 32
+# Arrow counts bytes in 32 bits.
+_LARGEST_BLOCK = 1 << 28
 # The commonest missing values, which Arrow can then read without help.
 _NULLS = [space + word for word in ("", "NA", "N/A", "n/a", "?", "null", "NULL") for space in ("", " ")]
 
 
 class Table:
-    """The data rows of a file.
+    """The rows of a file, from line `start` on.
 
-    Attributes
-    ----------
-    lines
-        The line on which each row starts.
-    blank_rows
-        The rows that hold only separators. There are none unless `keep_blank` is true.
-    positions
-        Where the columns are, leaving out those with neither a name nor a value.
-    names
-        The name at every position, or None without a header.
-    sample
-        The cells of the first rows.
+    `positions` are where the columns are, leaving out those with neither a name nor a value. `names` has
+    the name at every position, or is None without a header. `sample` has the cells of the first rows. After
+    `read`, `lines` has each row's line, and `blank_lines` those of bare separators, if these are kept.
     """
 
     def __init__(
-        self, text: DelimitedText, header: Record | None, sample: list[Record], start: int, keep_blank: bool
+        self,
+        path: FilePath,
+        blocks: list[Block],
+        separator: str,
+        header: Record | None,
+        sample: list[Record],
+        start: int,
+        keep_blank: bool,
     ) -> None:
-        self.path, self.separator = text.path, text.separator
+        self.path, self.separator, self.blank_lines = path, separator, set[int]()
         self.names = [_cells.tidy(cell) for cell in header.cells] if header else None
-        self._text, self._header, self._model = text, header, header or sample[0]
+        self._header, self._model, self._keep_blank = header, header or sample[0], keep_blank
         self._warned_of_code_page = False
-        filled = [at for at, cell in enumerate(self._model.cells) if cell.strip()]
-        self._width, self._least_width = len(self._model.cells), filled[-1] + 1
+        named = [at for at, cell in enumerate(self._model.cells) if cell.strip()]
+        self._width, self._least_width = len(self._model.cells), named[-1] + 1
+        self._blocks = list(_whole_records(_from_line(blocks, start), _BYTES_PER_COLUMN * self._width))
         self.sample = [self._fitted(record) for record in sample]
-        self.lines, self.blank_rows = self._find_rows(start, keep_blank)
-
-        unnamed = sorted(set(range(self._width)).difference(filled))
-        unused = {at for at in unnamed if not any(row[at].strip() for row in self.sample)}
-        if unused:
+        unnamed = set(range(self._width)).difference(named)
+        if unused := {at for at in unnamed if not any(row[at].strip() for row in self.sample)}:
             unused = {at for at, words in self.read([], unused)[1].items() if words.match("").all()}
         self.positions = [at for at in range(self._width) if at not in unused]
-
-    def __len__(self) -> int:
-        return len(self.lines)
 
     def read(
         self, numeric: Sequence[int], textual: Collection[int] = (), decimal: str = "."
@@ -71,35 +63,37 @@ class Table:
 
         In the matrix, a missing value is NaN and any other cell that is not a finite number is infinite.
         """
-        pa, X = arrow(), np.empty((len(self), len(numeric)))
+        pa, start, last = arrow(), self._blocks[0].first_line, self._blocks[-1]
+        X = np.empty((last.first_line + count(last.text, "\n") - start, len(numeric)))
         is_plain = re.compile(rf" *({plain_number(decimal)}) *").fullmatch
         plain = {at for at in numeric if all(is_plain(row[at]) or row[at] in _NULLS for row in self.sample)}
         as_text = {str(at): pa.binary() for at in [*numeric, *textual]}
         as_numbers = as_text | {str(at): pa.float64() for at in plain.difference(textual)}
 
-        def read_batch(rows: range) -> Any:
-            batch = self._parse(rows, [as_numbers, as_text], decimal)
-            if numeric:
+        def read_block(block: Block) -> list[Any]:
+            batch, lines = self._parse(block, [as_numbers, as_text], decimal)
+            if numeric and len(lines):
                 columns = (batch.column(str(at)) for at in numeric)
                 numbers = [c if c.type == pa.float64() else Words(c).values(decimal) for c in columns]
-                matrix = pa.record_batch(numbers, [""] * len(numbers)).to_tensor(null_to_nan=True)
-                X[rows.start : rows.stop] = matrix.to_numpy()
-            return [batch.column(str(at)) for at in textual]
+                matrix = pa.record_batch(numbers, [""] * len(numbers)).to_tensor(True, row_major=False)
+                X[_index(lines - start)] = matrix.to_numpy()
+            return [lines, *(batch.column(str(at)) for at in textual)]
 
-        offsets = self._text.starts[self.lines - 1]
-        marks = np.arange(offsets[0], offsets[-1] + 1, max(_BATCH_BYTES, _BYTES_PER_COLUMN * self._width))
-        batches = [range(*ends) for ends in pairwise(np.union1d(offsets.searchsorted(marks), len(self)))]
-        parts = list((map if self._width > _MOST_COLUMNS_ON_THREADS else map_ahead)(read_batch, batches))
-        columns = zip(textual, zip(*parts, strict=True), strict=True)
-        return X, {at: Words(pa.chunked_array(chunks)) for at, chunks in columns}
+        each = map if self._width > _MOST_COLUMNS_ON_THREADS else map_ahead
+        lines, *columns = zip(*each(read_block, self._blocks), strict=True)
+        self.lines = np.concatenate(lines)
+        words = {at: Words(pa.chunked_array(chunks)) for at, chunks in zip(textual, columns, strict=True)}
+        return X[_index(self.lines - start)], words
 
     def cells(self, row: int) -> list[str]:
         """Return the cells of a row."""
-        return self._fitted(next(self._text.records(int(self.lines[row]))))
+        blocks = _from_line(self._blocks, int(self.lines[row]))
+        return self._fitted(next(records(self.path, blocks, self.separator)))
 
     def may_hold(self, character: str) -> bool:
         """Return false if no cell can have the character in it."""
-        return (b'"' if character == self.separator else character.encode()) in self._text.data
+        sign = b'"' if character == self.separator else character.encode()
+        return any(sign in block.text for block in self._blocks)
 
     def name(self, position: int) -> str:
         """Return the name of a column that is going to be used, checking that it could be decoded."""
@@ -120,85 +114,56 @@ class Table:
         column = None if position is None else self.column(position)
         return DataFileError(self.path, cause, int(self.lines[row]), column)
 
-    def _find_rows(self, start: int, keep_blank: bool) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Return `lines` and `blank_rows`. Only lines that may be empty or may continue are parsed."""
-        text = self._text
-        data, starts = np.frombuffer(text.data, np.uint8), text.starts[start - 1 :]
-        is_row = data[starts[:-1]] != ord("\n")
-        is_blank_byte = np.zeros(256, bool)
-        is_blank_byte[list(f'{self.separator}" \t\v\f\N{NO-BREAK SPACE}\N{IDEOGRAPHIC SPACE}'.encode())] = (
-            True
-        )
-        doubtful = np.zeros_like(is_row)
-        scanned = np.flatnonzero(is_blank_byte[data[starts[:-1]]])
-        for offset in range(1, _BLANKS_SCANNED):
-            ahead = data[starts[scanned] + offset]
-            doubtful[scanned[ahead == ord("\n")]] = True
-            scanned = scanned[is_blank_byte[ahead]]
-        doubtful[scanned] = True
-        if b'"' in text.data:
-            doubtful |= np.bitwise_xor.reduceat(data == ord('"'), starts[:-1])
+    def _parse(
+        self, block: Block, typings: list[dict[str, Any]], decimal: str
+    ) -> tuple[Any, NDArray[np.intp]]:
+        """Return a record batch in the first of the typings that fits, and the line of each row."""
+        pa, parser = arrow(), arrow("csv")
 
-        is_blank = np.zeros_like(is_row)
-        for at in np.flatnonzero(doubtful).tolist():
-            if is_row[at]:
-                record = next(text.records(start + at))
-                is_row[at + 1 : record.last_line - start + 1] = False
-                if record.is_empty and keep_blank and text.line(record.line).strip(" \n"):
-                    is_blank[at] = True
-                elif record.is_empty:
-                    is_row[at] = False
-                    for line in range(record.line, record.last_line + 1):
-                        text.erase(line)
-        return np.flatnonzero(is_row) + start, np.flatnonzero(is_blank[is_row])
-
-    def _parse(self, rows: range, typings: list[dict[str, Any]], decimal: str) -> Any:
-        """Return a record batch in the first of the typings that fits, from mended text if need be."""
-        pa, parser, text = arrow(), arrow("csv"), self._text
-        start = text.starts[self.lines[rows.start] - 1]
-        stop = text.starts[self.lines[rows.stop] - 1 if rows.stop < len(self) else -1]
-        # Arrow takes a quotation mark after a space for text, and each of several spaces for a separator.
-        traps = [b"  ", b"\n ", b" \n"] if self.separator == " " else []
-        if text.data.find(b'"', start, stop) >= 0:
-            traps += [f'{before} "'.encode() for before in (self.separator, " ", "\n")]
-        irregular = text.data.startswith(b' "', start) or any(
-            text.data.find(t, start, stop) >= 0 for t in traps
-        )
-        for mend in (True,) if irregular else (False, True):
-            source = self._mended(rows) if mend else memoryview(text.data)[start:stop]
+        def parse(text: bytes) -> Any:
+            names = [str(at) for at in range(self._width)]
+            reading = parser.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names)
+            parsing = parser.ParseOptions(delimiter=self.separator, ignore_empty_lines=False)
             for types in typings:
-                try:
-                    table = parser.read_csv(
-                        pa.BufferReader(pa.py_buffer(source)),
-                        parser.ReadOptions(
-                            use_threads=False,
-                            block_size=min(len(source) + 1, 2**31 - 1),
-                            column_names=[str(at) for at in range(self._width)],
-                        ),
-                        parser.ParseOptions(delimiter=self.separator, newlines_in_values=True),
-                        parser.ConvertOptions(
-                            column_types=types,
-                            include_columns=list(types),
-                            null_values=_NULLS,
-                            decimal_point=decimal,
-                        ),
-                    )
-                except pa.ArrowInvalid:
-                    continue
-                if table.num_rows == len(rows):
-                    return table.combine_chunks().to_batches()[0]
-        raise self.error("a quotation mark is out of place, on this line or below it", rows.start)
+                converting = parser.ConvertOptions(
+                    column_types=types, include_columns=list(types), null_values=_NULLS, decimal_point=decimal
+                )
+                with suppress(pa.ArrowInvalid):
+                    return parser.read_csv(pa.py_buffer(text), reading, parsing, converting).to_batches()[0]
+            return None
 
-    def _mended(self, rows: range) -> bytes:
-        """Return the text of some rows with every cell quoted and every row of the same width."""
-        output, wanted = io.StringIO(), set(self.lines[rows.start : rows.stop].tolist())
-        writer = csv.writer(output, delimiter=self.separator, lineterminator="\n", quoting=csv.QUOTE_ALL)
-        for record in self._text.records(min(wanted)):
-            if record.line in wanted:
+        lines = block.first_line + np.arange(count(block.text, "\n"))
+        batch = parse(block.text)
+        if batch is not None and len(batch) == len(lines) and self._is_regular(block.text, batch):
+            return batch, lines
+        # Arrow gets the rows again, with every cell quoted and every row of the same width.
+        mended, kept = io.StringIO(), []
+        writer = csv.writer(mended, delimiter=self.separator, lineterminator="\n", quoting=csv.QUOTE_ALL)
+        for record in records(self.path, [block], self.separator):
+            if (
+                record.is_empty
+                and self._keep_blank
+                and (len(record.cells) > 1 or self._width == len(record.cells))
+            ):
+                self.blank_lines.add(record.line)
+            if not record.is_empty or record.line in self.blank_lines:
                 writer.writerow(self._fitted(record))
-            if record.last_line >= self.lines[rows.stop - 1]:
-                break
-        return output.getvalue().encode(errors="surrogateescape")
+                kept.append(record.line)
+        writer.writerow([""] * self._width)  # Arrow refuses an empty text.
+        return parse(mended.getvalue().encode(errors="surrogateescape"))[:-1], np.array(kept, np.intp)
+
+    def _is_regular(self, text: bytes, batch: Any) -> bool:
+        """Return whether a text has no empty row, and nothing that Arrow splits otherwise than `records`."""
+        separator, traps = rf"\x{ord(self.separator):02x}", []
+        if not any(column.type == "double" and not column.null_count for column in batch.columns):
+            traps.append(rf'^[{separator}"\s\v\xc2\xa0\xe3\x80]*\n')
+        if b'"' in text and b" " in text:
+            traps.append(rf'(^|{separator}) +"')
+        if self.separator == " ":
+            traps.append("^ |  | $")
+        if traps and arrow("compute").match_substring_regex(text, "(?m)" + "|".join(traps)).as_py():
+            return False
+        return not text.count(b'"', text.rfind(b"\n", 0, -1) + 1) % 2
 
     def _fitted(self, record: Record) -> list[str]:
         """Return the cells of a record, with empty ones added or dropped at the end."""
@@ -222,3 +187,24 @@ class Table:
                 reading = f"line {line} is not UTF-8 and was read as Windows-1252, giving {quote(text)}"
                 warn(self.path, f"{reading}; if that is wrong, {remedy}")
         return text
+
+
+def _from_line(blocks: list[Block], line: int) -> list[Block]:
+    at = sum(block.first_line <= line for block in blocks) - 1
+    return [Block(blocks[at].text.split(b"\n", line - blocks[at].first_line)[-1], line), *blocks[at + 1 :]]
+
+
+def _whole_records(blocks: list[Block], size: int) -> Iterator[Block]:
+    """Join blocks until they have the given size and do not end within quotation marks."""
+    first = length = quotes = 0
+    for stop, block in enumerate(blocks, 1):
+        length += len(block.text)
+        quotes += count(block.text, '"') if b'"' in block.text else 0
+        if (length >= size and not quotes % 2) or length >= _LARGEST_BLOCK or stop == len(blocks):
+            yield Block(b"".join(part.text for part in blocks[first:stop]), blocks[first].first_line)
+            first, length, quotes = stop, 0, 0
+
+
+def _index(rising: NDArray[np.intp]) -> slice | NDArray[np.intp]:
+    """Return a slice if the positions have no gaps, which spares a copy."""
+    return slice(rising[0], rising[-1] + 1) if rising[-1] - rising[0] < len(rising) else rising

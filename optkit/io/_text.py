@@ -27,6 +27,13 @@ class Block(NamedTuple):
     text: bytes
     first_line: int
 
+    def without(self, numbers: Collection[int]) -> "Block":
+        """Return the block with some lines emptied."""
+        if not (ahead := {number for number in numbers if number >= self.first_line}):
+            return self
+        lines = enumerate(self.text.split(b"\n"), self.first_line)
+        return self._replace(text=b"\n".join(b"" if number in ahead else line for number, line in lines))
+
 
 def read_blocks(
     path: FilePath, encoding: str | None = None, skip_lines: Collection[int] = ()
@@ -42,21 +49,23 @@ def read_blocks(
             cause = "found a NUL byte: the file is damaged, or is not text (extract a tar archive first)"
             raise DataFileError(path, cause, line + piece.count(b"\n", 0, nul))
         if stop:
-            yield _block(b"".join([*unfinished, memoryview(piece)[:stop]]), line, skip_lines)
-            line += int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
+            yield _block(b"".join([*unfinished, memoryview(piece)[:stop]]), line).without(skip_lines)
+            line += count(piece, "\n")
             unfinished.clear()
         unfinished.append(piece[stop:])
     if last := b"".join(unfinished).rstrip(b"\x1a"):  # DOS programs end a file with Ctrl-Z.
-        yield _block(last + b"\n", line, skip_lines)
+        yield _block(last + b"\n", line).without(skip_lines)
 
 
-def _block(text: bytes, first_line: int, skip_lines: Collection[int]) -> Block:
+def count(text: bytes, character: str) -> int:
+    """Like `bytes.count`, but several times as fast."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(character)))
+
+
+def _block(text: bytes, first_line: int) -> Block:
     if not text.isascii():
         # Files joined end to end have a mark at the start of each part.
         text = text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
-    if ahead := {number for number in skip_lines if number >= first_line}:
-        lines = enumerate(text.split(b"\n"), first_line)
-        text = b"\n".join(b"" if number in ahead else line for number, line in lines)
     return Block(text, first_line)
 
 

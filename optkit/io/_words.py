@@ -80,9 +80,9 @@ class Words:
     def values(self, decimal: str, convert: Converter = _cells.feature_value) -> NDArray[np.float64]:
         """Return the number in each row: NaN if it is missing, and infinite if the cell is anything else."""
         pa, compute = arrow(), arrow("compute")
-        # Arrow is slow to reject many cells, so the first few are tried alone.
+        # Cells that seldom recur are converted at once. Arrow is slow to reject many, so a few go first.
         with suppress(pa.ArrowInvalid):
-            if decimal == "." and self._cells[:100].cast(pa.float64()):
+            if decimal == "." and len(self._cells[:100].cast(pa.float64()).unique()) > 20:
                 return np.asarray(self._cells.cast(pa.float64())).copy()
         plain = self.match(plain_number(decimal))
         digits = compute.replace_substring(self._encoded.dictionary.filter(plain), decimal, ".")

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from optkit.io import DataFileError, _table, read_csv
+from optkit.io import DataFileError, _table, _text, read_csv
 
 CLEAN = "größe,weight,kind\n1.5,2000.25,café\n-2,3,tea\n0.1,4e-3,tea\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -171,7 +171,7 @@ def test_the_target_cannot_also_be_a_feature(read):
 
 
 def test_batches_change_neither_values_nor_line_numbers(read, monkeypatch):
-    monkeypatch.setattr(_table, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(_text, "PIECE_BYTES", 1)
     monkeypatch.setattr(_table, "_BYTES_PER_COLUMN", 0)
     assert read(CLEAN) == EXPECTED
     with pytest.raises(DataFileError, match="line 5, column 'weight'"):
