@@ -15,7 +15,7 @@ lint: .venv/ready
 	.venv/bin/mypy
 
 docs: .venv/ready
-	.venv/bin/python -m docs.build_api
+	.venv/bin/python -m sphinx --fresh-env --fail-on-warning --quiet docs build/site
 
 # The benchmark goes first because it fails without a GPU, where the tests would only skip.
 gpu: .venv/ready

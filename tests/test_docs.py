@@ -15,7 +15,7 @@ import pytest
 import optkit
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 NOT_RUN = {"console", "text", "json", "csv"}
 
@@ -56,9 +56,3 @@ def test_docstring_examples_give_what_they_show(tmp_path, monkeypatch):
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
-
-
-def test_the_api_reference_matches_the_docstrings():
-    from docs.build_api import reference
-
-    assert (ROOT / "docs" / "api.md").read_text() == reference(), "run: make docs"

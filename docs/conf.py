@@ -1,0 +1,87 @@
+"""Sphinx's settings for the manual. `make docs` builds it, and fails on any warning."""
+
+import os
+import pkgutil
+import re
+from importlib.util import find_spec
+from pathlib import Path
+
+from docutils import nodes
+from pygments.lexers.special import TextLexer
+
+import optkit
+
+project, release = "optkit", optkit.__version__
+html_theme, html_title, html_show_copyright = "furo", "optkit", False
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+
+myst_heading_anchors = 4
+smartquotes = False  # They would turn the two hyphens of a flag into a dash.
+default_role = "py:obj"
+autodoc_default_options = {"members": True, "undoc-members": True, "member-order": "bysource"}
+autodoc_inherit_docstrings = False
+autodoc_mock_imports = [] if find_spec("torch") else ["torch"]
+autodoc_preserve_defaults = True
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+# Inline code, an example, or a bar outside both.
+_BAR = re.compile(r"``.*?``|`.*?`|^\s*(?:>>>|\.\.\.) .*|(\|)")
+
+
+def public_modules():
+    found = (module.name for module in pkgutil.iter_modules(optkit.__path__))
+    return ["optkit", *(f"optkit.{name}" for name in found if not name.startswith("_"))]
+
+
+def write_api_pages(app):
+    """Give each public module a page, on which autodoc shows the names in its `__all__`."""
+    folder = Path(app.srcdir, "api")
+    for stale in folder.glob("*.rst"):
+        stale.unlink()
+    for name in public_modules():
+        (folder / f"{name}.rst").write_text(f"{name}\n{'=' * len(name)}\n\n.. automodule:: {name}\n")
+
+
+def complete_page(app, name, source):
+    """Make the README the first page, and list all pages in the order in which its tables link to them."""
+    if name == "index":
+        readme = Path(app.srcdir).with_name("README.md").read_text(encoding="utf-8")
+        text = re.sub(r"\]\(([^)#:]+)(?=[)#])", lambda link: f"](../{link[1]}", readme)
+        source[0] = text.replace("](../docs/", "](")
+        linked = re.findall(r"\]\(docs/([\w/-]+)\.md", readme.rpartition("\n\n|")[2] + readme)
+        pages = {page for page in app.env.found_docs if page != name and not page.startswith("api/optkit")}
+        order = dict.fromkeys([*(page for page in linked if page in pages), *sorted(pages)])
+        source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(order) + "\n```\n"
+    elif name == "api/index":
+        source[0] += "\n```{toctree}\n:maxdepth: 2\n\n" + "\n".join(public_modules()) + "\n```\n"
+    else:
+        source[0] = source[0].replace("](../README.md", "](index.md")
+
+
+def show_folders_as_text(app, doctree):
+    """A link to a folder of the repository has no page to lead to."""
+    page = Path(app.env.doc2path(app.env.docname)).parent
+    for link in list(doctree.findall(lambda node: isinstance(node, nodes.Element) and node.get("reftarget"))):
+        if link["reftype"] == "myst" and os.path.isdir(page / link["reftarget"]):
+            link.replace_self(link.children)
+
+
+def escape_bars(app, what, name, member, options, lines):
+    """In a docstring, |w| is a norm and not a substitution."""
+    lines[:] = [_BAR.sub(lambda found: r"\|" if found[1] else found[0], line) for line in lines]
+
+
+def skip_generated(app, what, name, member, skip, options):
+    """scikit-learn adds methods such as `set_fit_request` to every estimator."""
+    return True if re.fullmatch(r"set_\w+_request", name) else None
+
+
+def setup(app):
+    app.add_lexer("csv", TextLexer)
+    app.connect("builder-inited", write_api_pages)
+    app.connect("source-read", complete_page)
+    app.connect("doctree-read", show_folders_as_text)
+    app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-skip-member", skip_generated)
