@@ -6,7 +6,10 @@ from typing import ClassVar, Protocol, runtime_checkable
 from optkit._support.arrays import namespace
 from optkit.protocols import Array
 
-__all__ = ["Hinge", "Logistic", "Loss", "Squared", "SquaredHinge"]
+__all__ = ["Hinge", "Logistic", "Loss", "Poisson", "Softmax", "Squared", "SquaredHinge"]
+
+# Beyond this prediction exp(z) goes on as a parabola. More would let squares of the gradient overflow.
+LARGEST_EXPONENT = 100.0
 
 
 @runtime_checkable
@@ -14,7 +17,14 @@ class Loss(Protocol):
     """A convex function of z, applied entry by entry to float64 vectors of the run's backend.
 
     A loss may also define `curvature(z, y)`, its second derivative, which otherwise comes from differences;
-    and `classifies = True`, to have two classes checked for and passed as −1 and +1.
+    `classifies = True`, to have two classes checked for and passed as −1 and +1; and `least_target`, to have
+    smaller targets refused.
+
+    With `multiclass = True`, the model makes a prediction for each of K classes. Then z has shape (K, n) and
+    y numbers the classes from 0. `value` has shape (n,), and `derivative` has the shape of z. So have the
+    optional `curvature`, the diagonal of each row's Hessian, and `curvature_product(z, y, v)`, that Hessian
+    times v. The loss must depend only on the differences between a row's predictions, and its mixed second
+    derivatives must not be positive.
     """
 
     def value(self, z: Array, y: Array, /) -> Array: ...
@@ -118,3 +128,75 @@ class Hinge:
         return xp.where(
             shortfall > self.width, xp.ones_like(shortfall), _positive_part(shortfall) / self.width
         )
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """Half the deviance of a count y with mean exp(z): exp(z) − y·z + y·ln(y) − y.
+
+    Above z = 100, a mean of 10⁴³, the exponential is continued by its Taylor polynomial of degree two. The
+    loss therefore stays finite, smooth and convex however far a start or a trial step overshoots.
+    """
+
+    least_target: ClassVar[float] = 0.0
+
+    def value(self, z: Array, y: Array) -> Array:
+        xp = namespace(z)
+        mean, excess = self._capped(z)
+        log_ratio = z - xp.log(xp.where(y > 0, y, xp.ones_like(y)))
+        # Near its minimum the loss is far smaller than its terms, which would cancel for a large count.
+        near = (xp.abs(log_ratio) < 1) & (y > 0)
+        error = xp.where(near, y * xp.expm1(xp.where(near, log_ratio, xp.zeros_like(z))), mean - y)
+        return error - y * log_ratio + mean * excess * (1 + excess / 2)
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        mean, excess = self._capped(z)
+        return mean * (1 + excess) - y
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        return self._capped(z)[0]
+
+    def _capped(self, z: Array) -> tuple[Array, Array]:
+        """The exponential of z or of the cap, whichever is less, and how far z is above the cap."""
+        xp = namespace(z)
+        capped = xp.where(z > LARGEST_EXPONENT, xp.full_like(z, LARGEST_EXPONENT), z)
+        return xp.exp(capped), z - capped
+
+
+@dataclass(frozen=True)
+class Softmax:
+    """ln Σₖ exp(zₖ) − z_y, which makes multinomial logistic regression."""
+
+    multiclass: ClassVar[bool] = True
+
+    def value(self, z: Array, y: Array) -> Array:
+        xp, own = namespace(z), self._own_class(z, y)
+        below = z - xp.max(z, axis=0)
+        own_below = xp.sum(own * below, axis=0)
+        # The 1 of the largest term is taken out first, so that a tiny loss keeps its digits.
+        return xp.log1p(xp.sum((1 - own) * xp.exp(below), axis=0) + xp.expm1(own_below)) - own_below
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        own = self._own_class(z, y)
+        others = (1 - own) * self._probabilities(z)
+        return others - own * namespace(z).sum(others, axis=0)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        xp, own, probabilities = namespace(z), self._own_class(z, y), self._probabilities(z)
+        others = (1 - own) * probabilities
+        return others * (1 - others) + own * probabilities * xp.sum(others, axis=0)
+
+    def curvature_product(self, z: Array, y: Array, vector: Array) -> Array:
+        xp, probabilities = namespace(z), self._probabilities(z)
+        relative = vector - xp.sum(self._own_class(z, y) * vector, axis=0)
+        return probabilities * (relative - xp.sum(probabilities * relative, axis=0))
+
+    def _probabilities(self, z: Array) -> Array:
+        xp = namespace(z)
+        powers = xp.exp(z - xp.max(z, axis=0))
+        return powers / xp.sum(powers, axis=0)
+
+    def _own_class(self, z: Array, y: Array) -> Array:
+        """1 where a prediction is for its row's own class, and 0 elsewhere."""
+        classes = namespace(z).arange(z.shape[0], dtype=y.dtype, device=z.device)
+        return _indicator(classes[:, None] == y, z)

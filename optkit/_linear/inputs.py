@@ -14,6 +14,7 @@ from optkit._linear.stores.base import Store
 from optkit._linear.stores.mapped import MappedStore, is_worth_streaming
 from optkit._linear.stores.survey import survey
 from optkit._support.arrays import beside, namespace
+from optkit.losses import Loss
 
 __all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare"]
 
@@ -25,17 +26,18 @@ class Data(NamedTuple):
     rows: Rows
     total_weight: float
     single_precision: bool
+    classes: tuple[Any, ...]
 
 
-def prepare(X: Any, y: Any, sample_weight: Any, classifies: bool) -> Data:
+def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
     if validation.is_dask(X):
         from optkit._linear.stores.dask import DaskStore
 
-        data = _in_blocks(DaskStore(X, y, sample_weight), classifies)
+        data = _in_blocks(DaskStore(X, y, sample_weight), loss)
     elif is_worth_streaming(matrix := validation.as_matrix(X)):
-        data = _in_blocks(MappedStore(matrix, y, sample_weight), classifies)
+        data = _in_blocks(MappedStore(matrix, y, sample_weight), loss)
     else:
-        data = _in_memory(matrix, y, sample_weight, classifies)
+        data = _in_memory(matrix, y, sample_weight, loss)
     validation.check_total_weight(data.total_weight)
     if data.rows.entries <= EAGER_CHECK_ENTRIES:
         check_finite(data.rows)
@@ -67,24 +69,22 @@ def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
     return resident_rows(validation.as_matrix(send(plain.matrix)), send(plain.y), weights)
 
 
-def _in_memory(matrix: Any, y: Any, sample_weight: Any, classifies: bool) -> Data:
+def _in_memory(matrix: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
     validation.check_structure(matrix)
     model, n = matrix.data if is_sparse(matrix) else matrix, matrix.shape[0]
-    y, positive = beside(validation.as_vector("y", y, n), model), None
-    if classifies:
-        positive = validation.positive_class(validation.classes_in(y))
-    else:
-        validation.check_vector_finite("y", y)
+    y = beside(validation.as_vector("y", y, n), model)
+    classes = validation.labels_in(y, loss)
+    encoding = validation.encoding(classes, loss)
     weights, total = None, float(n)
     if sample_weight is not None:
         weights = in_float64(beside(validation.as_vector("sample_weight", sample_weight, n), model))
         total = validation.sum_of_weights(weights)
-    rows = resident_rows(matrix, as_targets(y, positive), weights)
-    return Data(rows, total, model.dtype == namespace(model).float32)
+    rows = resident_rows(matrix, as_targets(y, encoding), weights)
+    return Data(rows, total, model.dtype == namespace(model).float32, tuple(classes))
 
 
-def _in_blocks(store: Store, classifies: bool) -> Data:
-    found = survey(store, classifies)
-    positive = validation.positive_class(found.classes, complete=False) if classifies else None
-    rows = BlockRows(store, positive, found.entries, found.stored_bytes)
-    return Data(rows, found.weight, store.dtype == np.float32)
+def _in_blocks(store: Store, loss: Loss) -> Data:
+    found = survey(store, loss)
+    encoding = validation.encoding(found.classes, loss, complete=False)
+    rows = BlockRows(store, encoding, found.entries, found.stored_bytes)
+    return Data(rows, found.weight, store.dtype == np.float32, tuple(found.classes))

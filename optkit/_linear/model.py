@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from optkit._linear.rows.base import Rows
-from optkit._support.arrays import dot, namespace
+from optkit._support.arrays import inner, namespace
 from optkit.losses import Loss
 from optkit.protocols import Array
 
@@ -16,20 +16,28 @@ class Model(NamedTuple):
     l2: float
     intercept_l2: float
     fit_intercept: bool
+    outputs: int = 0
+    """The rows of x under a multiclass loss; 0 where x is a vector."""
 
     @property
     def size(self) -> int:
+        """The number of parameters of one prediction."""
         return self.rows.shape[1] + self.fit_intercept
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.outputs, self.size) if self.outputs else (self.size,)
 
     def extend(self, x: Array) -> Array:
         """x as `Rows` takes it, ending in an intercept."""
-        return x if self.fit_intercept else namespace(x).concat([x, self.rows.zeros(1)])
+        xp = namespace(x)
+        return x if self.fit_intercept else xp.concat([x, xp.zeros_like(x[..., :1])], axis=-1)
 
     def penalize(self, x: Array) -> Array:
         """Half the penalty's gradient at x."""
         result = self.l2 * x
         if self.fit_intercept and self.intercept_l2 != self.l2:
-            result[-1] = 0.0
+            result[..., -1] = 0.0
         return result
 
     def hessian_product(self, x: Array, vector: Array, probe: Array | None = None) -> Array:
@@ -40,4 +48,4 @@ class Model(NamedTuple):
     def finish(self, x: Array, value: float, gradient: Array) -> tuple[float, Array]:
         """The objective and its gradient, from the sums of the loss and of its gradient."""
         pull = self.penalize(x)
-        return self.scale * value + dot(x, pull), self.scale * gradient[: self.size] + 2 * pull
+        return self.scale * value + inner(x, pull), self.scale * gradient[..., : self.size] + 2 * pull

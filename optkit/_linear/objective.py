@@ -9,11 +9,11 @@ import numpy as np
 
 from optkit import losses
 from optkit._linear import inputs
-from optkit._linear.curvature import models
+from optkit._linear.curvature import models, multiclass
 from optkit._linear.model import Model
 from optkit._linear.rows.base import Margins
 from optkit._linear.rows.block import BlockRows
-from optkit._support.arrays import dot, like, namespace
+from optkit._support.arrays import inner, like, namespace
 from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import check_entrywise, check_piece
 from optkit.losses import Loss
@@ -24,6 +24,8 @@ LOSSES: dict[str, Loss] = {
     "logistic": losses.Logistic(),
     "hinge": losses.Hinge(),
     "squared_hinge": losses.SquaredHinge(),
+    "softmax": losses.Softmax(),
+    "poisson": losses.Poisson(),
 }
 # Relative gaps. A kink makes the last digits dear. On a small problem they cost a millisecond, and settle
 # the coefficients.
@@ -32,6 +34,8 @@ USUAL_GAP, KINKED_GAP, SMALL_PROBLEM_GAP = 1e-6, 1e-4, 1e-14
 
 class LinearObjective:
     """mean(loss(xᵢ·w + b, yᵢ)) + l2·‖w‖², as a function of the vector (w, b).
+
+    Under the softmax loss the parameters are a matrix, with such a row for each of `classes`.
 
     X is neither copied nor changed, except that a sparse format other than CSR is converted to it. All
     sums are made in float64. In a large X, a NaN or infinity is reported by the first pass that meets it.
@@ -42,9 +46,10 @@ class LinearObjective:
         n rows by d columns, dense or sparse: in memory, on a device (CuPy, PyTorch), in a `numpy.memmap`
         or in a Dask array. The sums are made where X is.
     y
-        n targets. For the logistic and hinge losses, two distinct numbers, of which the larger is +1.
+        n targets. For the logistic and hinge losses, two distinct numbers, of which the larger is +1. For
+        softmax, a number for each class. For Poisson, counts or rates that are not negative.
     loss
-        "squared", "logistic", "hinge", "squared_hinge", or an `optkit.losses.Loss`.
+        "squared", "logistic", "hinge", "squared_hinge", "softmax", "poisson", or an `optkit.losses.Loss`.
     l2
         The weight of the penalty. LIBLINEAR's C for the same objective is 1 / (2·l2·n).
     sample_weight
@@ -77,13 +82,15 @@ class LinearObjective:
             loss = LOSSES[loss]
         check_piece("loss", loss, Loss)
         check_positive("l2", math.nan if l2 is None else l2, or_zero=True)
-        data = inputs.prepare(X, y, sample_weight, getattr(loss, "classifies", False))
+        data = inputs.prepare(X, y, sample_weight, loss)
+        outputs = len(data.classes) if getattr(loss, "multiclass", False) else 0
         if loss not in LOSSES.values():
-            check_entrywise(loss, data.rows.zeros(2) + 1)
+            check_entrywise(loss, data.rows.zeros(2) + 1, outputs)
         intercept_l2 = float(l2) if penalize_intercept else 0.0
         self._model = Model(
-            data.rows, loss, 1 / data.total_weight, float(l2), intercept_l2, bool(fit_intercept)
+            data.rows, loss, 1 / data.total_weight, float(l2), intercept_l2, bool(fit_intercept), outputs
         )
+        self._classes = data.classes
         self._all_rows = data.rows
         self._single_precision = data.single_precision
         self._unchecked = [True]  # Shared with subsets, so that X is searched at most once.
@@ -102,7 +109,12 @@ class LinearObjective:
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return self._model.size
+        return math.prod(self._model.shape)
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        """The distinct labels in rising order, if the loss is for classes. Otherwise it is empty."""
+        return self._classes
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """The objective and its gradient at x, in one pass over the rows."""
@@ -134,13 +146,13 @@ class LinearObjective:
     def curvature_model(self, request: CurvatureRequest) -> Curvature:
         """The Hessian, factored through the columns or the rows, whichever are fewer; or its diagonal."""
         if request.rough:
-            return models.diagonal(self._model, request.point)
+            return self._hessians.diagonal(self._model, request.point)
         share = self.n_terms / self._all_rows.shape[0]
-        return models.factor(self._model, request.point, request.heading, share)
+        return self._hessians.factor(self._model, request.point, request.heading, share)
 
     def gap_bound(self, point: Point, wanted: float) -> tuple[float, float]:
         """The bound on f − f* that the l2 penalty gives, and the passes that it took."""
-        return models.gap_bound(self._model, point, wanted)
+        return models.gap_bound(self._model, point, wanted, self._hessians.diagonal)
 
     @property
     def kinked(self) -> bool:
@@ -162,12 +174,16 @@ class LinearObjective:
             start=self._initial_point,
             gap_tol=SMALL_PROBLEM_GAP if small else enough,
             gap_enough=enough,
-            curvature_cost=min(models.factor_costs(self._model)),
+            curvature_cost=min(self._hessians.factor_costs(self._model)),
             sample_limit=whole.sample_limit if isinstance(whole, BlockRows) else math.inf,
             running=rows.running,
             rounds=(lambda: store.rounds) if store and store.rounds is not None else None,
             moved=self._moved,
         )
+
+    @property
+    def _hessians(self) -> Any:
+        return multiclass if self._model.outputs else models
 
     def _moved(self, send: Callable[[Any], Any]) -> Self:
         twin = self._with(rows=inputs.moved(self._model.rows, send))
@@ -181,6 +197,7 @@ class LinearObjective:
     def _initial_point(self, x0: Array | None) -> tuple[Array, Any]:
         zeros = self._model.rows.zeros(self.size)
         xp = namespace(zeros)
+        zeros = xp.reshape(zeros, self._model.shape)
         single = self._single_precision if x0 is None else x0.dtype == namespace(x0).float32
         return zeros if x0 is None else self._parameters(x0), xp.float32 if single else xp.float64
 
@@ -190,11 +207,13 @@ class LinearObjective:
         return twin
 
     def _parameters(self, x: Array) -> Array:
-        x = like(x, self._model.rows.zeros(0))
-        if x.shape != (self.size,):
-            parts = f"{self._model.rows.shape[1]} weights" + " and the intercept" * self._model.fit_intercept
+        model = self._model
+        x = like(x, model.rows.zeros(0))
+        if x.shape != model.shape:
+            parts = f"{model.rows.shape[1]} weights" + " and the intercept" * model.fit_intercept
+            parts += f" of each of {model.outputs} classes" * bool(model.outputs)
             raise ValueError(
-                f"the parameters must have shape ({self.size},), for {parts}, not {tuple(x.shape)}"
+                f"the parameters must have shape {model.shape}, for {parts}, not {tuple(x.shape)}"
             )
         return np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x
 
@@ -212,7 +231,7 @@ class _MarginLine:
             known = self._start.memo
             self._margins = model.rows.margins(model.loss, model.extend(x), model.extend(direction), known)
             pulled = model.penalize(direction)
-            self._penalty = (dot(x, model.penalize(x)), dot(x, pulled), dot(direction, pulled))
+            self._penalty = (inner(x, model.penalize(x)), inner(x, pulled), inner(direction, pulled))
         value, slope = self._margins.trial(step)
         constant, linear, quadratic = self._penalty
         rate = linear + step * quadratic

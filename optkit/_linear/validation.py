@@ -8,9 +8,12 @@ import numpy as np
 from optkit._linear.rows.array import is_sparse
 from optkit._linear.rows.device_csr import DeviceCsr, is_device_sparse
 from optkit._support.arrays import detached, is_array, namespace, to_host
+from optkit.losses import Loss
 from optkit.protocols import Array
 
 LABELS_SHOWN = 5
+# More labels than this that are not all whole numbers are taken for a regression's targets.
+MOST_FRACTIONAL_LABELS = 20
 
 
 def as_matrix(X: Any) -> Any:
@@ -109,6 +112,37 @@ def classes_in(labels: Array, first: int = 0) -> list[Any]:
     return np.unique(ends if only_ends else to_host(labels)).tolist()  # type: ignore[no-any-return]
 
 
+def labels_in(y: Array, loss: Loss, first: int = 0) -> list[Any]:
+    """Check the targets against `loss`. Return their distinct values if it is for classes, else none."""
+    if getattr(loss, "classifies", False) or getattr(loss, "multiclass", False):
+        return classes_in(y, first)
+    check_vector_finite("y", y, first)
+    if (least := getattr(loss, "least_target", None)) is not None:
+        xp = namespace(y)
+        y = xp.astype(y, xp.float64, copy=False)
+        if float(xp.min(y)) < least:
+            row, rule = int(xp.nonzero(y < least)[0][0]), f"below {least:g}" if least else "negative"
+            raise ValueError(
+                f"y must not be {rule} for the {type(loss).__name__} loss, "
+                f"but is {float(y[row]):g} at row {first + row}"
+            )
+    return []
+
+
+def encoding(classes: list[Any], loss: Loss, complete: bool = True) -> Any:
+    """How `as_targets` passes labels to `loss`: the label of +1, or a tuple of all to number, or None."""
+    if not getattr(loss, "multiclass", False):
+        return positive_class(classes, complete) if classes else None
+    if len(classes) < 2:
+        raise ValueError(f"this loss needs at least two classes, but every label in y is {classes[0]:g}")
+    if len(classes) > MOST_FRACTIONAL_LABELS and (odd := next((c for c in classes if c % 1), None)):
+        raise ValueError(
+            f"this loss needs labels of classes, but y has {len(classes)} distinct values, such as {odd:g}. "
+            'Use loss="squared" for regression, or number the classes.'
+        )
+    return tuple(classes)
+
+
 def positive_class(classes: list[Any], complete: bool = True) -> Any:
     """The larger of exactly two `classes`. Unless `complete`, a long list holds only the least of them."""
     if len(classes) == 2:
@@ -118,7 +152,8 @@ def positive_class(classes: list[Any], complete: bool = True) -> Any:
     count = f"more than {LABELS_SHOWN}" if more and not complete else len(classes)
     raise ValueError(
         f"this loss needs labels of exactly two classes, but y has {count}: {shown}. "
-        'Use loss="squared" for regression, or optkit.sklearn.LinearClassifier for more classes.'
+        'Use loss="squared" for regression, and loss="softmax" or optkit.sklearn.LinearClassifier for more '
+        "classes."
     )
 
 

@@ -104,9 +104,9 @@ class Judge:
         if by_gap and gap is not None:
             if gap <= tolerance * (abs(value) - gap):
                 return Outcome.GAP
-            stuck = stuck or self._creeps_at_zero(value)
+            stuck = stuck or self._creeps_at_zero(now.point)
             enough = gap <= traits.gap_enough * (abs(value) - gap)
-            if stuck and (enough or abs(value) <= EXACT_FIT * abs(self.start_value)):
+            if stuck and (enough or self._is_zero(now.point, EXACT_FIT)):
                 return Outcome.STATIONARY
             return Outcome.STALLED if stuck else Outcome.RUNNING
         if self._problem.offers(HasProx):
@@ -131,9 +131,16 @@ class Judge:
             return Outcome.STALLED if stuck else Outcome.RUNNING
         return Outcome.STATIONARY if options.gtol is None else Outcome.TOO_TIGHT
 
-    def _creeps_at_zero(self, value: float) -> bool:
+    def _creeps_at_zero(self, point: Point) -> bool:
         before = math.inf if self._last is None else self._last.point.value
-        return abs(before) / 2 < abs(value) <= ROUNDED_FIT * abs(self.start_value)
+        return abs(before) / 2 < abs(point.value) and self._is_zero(point, ROUNDED_FIT)
+
+    def _is_zero(self, point: Point, share: float) -> bool:
+        """Whether the value is below this share of the start's and the origin's. A start may be absurd."""
+        value = abs(point.value)
+        if value > share * abs(self.start_value):
+            return False
+        return not 0 < share * abs(self._problem.evaluate(0 * point.x).value) < value
 
     def _small_step(self, now: Checkpoint, options: Options) -> Outcome | None:
         """SciPy's tests on the last step. A step that failed, or went nowhere, is no evidence."""

@@ -70,6 +70,14 @@ def dot(a: Array, b: Array) -> float:
     return float(a.dot(b) if type(a) is np.ndarray else a @ b)  # The method takes half the time.
 
 
+def inner(a: Array, b: Array) -> float:
+    """`dot` for arrays of any one shape."""
+    if a.ndim == 1:
+        return dot(a, b)
+    xp = namespace(a)
+    return dot(xp.reshape(a, (-1,)), xp.reshape(b, (-1,)))
+
+
 def norm(vector: Array) -> float:
     return math.sqrt(dot(vector, vector))
 

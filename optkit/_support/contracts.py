@@ -6,7 +6,7 @@ from functools import lru_cache
 from types import FunctionType
 from typing import Any, Protocol
 
-from optkit._support.arrays import Array
+from optkit._support.arrays import Array, namespace
 
 
 def offers(candidate: object, protocol: type) -> bool:
@@ -55,11 +55,20 @@ def check_shape(piece: object, name: str, vector: Any, model: Array) -> None:
         raise ValueError(f"{name} of {describe(piece)} must have shape {tuple(model.shape)}, not {found}")
 
 
-def check_entrywise(loss: object, ones: Array) -> None:
+def check_entrywise(loss: object, ones: Array, outputs: int = 0) -> None:
     """Require a loss to answer row by row. A mean over the rows would be summed into a wrong objective."""
-    for name in ("value", "derivative", "curvature"):
+    z = namespace(ones).stack([ones / (2 + k) for k in range(outputs)]) if outputs else ones / 2
+    for name, model in (("value", ones), ("derivative", z), ("curvature", z)):
         if hasattr(loss, name):
-            check_shape(loss, f"`{name}`", getattr(loss, name)(ones / 2, ones), ones)
+            check_shape(loss, f"`{name}`", getattr(loss, name)(z, ones), model)
+    if outputs:
+        value: Any = loss.value  # type: ignore[attr-defined]
+        before, after = float(value(z, ones)[0]), float(value(z + 1, ones)[0])
+        if abs(after - before) > 1e-9 * (1 + abs(before)):
+            raise ValueError(
+                f"{describe(loss)} is multiclass, so its value must stay the same when one number is added "
+                "to all of a row's predictions"
+            )
 
 
 def describe(piece: object) -> str:

@@ -1,15 +1,30 @@
-"""One class against the rest: from classes to two-class problems, and from their scores back to classes.
+"""From classes to the problems that fit them, and from their scores back to classes.
 
-A class is known by its position among the sorted labels. Scores have a column for each problem. Two classes
-make a single problem, in which the second is positive.
+A class is known by its position among the sorted labels. A multiclass loss makes one problem, with a column
+of scores for each class. Any other loss sets each class against the rest, in a problem with one column; two
+classes then make a single problem, in which the second is positive.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_expit, log_softmax
+
+from optkit._linear.objective import LOSSES
+from optkit.losses import Loss
+
+
+def is_multiclass(loss: str | Loss) -> bool:
+    return getattr(LOSSES.get(loss) if isinstance(loss, str) else loss, "multiclass", False)
+
+
+def class_targets(y: NDArray[Any], labels: NDArray[Any], loss: str | Loss) -> Iterable[NDArray[Any]]:
+    """The targets of each problem. Each of the sorted `labels` must occur in y, and others have no weight."""
+    if is_multiclass(loss):
+        return [np.minimum(np.searchsorted(labels, y), len(labels) - 1)]
+    return one_against_rest(y, labels)
 
 
 def positive_classes(n_classes: int) -> range:
@@ -28,8 +43,10 @@ def predicted_classes(scores: NDArray[Any]) -> NDArray[np.intp]:
     return classes
 
 
-def class_log_probabilities(scores: NDArray[Any]) -> NDArray[Any]:
-    """The logarithm of each class's logistic probability divided by the sum of them all."""
+def class_log_probabilities(scores: NDArray[Any], loss: str | Loss = "logistic") -> NDArray[Any]:
+    """By softmax, or else from each class's logistic probability divided by the sum of them all."""
+    if is_multiclass(loss):
+        return np.asarray(log_softmax(scores, axis=1))
     return np.asarray(log_softmax(log_expit(_for_each_class(scores)), axis=1))
 
 

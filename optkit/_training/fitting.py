@@ -16,6 +16,7 @@ from optkit._run.outcomes import Outcome
 from optkit._scipy.minimize import minimize
 from optkit._support.arrays import to_host
 from optkit._support.checks import check_count, check_positive
+from optkit._training.classes import is_multiclass
 from optkit.losses import Loss
 from optkit.preconditioners import SampledHessian
 
@@ -49,7 +50,10 @@ class Solver:
 
 
 class Fit(NamedTuple):
-    """One row or entry for each problem. Unlike a result of `minimize`, it does not refer to the data."""
+    """One entry for each problem, and a row of weights for each of its predictions.
+
+    Unlike a result of `minimize`, it does not refer to the data.
+    """
 
     weights: NDArray[Any]
     intercepts: NDArray[Any]
@@ -81,26 +85,30 @@ def fit(
     starts: NDArray[Any] | None = None,
     observer: Observer | None = None,
 ) -> Fit:
-    """Minimize a `LinearObjective` for each target. A row of `starts` holds weights, then an intercept."""
+    """Minimize a `LinearObjective` for each target.
+
+    `starts` has a row for each row of the fit's weights: those weights, then an intercept.
+    """
     options, width = solver.run_options(), X.shape[1]
     runs = []
     for problem, y in enumerate(targets):
         objective = LinearObjective(X, y, loss, l2, sample_weight, fit_intercept, penalize_intercept)
+        own = slice(None) if is_multiclass(loss) else problem
         result = minimize(
             objective,
-            None if starts is None else starts[problem, : objective.size],
+            None if starts is None else starts[own, : width + bool(fit_intercept)],
             method=solver.method,
             callback=observer and partial(_report, observer, problem),
             options=options,
             backend=solver.backend,
         )
-        failure, x = _failure(result), to_host(result.x)
-        intercept = x[width] if fit_intercept else x.dtype.type(0)
-        runs.append((x[:width], intercept, result.fun, result.nit, result.passes, failure))
+        failure, x = _failure(result), np.atleast_2d(to_host(result.x))
+        intercept = x[:, width] if fit_intercept else np.zeros(len(x), x.dtype)
+        runs.append((x[:, :width], intercept, result.fun, result.nit, result.passes, failure))
     weights, intercepts, objectives, iterations, passes, failures = zip(*runs, strict=True)
     return Fit(
-        np.array(weights),
-        np.array(intercepts),
+        np.concatenate(weights),
+        np.concatenate(intercepts),
         np.array(objectives),
         np.array(iterations),
         np.array(passes),

@@ -33,6 +33,9 @@ USUAL_GAP, STEP_GAIN, MOST_WAITING, LAST_CALL = 1e-6, 4.0, 4, 1e-10
 FRESH_RATE = 3e-3
 # A fresh model whose decrement is this many times the old one's has lost curvature that matters.
 DISAGREEMENT = 10.0
+# A model that is only part of the Hessian gains less from being renewed than conjugate directions lose by
+# the restart, once the decrease that it predicts is below this share of the value.
+SETTLED = 0.02
 # Steps until a diagonal is first measured again. The wait doubles, since each change restarts the rule.
 FIRST_DIAGONAL_AGE = 12
 
@@ -96,6 +99,13 @@ class SampledHessian:
         if state is None or state.curvature is None or not state.factored:
             if cost > max(AFFORDABLE, steps):
                 return _diagonal_metric(state, curved, estimate)
+        elif curved and state.curvature.safety is None:
+            old, age = state.curvature, state.age + 1
+            moving = state.decrement > SETTLED * abs(point.value)
+            if age < (cost if moving else max(FIRST_DIAGONAL_AGE, cost, steps / 2)):
+                return Metric(
+                    old.solve, state._replace(age=age, steps=steps), step=1.0, gap=_bound(old, point)
+                )
         else:
             old, age = state.curvature, state.age + 1
             decrement, bound = _decrement(old, point), _bound(old, point)

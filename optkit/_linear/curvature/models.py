@@ -1,6 +1,7 @@
 """Models of a linear objective's Hessian, Σ c·aaᵀ + 2·l2·I, and the gaps that they bound."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from optkit._linear.curvature.cholesky import Cholesky
 from optkit._linear.model import Model
-from optkit._linear.rows.base import FewRows
-from optkit._support.arrays import dot, like, namespace, to_host
+from optkit._linear.rows.base import FewRows, HostArray
+from optkit._support.arrays import dot, inner, like, namespace, to_host
 from optkit.losses import Hinge, Squared, SquaredHinge
 from optkit.protocols import Array, Curvature, Point
 
@@ -39,37 +40,46 @@ def factor(model: Model, point: Point, heading: Array | None, share: float) -> C
     by_columns, by_rows = factor_costs(model)
     if by_rows < by_columns:
         rows, roots = model.rows.curved_rows(model.loss, x, probe)
-        woodbury = _RowFactor(model, rows, math.sqrt(model.scale) * roots)
+        products = rows.row_gram() if roots.shape[0] else np.zeros((0, 0))
+        woodbury = RowFactor(model, rows, math.sqrt(model.scale) * roots, products)
         return Curvature(woodbury, woodbury.bound, safety, passes=3, passes_per_solve=2)
     hessian = model.rows.gram(model.loss, x, probe, point.memo)[: model.size, : model.size]
     hessian *= model.scale
     hessian[np.diag_indices(model.size)] += 2 * to_host(model.penalize(namespace(x).ones_like(point.x)))
-    bound = _ConvexityBound.of(model, like(hessian[-1].copy(), x))
+    bound = ConvexityBound.of(model, like(hessian[-1].copy(), x))
     solve = Cholesky(hessian, x)
     # Without a penalty, a direction that looks flat usually is.
-    products = solve.refine(lambda vector: model.hessian_product(x, vector, probe)) if model.l2 > 0 else 0
-    return Curvature(solve, bound, safety, passes=1 + products)
+    refined = solve.refine(lambda vector: model.hessian_product(x, vector, probe)) if model.l2 > 0 else 0
+    return Curvature(solve, bound, safety, passes=1 + refined)
 
 
 def diagonal(model: Model, point: Point) -> Curvature:
     first, second = model.rows.moments(model.loss, model.extend(point.x))
-    solve = _CentredDiagonal(model, model.scale * first, model.scale * second)
+    solve = CentredDiagonal(model, model.scale * first, model.scale * second)
     return Curvature(solve, solve.bound if model.l2 else None, safety=None)
 
 
-def gap_bound(model: Model, point: Point, wanted: float) -> tuple[float, float]:
+def gap_bound(
+    model: Model, point: Point, wanted: float, diagonal: Callable[[Model, Point], Curvature]
+) -> tuple[float, float]:
     """By strong convexity. It is free unless the intercept is, and the answer is close."""
-    plain = _ConvexityBound(model.l2, None)(point.gradient)
+    plain = ConvexityBound(model.l2, None)(point.gradient)
     if not model.fit_intercept or model.intercept_l2:
         return plain, 0
     bound = diagonal(model, point).bound if plain <= wanted / (2 * SAFETY) else None
     return (bound(point.gradient), 1) if bound else (math.inf, 0)
 
 
+def step_time(model: Model) -> float:
+    """Rough nanoseconds. Several outputs share each read of X."""
+    (n, d), entries = model.rows.shape, model.rows.entries
+    return STEP_TIME + (2 * SWEEP_TIME * (entries + 10 * n) + 20 * d) * max(1, model.outputs / 4)
+
+
 def factor_costs(model: Model) -> tuple[float, float]:
     """The time, in steps, to factor through the columns and through the rows."""
     (n, d), entries = model.rows.shape, model.rows.entries
-    step = STEP_TIME + 2 * SWEEP_TIME * (entries + 10 * n) + 20 * d
+    step = step_time(model)
 
     def cost(size: int, vectors: int) -> float:
         products = min(BLAS_TIME * vectors * size**2 / 2, SCATTER_TIME * entries**2 / vectors)
@@ -82,7 +92,7 @@ def factor_costs(model: Model) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class _ConvexityBound:
+class ConvexityBound:
     """f − f* ≤ ‖g‖² / (4·l2), by strong convexity. A free intercept is eliminated as in a quadratic."""
 
     l2: float
@@ -97,24 +107,24 @@ class _ConvexityBound:
         if not self.l2:
             return math.inf
         if self.coupling is None:
-            return dot(gradient, gradient) / (4 * self.l2)
+            return inner(gradient, gradient) / (4 * self.l2)
         slope, mass = float(gradient[-1]), float(self.coupling[-1]) or self.l2
         weights = gradient[:-1] - (slope / mass) * self.coupling[:-1]
         return SAFETY * dot(weights, weights) / (4 * self.l2) + slope * slope / (FADING * mass)
 
 
-class _RowFactor:
+class RowFactor:
     """Woodbury's identity on A = diag(roots)·X, with the intercept eliminated by its Schur complement."""
 
-    def __init__(self, model: Model, rows: FewRows, roots: Array) -> None:
+    def __init__(self, model: Model, rows: FewRows, roots: Array, products: HostArray) -> None:
         self._rows, self._roots = rows, roots
         self._ridge, self._fit_intercept = 2 * model.l2, model.fit_intercept
         host_roots = to_host(roots)
-        kernel = host_roots[:, None] * rows.row_gram() * host_roots if len(host_roots) else np.zeros((0, 0))
+        kernel = host_roots[:, None] * products * host_roots
         kernel[np.diag_indices(len(kernel))] += self._ridge
         self._solve = Cholesky(kernel, roots)
         self._coupling = self._solve(roots)
-        self.bound = _ConvexityBound.of(model, rows.transposed_times(roots * roots))
+        self.bound = ConvexityBound.of(model, rows.transposed_times(roots * roots))
         self._schur = 2 * model.intercept_l2 + self._ridge * dot(roots, self._coupling) or self._ridge
 
     def __call__(self, vector: Array) -> Array:
@@ -129,7 +139,7 @@ class _RowFactor:
         return xp.concat([solved, intercept]) if self._fit_intercept else solved
 
 
-class _CentredDiagonal:
+class CentredDiagonal:
     """diag(variances) + mass·mmᵀ, where m, the mean row, is the stiffest direction of most data."""
 
     def __init__(self, model: Model, first: Array, second: Array) -> None:
@@ -140,7 +150,7 @@ class _CentredDiagonal:
         variances = xp.abs(second[:-1] - first[:-1] * self._mean) + 1e-14 * second[:-1] + 2 * model.l2
         self._variances = xp.where(variances > 0, variances, xp.ones_like(variances))
         self._intercept_mass = self._mass + 2 * model.intercept_l2 or 1.0
-        self.bound = _ConvexityBound.of(model, first)
+        self.bound = ConvexityBound.of(model, first)
         # What is left of the mean's term once the intercept has taken its share.
         left = self._mass * (1 - self._mass / self._intercept_mass) if model.fit_intercept else self._mass
         self._leaning = self._mean / self._variances

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from optkit._linear.rows.base import HostArray, Margins, curvature_of
+from optkit._linear.rows.base import HostArray, Margins, curvature_of, curvature_times
 from optkit._support.arrays import floats, namespace, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array
@@ -58,32 +58,36 @@ class ArrayRows:
 
         def trial(step: float) -> tuple[float, float]:
             z = start + step * rate
-            value, slope = floats(
-                xp.sum(self._weigh(loss.value(z, y))), self._weigh(loss.derivative(z, y)) @ rate
-            )
+            values, slopes = self._weigh(loss.value(z, y)), self._weigh(loss.derivative(z, y))
+            value, slope = floats(xp.sum(values), slopes @ rate if z.ndim == 1 else xp.sum(slopes * rate))
             return value, slope
 
         return Margins(start, rate, trial, lambda z: self._sums_at(loss, z))
 
     def hessian_product(self, loss: Loss, x: Array, vector: Array, probe: Array | None = None) -> Array:
+        if x.ndim == 2:
+            products = curvature_times(loss, self.times(x), self._targets(), self.times(vector))
+            return self.transposed_times(self._weigh(products))
         return self.transposed_times(self.curvatures(loss, x, probe) * self.times(vector))
 
     def moments(self, loss: Loss, x: Array) -> tuple[Array, Array]:
         xp, curvatures = self._xp, self.curvatures(loss, x, None)
-        squares = sum(self._square(block).T @ curvatures[rows] for rows, block in self._blocks(split=True))
+        blocks = self._blocks(split=True)
+        squares = sum(_product(curvatures[..., rows], self._square(block)) for rows, block in blocks)
         first = self.transposed_times(curvatures)
-        return first, xp.concat([squares, first[-1:]])
+        return first, xp.concat([squares, first[..., -1:]], axis=-1)
 
     def gram(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> HostArray:
         curvatures = self.curvatures(loss, x, probe)
-        gram = np.empty((self.shape[1] + 1,) * 2)
-        gram[-1, :] = gram[:, -1] = to_host(self.transposed_times(curvatures))
-        gram[:-1, :-1] = to_host(sum(self._grams(curvatures)))
+        gram = np.empty((*curvatures.shape[:-1], self.shape[1] + 1, self.shape[1] + 1))
+        gram[..., -1, :] = gram[..., -1] = to_host(self.transposed_times(curvatures))
+        for output in np.ndindex(gram.shape[:-2]):
+            gram[output][:-1, :-1] = to_host(sum(self._grams(curvatures[(*output, ...)])))
         return gram
 
     def curved_rows(self, loss: Loss, x: Array, probe: Array | None) -> "tuple[ArrayRows, Array]":
         xp, curvatures = self._xp, self.curvatures(loss, x, probe)
-        if is_sparse(self.matrix) and xp is np:
+        if is_sparse(self.matrix) and xp is np and x.ndim == 1:
             (kept,) = np.nonzero(curvatures > 0)
             return self.take(kept), xp.sqrt(curvatures[kept])
         return self, xp.sqrt(curvatures)  # Leaving rows out would copy the rest.
@@ -98,12 +102,12 @@ class ArrayRows:
         return to_host(sum(block @ block.T for block in columns))
 
     def times(self, vector: Array) -> Array:
-        parts = [block @ vector[:-1] for _, block in self._blocks()]
-        return (parts[0] if len(parts) == 1 else self._xp.concat(parts)) + vector[-1]
+        parts = [_product(vector[..., :-1], block, transposed=True) for _, block in self._blocks()]
+        return (parts[0] if len(parts) == 1 else self._xp.concat(parts, axis=-1)) + vector[..., -1:]
 
     def transposed_times(self, coefficients: Array) -> Array:
-        columns = sum(block.T @ coefficients[rows] for rows, block in self._blocks())
-        return self._xp.concat([columns, self._xp.sum(coefficients, keepdims=True)])
+        columns = sum(_product(coefficients[..., rows], block) for rows, block in self._blocks())
+        return self._xp.concat([columns, self._xp.sum(coefficients, axis=-1, keepdims=True)], axis=-1)
 
     def find_non_finite(self) -> tuple[int, int, float] | None:
         xp = self._xp
@@ -153,12 +157,20 @@ class ArrayRows:
     def _sums_at(self, loss: Loss, z: Array) -> tuple[float, Array]:
         y = self._targets()
         # 0·z carries a NaN or an infinity in X past a loss that would hide it.
-        value = float(self._xp.sum(self._weigh(loss.value(z, y)) + 0 * z))
+        value = float(self._xp.sum(self._weigh(loss.value(z, y)) + 0 * (z if z.ndim == 1 else z[0, :])))
         return value, self.transposed_times(self._weigh(loss.derivative(z, y)))
 
     def curvatures(self, loss: Loss, x: Array, probe: Array | None) -> Array:
         probe_z = None if probe is None else self.times(probe)
         return self._weigh(curvature_of(loss, self.times(x), self._targets(), probe_z))
+
+
+def _product(vectors: Array, block: Any, transposed: bool = False) -> Array:
+    """vectors·block or vectors·blockᵀ, for one vector or a stack. A sparse factor must be on the left."""
+    left = block if transposed else block.T
+    if vectors.ndim == 1:
+        return left @ vectors
+    return (left @ vectors.T).T if is_sparse(block) else vectors @ left.T
 
 
 def _dense(matrix: Any) -> Array:

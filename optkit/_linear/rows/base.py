@@ -1,6 +1,6 @@
 """What `LinearObjective` asks of its data, wherever that is kept."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
@@ -42,6 +42,9 @@ class Rows(Protocol):
 
     Vectors are float64 and have one entry per column, then one for the intercept; a row a below ends in 1
     to match. Results are weighted sums over the rows, so those of blocks of rows add up.
+
+    Under a multiclass loss, vectors have a leading axis with an entry for each class, and so have the
+    predictions. The results of `moments`, `gram` and `curved_rows` have that of the loss's curvature.
     """
 
     @property
@@ -70,7 +73,7 @@ class Rows(Protocol):
         """One sweep that prepares a line; `known` is its start."""
 
     def hessian_product(self, loss: Loss, x: Array, vector: Array, probe: Array | None = None) -> Array:
-        """Σ c·(a·vector)·a, with c as in `gram`."""
+        """Σ c·(a·vector)·a, with c as in `gram`, or under a multiclass loss a row's whole Hessian."""
 
     def moments(self, loss: Loss, x: Array) -> tuple[Array, Array]:
         """Σ loss''·a and Σ loss''·a², entry by entry."""
@@ -92,5 +95,25 @@ def curvature_of(loss: Loss, z: Array, y: Array, probe_z: Array | None = None) -
         return xp.minimum(curvature_of(loss, z, y), curvature_of(loss, probe_z, y))
     if hasattr(loss, "curvature"):
         return loss.curvature(z, y)
+    if z.ndim == 2:
+        return xp.stack([xp.abs(column[k, :]) for k, column in enumerate(hessian_columns(loss, z, y))])
     step = 1e-6 * (xp.abs(z) + xp.abs(y)) + 1e-12
     return xp.abs(loss.derivative(z + step, y) - loss.derivative(z - step, y)) / (2 * step)
+
+
+def curvature_times(loss: Loss, z: Array, y: Array, rate: Array) -> Array:
+    """Each row's Hessian of a multiclass loss, times that row's `rate`."""
+    if hasattr(loss, "curvature_product"):
+        return loss.curvature_product(z, y, rate)
+    xp = namespace(z)
+    step = 1e-6 * (1 + xp.max(xp.abs(z), axis=0)) / (xp.max(xp.abs(rate), axis=0) + 1e-100)
+    return (loss.derivative(z + step * rate, y) - loss.derivative(z - step * rate, y)) / (2 * step)
+
+
+def hessian_columns(loss: Loss, z: Array, y: Array) -> Iterator[Array]:
+    """For each class, its column of each row's Hessian of a multiclass loss."""
+    xp = namespace(z)
+    units = xp.eye(z.shape[0], dtype=z.dtype, device=z.device)
+    return (
+        curvature_times(loss, z, y, xp.broadcast_to(units[:, k : k + 1], z.shape)) for k in range(z.shape[0])
+    )

@@ -31,14 +31,14 @@ LEAST_ROWS_PER_COLUMN = 200
 class _Reader(NamedTuple):
     """Turns a block as the caller gave it into rows. It travels with every task."""
 
-    positive: Any
+    encoding: Any
     whole_entries: float
 
     def arrays(self, block: Block, picks: HostArray | None = None) -> tuple[Any, Any, Any]:
         """X, the targets and the weights of the whole block, or copies of those at `picks`."""
         matrix = validation.as_matrix(block.matrix)
         n, rows = matrix.shape[0], slice(None) if picks is None else picks
-        y = as_targets(validation.as_vector("y", block.y, n)[rows], self.positive)
+        y = as_targets(validation.as_vector("y", block.y, n)[rows], self.encoding)
         weights = block.weights
         if weights is not None:
             weights = in_float64(validation.as_vector("sample_weight", weights, n)[rows])
@@ -57,14 +57,14 @@ class _Reader(NamedTuple):
 
 
 class BlockRows:
-    """See `Rows` and `FewRows`. `positive` is the label of the class +1, or None for regression."""
+    """See `Rows` and `FewRows`. `encoding` turns labels into targets, as in `as_targets`."""
 
     keeps_margins = False
 
-    def __init__(self, store: Store, positive: Any, entries: float, stored_bytes: int) -> None:
+    def __init__(self, store: Store, encoding: Any, entries: float, stored_bytes: int) -> None:
         self.store, self.entries = store, entries
         self.shape = (sum(store.heights), store.width)
-        self._reader = _Reader(positive, entries)
+        self._reader = _Reader(encoding, entries)
         self._whole = store
         self._rows: HostArray | None = None
         self._row_gram: HostArray | None = None
@@ -105,7 +105,7 @@ class BlockRows:
         return ArrayRows(*self._reader.arrays(whole, self._rows))
 
     def sums(self, loss: Loss, x: HostArray) -> tuple[float, HostArray]:
-        value, gradient = self._total(len(x), "sums", loss, x)
+        value, gradient = self._total(x.size, "sums", loss, x)
         return value, gradient
 
     def margins(self, loss: Loss, x: HostArray, direction: HostArray, known: HostArray | None) -> Margins:
@@ -114,19 +114,19 @@ class BlockRows:
     def hessian_product(
         self, loss: Loss, x: HostArray, vector: HostArray, probe: HostArray | None = None
     ) -> HostArray:
-        return np.asarray(self._total(len(x), "hessian_product", loss, x, vector, probe))
+        return np.asarray(self._total(x.size, "hessian_product", loss, x, vector, probe))
 
     def moments(self, loss: Loss, x: HostArray) -> tuple[HostArray, HostArray]:
-        first, second = self._total(2 * len(x), "moments", loss, x)
+        first, second = self._total(2 * x.size, "moments", loss, x)
         return first, second
 
     def gram(
         self, loss: Loss, x: HostArray, probe: HostArray | None, known: HostArray | None = None
     ) -> HostArray:
-        return np.asarray(self._total(len(x) ** 2, "gram", loss, x, probe))
+        return np.asarray(self._total(x.size * x.shape[-1], "gram", loss, x, probe))
 
     def curved_rows(self, loss: Loss, x: HostArray, probe: HostArray | None) -> tuple[Self, HostArray]:
-        return self, np.sqrt(self._each(_stack, lambda _: methodcaller("curvatures", loss, x, probe)))
+        return self, np.sqrt(self._each(_join, lambda _: methodcaller("curvatures", loss, x, probe)))
 
     def row_gram(self) -> HostArray:
         """Σ SSᵀ over slabs S of columns, each put together from its pieces in the blocks."""
@@ -141,11 +141,11 @@ class BlockRows:
         return self._row_gram
 
     def times(self, vector: HostArray) -> HostArray:
-        return np.asarray(self._each(_stack, lambda _: methodcaller("times", vector)))
+        return np.asarray(self._each(_join, lambda _: methodcaller("times", vector)))
 
     def transposed_times(self, coefficients: HostArray) -> HostArray:
         def work(rows: slice) -> Any:
-            return methodcaller("transposed_times", coefficients[rows])
+            return methodcaller("transposed_times", coefficients[..., rows])
 
         return np.asarray(self._each(_add, work, self.shape[1]))
 
@@ -182,6 +182,10 @@ def _stack(*parts: Any) -> Any:
     if any(map(is_sparse, parts)):
         return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in parts], format="csr")
     return None if parts[0] is None else np.concatenate(parts)
+
+
+def _join(*parts: HostArray) -> HostArray:
+    return np.concatenate(parts, axis=-1)
 
 
 def _stack_arrays(*parts: tuple[Any, ...]) -> tuple[Any, ...]:

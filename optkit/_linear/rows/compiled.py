@@ -7,7 +7,7 @@ so the thread count does not change a result. A subset is a list of row numbers:
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from copy import copy
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from operator import iadd
 from typing import Any, Self, TypeVar
@@ -15,9 +15,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from optkit import losses
-from optkit._linear.rows import kernels
+from optkit._linear.rows import kernels, stacked
 from optkit._linear.rows.array import ArrayRows, is_sparse
-from optkit._linear.rows.base import HostArray, Margins, curvature_of
+from optkit._linear.rows.base import HostArray, Margins, curvature_of, curvature_times
 from optkit._support.threads import map_in_order, serial_blas
 from optkit.losses import Loss
 
@@ -35,11 +35,15 @@ COLUMN_BLOCK = 1024
 # Rows are multiplied by BLAS in blocks of this many entries, unless they are sparse or short.
 GRAM_BLOCK_ENTRIES, GRAM_DENSITY, GRAM_SHORT_ROW = 1 << 15, 0.25, 16
 
+# The curvatures, one for each row and pair of classes, that are held at a time under a multiclass loss.
+GRAM_SLAB_ENTRIES = 1 << 20
+
 _KINDS = {
     losses.Squared: kernels.SQUARED,
     losses.Logistic: kernels.LOGISTIC,
     losses.SquaredHinge: kernels.SQUARED_HINGE,
     losses.Hinge: kernels.HINGE,
+    losses.Poisson: kernels.POISSON,
 }
 
 
@@ -101,78 +105,92 @@ class CompiledRows:
             if terms is not None:
                 out, work = np.zeros(len(x)), np.empty((2, self._block))
                 return kernels.sums(self._matrix, self._rows, lo, hi, terms, x, known, work, out), out
-            z = known[lo:hi] if len(known) else self._times(lo, hi, x)
+            z = known[..., lo:hi] if len(known) else self._times(lo, hi, x)
             value, derivatives = self._own_loss(loss, lo, hi, z)
             return value + float(np.sum(0 * z)), self._add(lo, hi, derivatives)
 
-        value, gradient = self._total(chunk, outputs=len(x))
+        value, gradient = self._total(chunk, outputs=x.size)
         return value, gradient
 
     def margins(self, loss: Loss, x: HostArray, direction: HostArray, known: HostArray | None) -> Margins:
-        terms = self._terms(loss)
-        start, rate = np.empty(self.shape[0]) if known is None else known, np.empty(self.shape[0])
+        terms, rate = self._terms(loss), np.empty((*x.shape[:-1], self.shape[0]))
+        start = np.empty_like(rate) if known is None else known
 
         def prepare(lo: int, hi: int) -> None:
             if known is None:
-                self._times(lo, hi, x, start[lo:hi])
-            self._times(lo, hi, direction, rate[lo:hi])
+                self._times(lo, hi, x, start[..., lo:hi])
+            self._times(lo, hi, direction, rate[..., lo:hi])
 
         def trial(step: float) -> tuple[float, float]:
             def chunk(lo: int, hi: int) -> Any:
                 if terms is not None:
                     work = np.empty((2, COLUMN_BLOCK))
                     return kernels.trial(self._rows, lo, hi, terms, start, rate, float(step), work)
-                value, derivatives = self._own_loss(loss, lo, hi, start[lo:hi] + step * rate[lo:hi])
-                return value, float(derivatives @ rate[lo:hi])
+                z = step * rate[..., lo:hi]
+                z += start[..., lo:hi]
+                value, derivatives = self._own_loss(loss, lo, hi, z)
+                return value, float(np.vdot(derivatives, rate[..., lo:hi]))
 
-            value, slope = self._total(chunk, work=ROW_WORK / 2 * self.shape[0])
+            value, slope = self._total(chunk, work=ROW_WORK / 2 * rate.size)
             return value, slope
 
-        self._map(prepare)
+        self._map(prepare, outputs=x.size if x.ndim == 2 else 0)
         return Margins(start, rate, trial, lambda z: self.sums(loss, x, z))
 
     def hessian_product(
         self, loss: Loss, x: HostArray, vector: HostArray, probe: HostArray | None = None
     ) -> HostArray:
         def chunk(lo: int, hi: int) -> tuple[HostArray]:
-            curvatures = self._curvatures(loss, lo, hi, self._times(lo, hi, x), probe)
-            return (self._add(lo, hi, curvatures * self._times(lo, hi, vector)),)
+            z, rate = self._times(lo, hi, x), self._times(lo, hi, vector)
+            if x.ndim == 1:
+                return (self._add(lo, hi, self._curvatures(loss, lo, hi, z, probe) * rate),)
+            products = curvature_times(loss, z, self._of(self._y, lo, hi), rate)
+            return (self._add(lo, hi, self._weigh(products, lo, hi)),)
 
-        return self._total(chunk, outputs=len(x))[0]  # type: ignore[no-any-return]
+        return self._total(chunk, outputs=x.size)[0]  # type: ignore[no-any-return]
 
     def moments(self, loss: Loss, x: HostArray) -> tuple[HostArray, HostArray]:
         def chunk(lo: int, hi: int) -> tuple[HostArray, HostArray]:
             curvatures = self._curvatures(loss, lo, hi, self._times(lo, hi, x))
             return self._add(lo, hi, curvatures), self._add(lo, hi, curvatures, square=True)
 
-        first, second = self._total(chunk, outputs=len(x))
+        first, second = self._total(chunk, outputs=x.size)
         return first, second
 
     def gram(
         self, loss: Loss, x: HostArray, probe: HostArray | None, known: HostArray | None = None
     ) -> HostArray:
-        (n, d), size = self.shape, len(x)
+        (n, d), size = self.shape, x.shape[-1]
         sparse = isinstance(self._matrix, tuple) and self.entries < max(GRAM_DENSITY * d, GRAM_SHORT_ROW) * n
 
         def chunk(lo: int, hi: int) -> tuple[HostArray]:
-            z = self._times(lo, hi, x) if known is None else known[lo:hi]
+            z = self._times(lo, hi, x) if known is None else known[..., lo:hi]
             curvatures = self._curvatures(loss, lo, hi, z, probe)
-            out = np.zeros((size, size))
-            if sparse:
-                kernels.half_gram(self._matrix, self._rows, lo, hi, curvatures, out)
-                return (out,)
-            height = max(GRAM_BLOCK_ENTRIES // size, 512)
-            for first in range(lo, hi, height):
-                last = min(first + height, hi)
-                block = np.zeros((last - first, size))
-                count = kernels.gather(self._matrix, self._rows, first, last, curvatures[first - lo :], block)
-                out += block[:count].T @ block[:count]
-            return (out,)
+            gram = partial(self._gram, sparse, lo, hi)
+            return (gram(curvatures) if x.ndim == 1 else np.stack(map_in_order(gram, list(curvatures))),)
+
+        if x.ndim == 2:  # The threads share the classes, not the rows.
+            slabs = stacked.pieces(0, n, GRAM_SLAB_ENTRIES // len(x) ** 2)
+            total = reduce(iadd, (chunk(*slab)[0] for slab in slabs))
+            return total + total.mT if sparse else total
 
         # Each chunk holds a d × d sum, so there are few: together they stay far smaller than X.
         least = 2 if self._work > 4 * size**2 else 1
         (total,) = self._total(chunk, work=2 * self._work, outputs=4 * size**2, least=least)
         return total + total.T if sparse else total  # type: ignore[no-any-return]
+
+    def _gram(self, sparse: bool, lo: int, hi: int, curvatures: HostArray) -> HostArray:
+        """Σ curvature·aaᵀ or, if `sparse`, a matrix that gives it when added to its transpose."""
+        size = self.shape[1] + 1
+        out = np.zeros((size, size))
+        if sparse:
+            kernels.half_gram(self._matrix, self._rows, lo, hi, curvatures, out)
+            return out
+        for first, last in stacked.pieces(lo, hi, max(GRAM_BLOCK_ENTRIES // size, 512)):
+            block = np.zeros((last - first, size))
+            count = kernels.gather(self._matrix, self._rows, first, last, curvatures[first - lo :], block)
+            out += block[:count].T @ block[:count]
+        return out
 
     def curved_rows(self, loss: Loss, x: HostArray, probe: HostArray | None) -> tuple[Any, HostArray]:
         return self._as_arrays().curved_rows(loss, x, probe)
@@ -200,30 +218,35 @@ class CompiledRows:
 
     def _own_loss(self, loss: Loss, lo: int, hi: int, z: HostArray) -> tuple[float, HostArray]:
         y = self._of(self._y, lo, hi)
+        if type(loss) is losses.Softmax:
+            return stacked.softmax(z, y, self._weigh(np.ones(hi - lo), lo, hi))
         return float(self._weigh(loss.value(z, y), lo, hi).sum()), self._weigh(loss.derivative(z, y), lo, hi)
 
     def _curvatures(
         self, loss: Loss, lo: int, hi: int, z: HostArray, probe: HostArray | None = None
     ) -> HostArray:
-        terms, out = self._terms(loss), np.empty(hi - lo)
+        terms = self._terms(loss)
         if terms is None:
-            out[:] = self._weigh(curvature_of(loss, z, self._of(self._y, lo, hi)), lo, hi)
+            out = np.array(
+                self._weigh(curvature_of(loss, z, self._of(self._y, lo, hi)), lo, hi), float, order="C"
+            )
         else:
+            out = np.empty(hi - lo)
             kernels.curvatures(self._rows, lo, hi, terms, z, out)
         if probe is not None:
             np.minimum(out, self._curvatures(loss, lo, hi, self._times(lo, hi, probe)), out=out)
         return out
 
     def _times(self, lo: int, hi: int, vector: HostArray, out: HostArray | None = None) -> HostArray:
-        out = np.empty(hi - lo) if out is None else out
-        kernels.times(self._matrix, self._rows, lo, hi, _frozen(vector), out)
+        out = np.empty((*vector.shape[:-1], hi - lo)) if out is None else out
+        times = kernels.times if vector.ndim == 1 else stacked.times
+        times(self._matrix, self._rows, lo, hi, _frozen(vector), out)
         return out
 
     def _add(self, lo: int, hi: int, factors: HostArray, square: bool = False) -> HostArray:
-        out = np.zeros(self.shape[1] + 1)
-        kernels.add_rows(
-            self._matrix, self._rows, lo, hi, _frozen(factors.astype(float, copy=False)), square, out
-        )
+        out = np.zeros((*factors.shape[:-1], self.shape[1] + 1))
+        add_rows = kernels.add_rows if factors.ndim == 1 else stacked.add_rows
+        add_rows(self._matrix, self._rows, lo, hi, _frozen(factors.astype(float, copy=False)), square, out)
         return out
 
     def _map(

@@ -18,8 +18,9 @@ from numba import njit, types
 from numba.extending import intrinsic, overload
 
 from optkit._support.jit import cached_kernel
+from optkit.losses import LARGEST_EXPONENT
 
-SQUARED, LOGISTIC, SQUARED_HINGE, HINGE = range(4)
+SQUARED, LOGISTIC, SQUARED_HINGE, HINGE, POISSON = range(5)
 
 # Rows per block: few enough to stay in the fastest cache between their two uses.
 BLOCK = 64
@@ -188,12 +189,13 @@ _LN2_HIGH = 0.6931471803691238  # Ends in zero bits, so its product with an expo
 _LN2_LOW = 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2.0**52  # Adding it rounds to a whole number, which then fills the lowest bits.
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_EXP_TAIL_SERIES = _EXP_SERIES[:-2]
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
 
 
 @_exact_helper
 def _exp_of_minus(t: float) -> float:
-    """exp(−t) for t ≥ 0, as 2ᵏ·exp(r) with |r| ≤ ln(2)/2; 0 where that would be subnormal."""
+    """exp(−t) for t ≥ −709, as 2ᵏ·exp(r) with |r| ≤ ln(2)/2; 0 where that would be subnormal."""
     shifted = -t / math.log(2) + _ROUNDER
     k = shifted - _ROUNDER
     r = (-t - k * _LN2_HIGH) - k * _LN2_LOW
@@ -216,6 +218,27 @@ def _log1p(e: float) -> float:
 
 
 @_exact_helper
+def _log(v: float) -> float:
+    """ln(v) for a positive v that is not subnormal, from its exponent and its significand."""
+    bits = np.float64(v).view(np.int64)
+    significand = np.int64(bits & (1 << 52) - 1 | 1023 << 52).view(np.float64)
+    return ((bits >> 52) - 1023) * math.log(2) + _log1p(significand - 1)  # type: ignore[no-any-return]
+
+
+@_exact_helper
+def _poisson(z: float, y: float) -> tuple[float, float]:
+    """The derivative and the value of `losses.Poisson`."""
+    excess = z - LARGEST_EXPONENT if z > LARGEST_EXPONENT else 0.0
+    mean, log_ratio = _exp_of_minus(-min(z, LARGEST_EXPONENT)), z - _log(y)
+    series = 0.0  # exp(u) − 1 − u, whose terms would cancel near the minimum.
+    for coefficient in _EXP_TAIL_SERIES:
+        series = series * log_ratio + coefficient
+    near = abs(log_ratio) < 0.3 and y > 0
+    value = y * log_ratio * log_ratio * series if near else mean - y - y * log_ratio
+    return mean * (1 + excess) - y, value + mean * excess * (1 + excess / 2)
+
+
+@_exact_helper
 def _apply_loss(kind: int, width: float, count: int, z: Any, y: Any) -> None:
     """Replace each z by the loss's derivative there, and each y by its value."""
     if kind == LOGISTIC:
@@ -223,6 +246,9 @@ def _apply_loss(kind: int, width: float, count: int, z: Any, y: Any) -> None:
             margin, tail = y[k] * z[k], _exp_of_minus(abs(z[k]))
             z[k] = -y[k] * (tail if margin > 0 else 1.0) / (1 + tail)
             y[k] = _log1p(tail) - (0.0 if margin > 0 else margin)
+    elif kind == POISSON:
+        for k in range(count):
+            z[k], y[k] = _poisson(z[k], y[k])
     elif kind == HINGE:
         for k in range(count):
             shortfall = 1 - y[k] * z[k]
@@ -310,6 +336,9 @@ def curvatures(rows: Any, lo: int, hi: int, terms: Any, z: Any, out: Any) -> Non
         for k in range(hi - lo):
             tail = _exp_of_minus(abs(z[k]))
             out[k] = tail / ((1 + tail) * (1 + tail))
+    elif kind == POISSON:
+        for k in range(hi - lo):
+            out[k] = _exp_of_minus(-min(z[k], LARGEST_EXPONENT))
     else:
         for k in range(hi - lo):
             shortfall = 1 - y[_row(rows, lo + k)] * z[k]

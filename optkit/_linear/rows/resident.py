@@ -27,12 +27,16 @@ def resident_rows(matrix: Any, y: Array, weights: Array | None, whole_entries: f
     return rows
 
 
-def as_targets(y: Array, positive: Any) -> Array:
-    """y as the losses take it: in float64 or, given the `positive` class, as ±1 in one byte each."""
-    if positive is None:
+def as_targets(y: Array, encoding: Any) -> Array:
+    """y as the losses take it: in float64, as places in a tuple of labels, or as ±1 given the label of +1."""
+    if encoding is None:
         return in_float64(y)
     xp = namespace(y)
-    signs = xp.astype(y if y.dtype == xp.bool else y == positive, xp.int8)
+    if isinstance(encoding, tuple):
+        y = xp.astype(y, xp.int8) if y.dtype == xp.bool else y
+        places = xp.searchsorted(xp.asarray(encoding, dtype=y.dtype, device=y.device), y)
+        return xp.astype(places, xp.int32)
+    signs = xp.astype(y if y.dtype == xp.bool else y == encoding, xp.int8)
     signs *= 2
     signs -= 1
     return signs

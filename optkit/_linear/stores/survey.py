@@ -10,25 +10,27 @@ from optkit._linear.rows.array import is_sparse
 from optkit._linear.rows.resident import in_float64
 from optkit._linear.stores.base import Block, Store, Task, merged, occupied
 from optkit._support.arrays import namespace
+from optkit.losses import Loss
 
 
 class Survey(NamedTuple):
     classes: list[Any]
-    """The least few labels."""
+    """The labels. Where only two are allowed, the least few."""
     weight: float
     entries: int
     stored_bytes: int
 
 
-def survey(store: Store, classifies: bool) -> Survey:
-    tasks = [Task(partial(_inspect, rows, store.width, classifies), [i]) for i, rows in occupied(store)]
-    found: Survey | ValueError = store.run(merged(_merge, tasks))
+def survey(store: Store, loss: Loss) -> Survey:
+    most = None if getattr(loss, "multiclass", False) else validation.LABELS_SHOWN + 1
+    tasks = [Task(partial(_inspect, rows, store.width, loss, most), [i]) for i, rows in occupied(store)]
+    found: Survey | ValueError = store.run(merged(partial(_merge, most), tasks))
     if isinstance(found, ValueError):
         raise found
     return found
 
 
-def _inspect(rows: slice, width: int, classifies: bool, block: Block) -> Survey | ValueError:
+def _inspect(rows: slice, width: int, loss: Loss, most: int | None, block: Block) -> Survey | ValueError:
     """An error is returned, not raised, so that the one reported is the first in the data."""
     height = rows.stop - rows.start
     try:
@@ -42,11 +44,8 @@ def _inspect(rows: slice, width: int, classifies: bool, block: Block) -> Survey 
                 f"{(height, width)}. X.compute_chunk_sizes() corrects them."
             )
         validation.check_structure(matrix)
-        y, classes, weight = validation.as_vector("y", block.y, height), [], float(height)
-        if classifies:
-            classes = validation.classes_in(y, rows.start)[: validation.LABELS_SHOWN + 1]
-        else:
-            validation.check_vector_finite("y", y, rows.start)
+        y, weight = validation.as_vector("y", block.y, height), float(height)
+        classes = validation.labels_in(y, loss, rows.start)[:most]
         if block.weights is not None:
             weights = in_float64(validation.as_vector("sample_weight", block.weights, height))
             weight = validation.sum_of_weights(weights, rows.start)
@@ -56,9 +55,9 @@ def _inspect(rows: slice, width: int, classifies: bool, block: Block) -> Survey 
     return Survey(classes, weight, values.size, values.nbytes + index_bytes)
 
 
-def _merge(*parts: Any) -> Survey | ValueError:
+def _merge(most: int | None, *parts: Any) -> Survey | ValueError:
     for part in parts:
         if isinstance(part, ValueError):
             return part
     classes, *totals = zip(*parts, strict=True)
-    return Survey(sorted(set().union(*classes))[: validation.LABELS_SHOWN + 1], *map(sum, totals))
+    return Survey(sorted(set().union(*classes))[:most], *map(sum, totals))

@@ -1,0 +1,157 @@
+"""Models of the Hessian under a multiclass loss. The functions are those of `models`.
+
+A row's Hessian couples the classes, so the whole has K² blocks. It is factored only where that is cheap.
+Otherwise each class gets the model that a single prediction with its curvature would, and conjugate
+directions make up for the coupling.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from optkit._linear.curvature import models
+from optkit._linear.curvature.cholesky import Cholesky
+from optkit._linear.curvature.models import CentredDiagonal, ConvexityBound, RowFactor
+from optkit._linear.model import Model
+from optkit._linear.rows.base import HostArray, hessian_columns
+from optkit._support.arrays import like, namespace, to_host
+from optkit.losses import Loss
+from optkit.protocols import Array, Curvature, Point
+
+# The whole Hessian is factored if that costs no more than this many steps, or than the second number where
+# there is no penalty, since then nothing else bounds the gap.
+WHOLE_COST, WHOLE_COST_UNPENALIZED = 10.0, 200.0
+
+Solve = Callable[[Array], Array]
+
+
+def factor(model: Model, point: Point, heading: Array | None, share: float) -> Curvature:
+    if _whole_cost(model) < math.inf:
+        return _whole(model, point, heading, share)
+    x = model.extend(point.x)
+    by_columns, by_rows = models.factor_costs(model)
+    if by_rows < by_columns:
+        rows, roots = model.rows.curved_rows(model.loss, x, None)
+        products, roots = rows.row_gram(), math.sqrt(model.scale) * roots
+        parts = [RowFactor(model, rows, roots[k, :], products) for k in range(model.outputs)]
+        solves, bounds = parts, [part.bound for part in parts]
+        return _by_class(model, solves, bounds, passes=2 + len(parts), passes_per_solve=2 * len(parts))
+    blocks = _scaled(model, model.rows.gram(model.loss, x, None, point.memo))
+    _add_penalty(model, blocks, point)
+    bounds = [ConvexityBound.of(model, like(block[-1].copy(), x)) for block in blocks]
+    return _by_class(model, [Cholesky(block, x) for block in blocks], bounds)
+
+
+def diagonal(model: Model, point: Point) -> Curvature:
+    first, second = (model.scale * moment for moment in model.rows.moments(model.loss, model.extend(point.x)))
+    parts = [CentredDiagonal(model, first[k, :], second[k, :]) for k in range(model.outputs)]
+    return _by_class(model, parts, [part.bound for part in parts])
+
+
+def factor_costs(model: Model) -> tuple[float, ...]:
+    """The time of `factor`, in steps."""
+    if (whole := _whole_cost(model)) < math.inf:
+        return (whole,)
+    by_columns, by_rows = models.factor_costs(model)
+    size = model.rows.shape[0] if by_rows < by_columns else model.size
+    fits = model.outputs * size**2 <= models.LARGEST_FACTOR**2
+    return (model.outputs * min(by_columns, by_rows) if fits else math.inf,)
+
+
+def _whole_cost(model: Model) -> float:
+    """The time to factor the whole Hessian, in steps; infinite if it is not worth it."""
+    size, pairs = model.outputs * model.size, math.comb(model.outputs, 2)
+    factoring = models.BLAS_TIME * size**3 / 2 / models.step_time(model)
+    cost = pairs * models.factor_costs(model)[0] + factoring
+    worthwhile = cost <= (WHOLE_COST if model.l2 else WHOLE_COST_UNPENALIZED)
+    return cost if worthwhile and size <= models.LARGEST_FACTOR else math.inf
+
+
+@dataclass(frozen=True)
+class _Couplings:
+    """Has as its curvatures −∂²loss/∂zₖ∂zₗ for each k < l, which make up the whole Hessian of `loss`."""
+
+    loss: Loss
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        xp = namespace(z)
+        columns = zip(range(1, z.shape[0]), hessian_columns(self.loss, z, y), strict=False)
+        return xp.abs(xp.concat([column[first:, :] for first, column in columns]))
+
+
+def _whole(model: Model, point: Point, heading: Array | None, share: float) -> Curvature:
+    """Σ (eₖ − eₗ)(eₖ − eₗ)ᵀ ⊗ Gₖₗ over pairs of classes, where Gₖₗ is the Gram matrix of their coupling."""
+    x, (count, size), xp = model.extend(point.x), model.shape, namespace(point.x)
+    probe = None if heading is None else model.extend(point.x + models.TAIL_PROBE * heading)
+    couplings: Any = _Couplings(model.loss)
+    grams = _scaled(model, model.rows.gram(couplings, x, probe, point.memo))
+    hessian, own = np.empty((count, size, count, size)), np.zeros((count, size, size))
+    for gram, (k, other) in zip(grams, combinations(range(count), 2), strict=True):
+        hessian[k, :, other] = hessian[other, :, k] = -gram
+        own[k] += gram
+        own[other] += gram
+    _add_penalty(model, own, point)
+    bounds = [ConvexityBound.of(model, like(block[-1].copy(), x)) for block in own]
+    # The loss is flat where all classes move alike. Without a penalty there, one class is held in place.
+    (free,) = np.nonzero(_ridge(model, point) == 0)
+    own[own[:, free, free].argmax(axis=0), free, free] *= 2
+    hessian[range(count), :, range(count)] = own
+    factored = Cholesky(hessian.reshape(count * size, -1), x)
+
+    def solve(vectors: Array) -> Array:
+        return xp.reshape(factored(xp.reshape(vectors, (-1,))), model.shape)
+
+    safety = max(models.SAFETY, min(1 / share, models.SAMPLE_SAFETY))
+    return Curvature(_Centred(model, solve), _Bound(bounds) if model.l2 else None, safety)
+
+
+def _by_class(
+    model: Model, solves: Sequence[Solve], bounds: list[ConvexityBound], **passes: float
+) -> Curvature:
+    def solve(vectors: Array) -> Array:
+        return namespace(vectors).stack([own(vectors[k, :]) for k, own in enumerate(solves)])
+
+    return Curvature(_Centred(model, solve), _Bound(bounds) if model.l2 else None, safety=None, **passes)
+
+
+def _scaled(model: Model, grams: HostArray) -> HostArray:
+    grams *= model.scale
+    return grams[:, : model.size, : model.size]
+
+
+def _ridge(model: Model, point: Point) -> HostArray:
+    """The penalty's curvature, which is the same for each class."""
+    return 2 * to_host(model.penalize(namespace(point.x).ones_like(point.x[0, :])))
+
+
+def _add_penalty(model: Model, blocks: HostArray, point: Point) -> None:
+    blocks[:, range(model.size), range(model.size)] += _ridge(model, point)
+
+
+class _Centred:
+    """Leaves the differences between the classes to `solve`. Their mean feels the penalty alone.
+
+    A mean that has no penalty, such as that of the intercepts, stays as it was at the start.
+    """
+
+    def __init__(self, model: Model, solve: Solve) -> None:
+        self._model, self._solve = model, solve
+
+    def __call__(self, vectors: Array) -> Array:
+        xp, model = namespace(vectors), self._model
+        mean = xp.sum(vectors, axis=0) / model.outputs
+        solved = self._solve(vectors - mean)
+        shift = model.penalize(mean) / model.l2 / (2 * model.l2) if model.l2 else 0.0
+        return solved + (shift - xp.sum(solved, axis=0) / model.outputs)
+
+
+@dataclass(frozen=True)
+class _Bound:
+    by_class: list[ConvexityBound]
+
+    def __call__(self, gradient: Array) -> float:
+        return sum(bound(gradient[k, :]) for k, bound in enumerate(self.by_class))

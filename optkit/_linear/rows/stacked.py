@@ -1,0 +1,122 @@
+"""The sweeps of `CompiledRows` for a stack of vectors, one for each class.
+
+The arguments are those of the kernels of the same names in `kernels`, with a leading axis on `vectors`,
+`factors` and `out`. Each entry of X is read once for the whole stack: by BLAS if X is dense, and otherwise
+by a kernel that keeps a column's numbers for all classes side by side.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from optkit._linear.rows.base import HostArray
+from optkit._linear.rows.kernels import _exp_of_minus, _kernel, _log, _log1p, _row, _unsigned
+
+# The entries of a dense X that BLAS gets at a time. Fewer fit a faster cache, but take more calls.
+PIECE_ENTRIES = 1 << 17
+# The rows whose softmax is taken at a time, class after class, while they stay in the fastest cache.
+SOFTMAX_ROWS = 128
+
+
+def pieces(lo: int, hi: int, height: int) -> Iterator[tuple[int, int]]:
+    """The bounds of consecutive runs of at most `height` rows, or of one."""
+    height = max(height, 1)
+    return ((first, min(first + height, hi)) for first in range(lo, hi, height))
+
+
+def times(matrix: Any, rows: HostArray, lo: int, hi: int, vectors: HostArray, out: HostArray) -> None:
+    if isinstance(matrix, tuple):
+        by_row = np.empty(out.shape[::-1])
+        _sparse_times(matrix, rows, lo, hi, vectors.T.copy(), by_row)
+        out[...] = by_row.T
+        return
+    for place, block in _dense_blocks(matrix, rows, lo, hi):
+        np.matmul(vectors[:, :-1], block.T, out=out[:, place])
+    out += vectors[:, -1:]
+
+
+def add_rows(
+    matrix: Any, rows: HostArray, lo: int, hi: int, factors: HostArray, square: bool, out: HostArray
+) -> None:
+    if isinstance(matrix, tuple):
+        by_column = np.zeros(out.shape[::-1])
+        _sparse_add(matrix, rows, lo, hi, factors.T.copy(), square, by_column)
+        out += by_column.T
+    else:
+        for place, block in _dense_blocks(matrix, rows, lo, hi):
+            out[:, :-1] += factors[:, place] @ (block * block if square else block)
+    out[:, -1] += factors.sum(axis=1)
+
+
+def softmax(z: HostArray, y: HostArray, weights: HostArray) -> tuple[float, HostArray]:
+    """The weighted sum of `losses.Softmax` and its weighted derivatives."""
+    values, derivatives = np.empty(len(y)), np.empty(z.shape)
+    _softmax(np.ascontiguousarray(z), np.ascontiguousarray(y), weights, values, derivatives)
+    return float(values.sum()), derivatives
+
+
+def _dense_blocks(matrix: HostArray, rows: HostArray, lo: int, hi: int) -> Iterator[tuple[slice, HostArray]]:
+    """Positions lo to hi in float64, with their places from lo. Only what must be converted is copied."""
+    for first, last in pieces(lo, hi, PIECE_ENTRIES // matrix.shape[1]):
+        block = matrix[rows[first:last]] if len(rows) else matrix[first:last]
+        as_it_is = block.dtype == np.float64 and block.itemsize in block.strides
+        yield slice(first - lo, last - lo), block if as_it_is else block.astype(np.float64)
+
+
+@_kernel
+def _sparse_times(matrix: Any, rows: Any, lo: int, hi: int, by_column: Any, out: Any) -> None:
+    data, indices, indptr = matrix
+    count = _unsigned(out.shape[1])
+    for place in range(_unsigned(hi - lo)):
+        i = _row(rows, lo + np.int64(place))
+        for k in range(count):
+            out[place, k] = by_column[-1, k]
+        for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
+            j, entry = indices[p], np.float64(data[p])
+            for k in range(count):
+                out[place, k] += entry * by_column[j, k]
+
+
+@_kernel
+def _sparse_add(matrix: Any, rows: Any, lo: int, hi: int, by_row: Any, square: bool, out: Any) -> None:
+    data, indices, indptr = matrix
+    count = _unsigned(out.shape[1])
+    for place in range(_unsigned(hi - lo)):
+        i = _row(rows, lo + np.int64(place))
+        for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
+            j, entry = indices[p], np.float64(data[p])
+            entry = entry * entry if square else entry
+            for k in range(count):
+                out[j, k] += entry * by_row[place, k]
+
+
+@_kernel
+def _softmax(z: Any, y: Any, weights: Any, values: Any, out: Any) -> None:
+    classes, n = z.shape
+    top, others, own = np.empty(SOFTMAX_ROWS), np.empty(SOFTMAX_ROWS), np.empty(SOFTMAX_ROWS)
+    for first in range(0, n, SOFTMAX_ROWS):
+        start, count = _unsigned(first), _unsigned(min(SOFTMAX_ROWS, n - first))
+        for i in range(count):
+            top[i], others[i] = z[0, start + i], 0.0
+            own[i] = z[_unsigned(y[start + i]), start + i]
+        for k in range(1, classes):
+            for i in range(count):
+                top[i] = max(top[i], z[k, start + i])
+        for k in range(classes):
+            for i in range(count):
+                power = _exp_of_minus(top[i] - z[k, start + i])
+                out[k, start + i] = power
+                others[i] += 0.0 if y[start + i] == k else power
+        for i in range(count):
+            shortfall = top[i] - own[i]
+            total = others[i] + _exp_of_minus(shortfall)
+            # The sum less its largest term, which is 1. A tiny loss keeps its digits this way.
+            own[i] = others[i] if shortfall == 0 else total - 1
+            values[start + i], top[i] = shortfall, weights[start + i] / total
+        for i in range(count):
+            logarithm = _log1p(own[i]) if own[i] <= 1 else _log(1 + own[i])
+            values[start + i] = weights[start + i] * (values[start + i] + logarithm)
+        for k in range(classes):
+            for i in range(count):
+                out[k, start + i] = top[i] * (-others[i] if y[start + i] == k else out[k, start + i])
