@@ -14,7 +14,7 @@ from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
-from benchmarks import datasets
+from benchmarks import datasets, linear_glm
 from benchmarks.linear_race import calibrate, race
 from benchmarks.linear_task import Task
 
@@ -52,6 +52,8 @@ SUITES: dict[str, Suite] = {
             l2=1e-5,
         ),
     },
+    "glm": linear_glm.SUITE,
+    "glm-relatives": linear_glm.RELATIVES,
     "libsvm": {
         **libsvm("a9a", "none", *SMOOTH),
         **libsvm("ijcnn1", "none", *SMOOTH),
