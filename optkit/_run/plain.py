@@ -10,6 +10,7 @@ import dataclasses
 from collections import OrderedDict, deque
 from collections.abc import Collection, Iterator
 from copy import deepcopy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,16 @@ class Codec:
 
     def __init__(self, modules: Collection[str]) -> None:
         self._modules = {module for module in modules if not _is_ours(module)}
-        self._labels = {kind: _label(kind) for base in (tuple, object) for kind in self._records(base)}
-        # Of classes that look alike, the pieces' own come last and so win, as does the latest definition.
-        ranked = sorted(
-            self._labels, key=lambda kind: (kind.__module__ in self._modules, _is_ours(kind.__module__))
-        )
-        self._classes = {self._labels[kind]: kind for kind in ranked}
+        self._kinds = dict.fromkeys(kind for base in (tuple, object) for kind in self._records(base))
+
+    @cached_property
+    def _classes(self) -> dict[str, type]:
+        """By label. Of classes that look alike, the pieces' own win, and then the latest definition."""
+
+        def rank(kind: type) -> tuple[bool, bool]:
+            return kind.__module__ in self._modules, _is_ours(str(kind.__module__))
+
+        return {_label(kind): kind for kind in sorted(self._kinds, key=rank)}
 
     def _records(self, base: type) -> Iterator[type]:
         kind: type
@@ -92,8 +97,8 @@ class Codec:
             return "numpy scalar", np.asarray(value), ()
         if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
             return "generator", value.bit_generator.state, ()
-        if kind in self._labels and (attributes := _attributes(value)) is not None:
-            return "record", self._labels[kind], [attributes, *(value if isinstance(value, tuple) else ())]
+        if kind in self._kinds and (attributes := _attributes(value)) is not None:
+            return "record", _label(kind), [attributes, *(value if isinstance(value, tuple) else ())]
         return "array" if is_array(value) else "object", value, ()
 
     def _put_together(self, kind: str, detail: Any, parts: list[Any], problem: View | None) -> Any:

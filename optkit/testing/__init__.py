@@ -4,6 +4,7 @@ Drawing cases needs Hypothesis, the `testing` extra. The predicates, the cases t
 list of `cases` do not.
 """
 
+from optkit.testing._adapter import AdaptedSearch
 from optkit.testing._check_direction import check_direction_rule
 from optkit.testing._check_estimator import check_gradient_estimator
 from optkit.testing._check_loss import Prediction, check_loss
@@ -17,6 +18,7 @@ from optkit.testing._problems import SmoothObjective, SumOfTerms
 from optkit.testing._strategies import finite_sums, line_functions, smooth_objectives
 
 __all__ = [
+    "AdaptedSearch",
     "ConformanceError",
     "LineFunction",
     "Prediction",

@@ -24,9 +24,9 @@ def check_direction_rule(
 ) -> None:
     """Check a direction rule in runs with `StrongWolfe` on strongly convex problems.
 
-    Its directions must be finite and shaped like x, with or without a preconditioner. One made with no
-    state must descend, since the loop falls back on it. The rule must leave its inputs unchanged, and keep
-    runs independent of each other.
+    Its directions must be finite and shaped like x, with or without a preconditioner. One made with no state
+    must descend, since the loop falls back on it. The rule must leave its inputs and its state unchanged, and
+    keep runs independent of each other.
 
     Parameters
     ----------
@@ -57,7 +57,7 @@ class _Rule(Spy):
 
     def direction(self, state: Any, position: Position) -> Direction:
         self.inputs.lend(x=position.x, gradient=position.gradient)
-        answer: Direction = self.piece.direction(state, position)
+        answer: Direction = self.ask(self.piece.direction, state, position, rng=position.rng)
         check_answer(self.piece, "direction", answer, Direction)
         self.inputs.verify()
         size = float(np.linalg.norm(position.gradient))

@@ -39,8 +39,8 @@ def check_gradient_estimator(
     """Check a gradient estimator in runs on `finite_sums`.
 
     Each `point` must be its `objective` evaluated there, and that objective's gradient must be the derivative
-    of its value. Checkpoints must come, and be exact. The estimator must leave its inputs unchanged, and
-    keep runs independent of each other.
+    of its value. Checkpoints must come, and be exact. The estimator must leave its inputs and its state
+    unchanged, and keep runs independent of each other.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ class _Estimator(Spy):
 
     def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
         self.inputs.lend(x=move.x)
-        answer: Estimate = self.piece.estimate(state, problem, move, rng)
+        answer: Estimate = self.ask(self.piece.estimate, state, problem, move, rng, rng=rng)
         check_answer(self.piece, "estimate", answer, Estimate)
         self.inputs.verify()
         self._calls += 1

@@ -31,8 +31,8 @@ def check_preconditioner(
 ) -> None:
     """Check a preconditioner in runs on strongly convex problems, with the full gradient and with `SVRG`.
 
-    Its `solve` must be linear, symmetric and positive definite. It must leave its inputs unchanged, return
-    a new array each time, and keep runs independent of each other.
+    Its `solve` must be linear, symmetric and positive definite. It must leave its inputs and its state
+    unchanged, return a new array each time, and keep runs independent of each other.
 
     Parameters
     ----------
@@ -64,7 +64,7 @@ class _Preconditioner(Spy):
         self.inputs.lend(x=x, gradient=gradient)
         answer = Metric(self.piece)
         if offers(self.piece, Preconditioner):
-            answer = self.piece.metric(state, estimate)
+            answer = self.ask(self.piece.metric, state, estimate, rng=estimate.rng)
             check_answer(self.piece, "metric", answer, Metric)
         expect_step("its step", answer.step)
         expect(answer.gap is None or answer.gap >= 0, f"its gap is {answer.gap}, but f − f* is not negative")

@@ -5,17 +5,31 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from optkit import linesearch
 from optkit._run.answers import check_answer
+from optkit._support.arrays import identity
 from optkit._support.checks import check_choice, check_count
-from optkit._support.contracts import check_piece
-from optkit.protocols import LineSearch, SearchResult, SearchStatus
+from optkit._support.contracts import check_piece, offers
+from optkit.protocols import (
+    Approach,
+    Array,
+    Estimate,
+    FirstTrial,
+    HasFirstTrial,
+    LineSearch,
+    Point,
+    SearchResult,
+    SearchStatus,
+)
 from optkit.testing._conditions import Verdict, approximate_wolfe, armijo, strong_wolfe, weak_wolfe
 from optkit.testing._falsify import Cases, Fault, expect, falsify
 from optkit.testing._lines import GENTLE, SHAPES, SOLVABLE, LineFunction
 from optkit.testing._strategies import line_functions
+from optkit.testing._watch import Spy
 
 Condition = Callable[..., object]
 
@@ -137,6 +151,30 @@ def _bind(condition: Condition, search: LineSearch, constants: Mapping[str, floa
     return holds
 
 
+class _Along(NamedTuple):
+    """A line function as an objective in one variable."""
+
+    line: LineFunction
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        value, slope = self.line(float(x[0]))
+        return value, np.array([slope])
+
+
+def _memory(search: Any, line: LineFunction) -> Any:
+    """The state with which a search that has `first_trial` would meet this line at the start of a run."""
+    if not offers(search, HasFirstTrial):
+        return None
+    objective, x = _Along(line), np.zeros(1)
+    point = Point(x, *objective.value_and_gradient(x))
+    estimate = Estimate(objective, point, checkpoint=point)
+    approach = Approach(estimate, identity, np.ones(1), line.ray().slope, line.first_step, 0.0, 0)
+    trial = search.first_trial(None, approach)
+    check_answer(search, "first_trial", trial, FirstTrial)
+    Spy(search).ask(search.first_trial, trial.state, approach._replace(steps=1), rng=np.random.default_rng(0))
+    return trial.state
+
+
 def _search(search: LineSearch, line: LineFunction) -> tuple[SearchResult, list[float]]:
     trials: list[float] = []
 
@@ -147,7 +185,7 @@ def _search(search: LineSearch, line: LineFunction) -> tuple[SearchResult, list[
         expect(len(trials) <= ENDLESS, f"it had not stopped after {ENDLESS} trials")
         return line(step)
 
-    found = search.search(line.ray()._replace(phi=phi))
+    found = search.search(line.ray()._replace(phi=phi, state=_memory(search, line)))
     check_answer(search, "search", found, SearchResult)
     return found, trials
 

@@ -97,8 +97,11 @@ def _settings(value: Any) -> dict[str, Any]:
         parameters = inspect.signature(kind).parameters
     except ValueError:
         raise _UnwritableError from None
-    settings = {}
+    settings: dict[str, Any] = {}
     for name, parameter in parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD and isinstance(getattr(value, name, None), dict):
+            settings |= getattr(value, name)
+            continue
         stored = next((key for key in (name, f"_{name}") if hasattr(value, key)), None)
         if stored is None or parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise _UnwritableError

@@ -1,12 +1,15 @@
 """What the checks watch for in every piece: changed inputs, and runs that depend on one another."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from optkit._run.optimizer import Optimizer
+from optkit._run.plain import Codec
 from optkit._support.arrays import is_array
 from optkit._support.contracts import lacks
 from optkit.protocols import Array
@@ -16,6 +19,8 @@ from optkit.testing._strategies import finite_sums, smooth_objectives
 
 # The steps of one run: more reaches the later phases of a piece, and makes every case dearer.
 STEPS = 24
+# The calls of one run that are made twice.
+REPEATED_CALLS = 6
 # A run ends once its gradient has shrunk this much. Beyond it, rounding excuses almost anything.
 REDUCTION = {"float64": 1e-5, "float32": 1e-2}
 
@@ -43,6 +48,36 @@ class Spy:
         self.piece = piece
         self.needs = getattr(piece, "needs", ())
         self.inputs = Inputs()
+        self._repeats = 0
+
+    def ask(self, method: Callable[..., Any], state: Any, *given: Any, rng: Generator) -> Any:
+        """`method(state, *given)`. Early calls are made twice, as one is when a run resumes inside a step."""
+        if state is None or self._repeats >= REPEATED_CALLS:
+            return method(state, *given)
+        self._repeats += 1
+        draws = rng.bit_generator.state
+        first = self._contents(method(state, *given))
+        rng.bit_generator.state = draws
+        answer = method(state, *given)
+        expect(
+            self._contents(answer) == first,
+            "it answered the same call differently the second time, so a run that is stopped inside a step "
+            "would resume differently. Do not change `state` in place: return a new one. State leaks too "
+            "if it is kept on the piece, or if random numbers come from anywhere but `rng`",
+        )
+        return answer
+
+    def _contents(self, answer: Any) -> Any:
+        """What an answer holds now, in a form that later changes to it do not reach."""
+        contents: list[Any] = []
+        for kind, detail, *parts in self._codec.encode(answer):
+            shown = detail.tobytes() if isinstance(detail, np.ndarray) else kind == "object" or repr(detail)
+            contents.append(hash((kind, shown, *(contents[part] for part in parts))))
+        return contents[-1]
+
+    @cached_property
+    def _codec(self) -> Codec:
+        return Codec([type(self.piece).__module__])
 
 
 def expect_vector(name: str, vector: Array, model: Array) -> None:

@@ -1,0 +1,72 @@
+"""A line search that was not written for optkit, as a piece that can be checked or run."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from optkit.protocols import Ray, SearchResult, SearchStatus
+
+
+class AdaptedSearch:
+    """Makes a `LineSearch` of a function that is called as `scipy.optimize.line_search` is.
+
+    The function is given a problem in one variable, along which a step of 1 is the ray's `first_step`. It
+    gets the ray's `max_step` as `amax` if it has that parameter; otherwise values beyond it are infinite.
+
+    Parameters
+    ----------
+    function
+        `function(f, gradient, x, direction)` returns the step, or a tuple that starts with it. None, as the
+        step or as the tuple's last item, reports a failure. Wrap any other form in a lambda.
+    **keywords
+        Further arguments of `function`. `check_line_search` reads constants such as `c2` from them.
+
+    Examples
+    --------
+    >>> from scipy.optimize import line_search
+    >>> from optkit.testing import AdaptedSearch, LineFunction
+    >>> AdaptedSearch(line_search, c2=0.4).search(LineFunction("quadratic").ray()).step
+    1.0
+    """
+
+    def __init__(self, function: Callable[..., Any], **keywords: Any) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be a line search to call, not {function!r}")
+        self.function, self.keywords = function, keywords
+        parameters = inspect.signature(function).parameters
+        self._takes_amax = "amax" in parameters and "amax" not in keywords
+        for name in ("c1", "c2"):
+            default = parameters[name].default if name in parameters else None
+            if isinstance(constant := keywords.get(name, default), float):
+                setattr(self, name, constant)
+
+    def search(self, ray: Ray) -> SearchResult:
+        unit, values = min(ray.first_step, ray.max_step), {0.0: ray.value}
+
+        @cache
+        def phi(step: float) -> tuple[float, float]:
+            if step > ray.max_step:
+                return math.inf, math.nan
+            value, slope = ray.phi(step) if step else (ray.value, ray.slope)
+            values[step] = value if math.isfinite(value) else math.inf
+            return value, slope
+
+        limit = {"amax": ray.max_step / unit} if self._takes_amax and ray.max_step < math.inf else {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A failure is reported by the result.
+            answer = self.function(
+                lambda x: phi(float(x[0]))[0],
+                lambda x: np.array([phi(float(x[0]))[1]]),
+                np.zeros(1),
+                np.array([unit]),
+                **self.keywords | limit,
+            )
+        first, last = (answer[0], answer[-1]) if isinstance(answer, tuple) else (answer, answer)
+        if first is None or last is None:
+            return SearchResult(min(values, key=values.__getitem__), SearchStatus.EXHAUSTED)
+        return SearchResult(float(first) * unit)
