@@ -42,13 +42,14 @@ def open_run(
     if file is None or (saved := file.read(space.start)) is None:
         return _afresh(loop, options, file)
     try:
-        if saved["pieces"] != loop.kinds:
-            raise file.refusal("comes from another method")
-        if not space.is_like(saved_problem(saved, objective, None, None).space):
-            raise file.refusal("is for other variables, or other bounds")
-        loop = loop_on(saved_problem(saved, objective, None, None))
-    except (KeyError, TypeError) as error:
+        problem = saved_problem(saved, objective, None, None)
+    except (LookupError, TypeError) as error:
         raise file.refusal(f"is damaged ({error!r})") from error
+    if saved["pieces"] != loop.kinds:
+        raise file.refusal("comes from another method")
+    if not space.is_like(problem.space):
+        raise file.refusal("is for other variables, or other bounds")
+    loop = loop_on(problem)
     if (progress := restore(saved, loop)) is None:
         raise file.refusal("comes from another objective")
     return Run(loop, progress, options, file)

@@ -1,0 +1,202 @@
+"""The option `checkpoint`, and what a saved state holds."""
+
+import io
+import json
+import pickle
+import pickletools
+import shutil
+import subprocess
+import sys
+from collections import Counter, deque
+from dataclasses import dataclass
+from pathlib import Path
+from zipfile import ZipFile
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import optkit
+from optkit import minimize
+from optkit._run import plain, state_file
+from optkit.protocols import Direction
+from tests.released import programs
+from tests.smooth_problems import START, rosen, rosen_der
+
+CALLS = programs.calls()
+
+
+def assert_same_bits(resumed, whole):
+    assert (resumed.status, resumed.nit, resumed.nfev) == (whole.status, whole.nit, whole.nfev)
+    assert_array_equal(resumed.history.fun, whole.history.fun)
+    assert_array_equal(resumed.x, whole.x)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.ckpt"
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_run_resumes_to_the_same_bits_from_the_file_of_any_step(name, path, monkeypatch):
+    arguments, limit, files, steps = CALLS[name][0], {"maxiter": 4}, [], iter(range(10**6))
+
+    def write_and_keep(file, data):
+        if next(steps) in (0, 2, 7, 60):
+            file.write(data())
+            files.append(path.read_bytes())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(state_file.StateFile, "write_if_due", write_and_keep)
+        whole = minimize(**arguments, options=limit | {"checkpoint": path})
+    assert_same_bits(whole, minimize(**arguments, options=limit))
+    assert files
+    for contents in files:
+        path.write_bytes(contents)
+        assert_same_bits(minimize(**arguments, options=limit | {"checkpoint": path}), whole)
+
+
+@pytest.mark.parametrize("moment", ["evaluating", "writing"])
+def test_a_killed_process_resumes_to_the_same_bits(path, moment):
+    program = f"""
+import os, optkit
+from optkit._run import state_file
+from tests.smooth_problems import START, rosen
+state_file.WORK_PER_SAVE, calls = 0, iter(range(10**6))
+def dying(function, at):
+    return lambda *arguments: os._exit(9) if next(calls) == at else function(*arguments)
+if {moment == "writing"}:
+    os.fsync = dying(os.fsync, 5)
+else:
+    rosen = dying(rosen, 40)
+optkit.minimize(rosen, START, options={{"checkpoint": {str(path)!r}}})
+"""
+    assert subprocess.run([sys.executable, "-c", program], cwd=Path(__file__).parents[2]).returncode == 9
+    seen = []
+    resumed = minimize(rosen, START, callback=seen.append, options={"checkpoint": path})
+    assert_same_bits(resumed, minimize(rosen, START))
+    assert 0 < len(seen) < resumed.nit
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_a_finished_run_is_not_run_again_and_a_raised_limit_goes_on(path):
+    minimize(rosen, START, options={"checkpoint": path, "maxiter": 5})
+    assert minimize(rosen, START, options={"checkpoint": path, "maxiter": 8}).nit == 8
+    whole = minimize(rosen, START, options={"checkpoint": path})
+    again = minimize(rosen, START, callback=pytest.fail, options={"checkpoint": path})
+    assert again.success
+    assert_array_equal(again.x, whole.x)
+
+
+def rewritten(contents, **changes):
+    buffer = io.BytesIO()
+    with ZipFile(io.BytesIO(contents)) as old, ZipFile(buffer, "w") as new:
+        for name in old.namelist():
+            text = old.read(name)
+            new.writestr(name, json.dumps(json.loads(text) | changes) if name.endswith("json") else text)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "changes", "text"),
+    [
+        (lambda good: b"", {}, "damaged"),
+        (lambda good: good[: len(good) // 2], {}, "damaged"),
+        (lambda good: good[:200] + bytes([good[200] ^ 1]) + good[201:], {}, "damaged"),
+        (lambda good: pickle.dumps({"format": 2}), {}, "not an optkit checkpoint"),
+        (lambda good: rewritten(good, format=99), {}, "newer optkit"),
+        (lambda good: rewritten(good, meter=None), {}, "damaged"),
+        (bytes, {"method": "CG"}, "another method"),
+        (bytes, {"x0": np.zeros(3)}, "other variables"),
+        (bytes, {"bounds": [(-5, 5)] * 2}, "other bounds"),
+        (bytes, {"fun": lambda x: rosen(x - 1)}, "another objective"),
+    ],
+)
+def test_a_file_that_does_not_fit_is_refused_and_left_as_it_is(path, spoil, changes, text):
+    call = {"fun": rosen, "x0": START, "method": "L-BFGS-B", "options": {"checkpoint": path, "maxiter": 3}}
+    minimize(**call)
+    path.write_bytes(contents := spoil(path.read_bytes()))
+    with pytest.raises(ValueError, match=text):
+        minimize(**call | changes)
+    assert path.read_bytes() == contents
+
+
+def test_a_checkpoint_of_format_2_resumes(path):
+    shutil.copy(Path(__file__).with_name("format_2.ckpt"), path)
+    result = minimize(programs.rosen, START, method="L-BFGS", options={"checkpoint": path})
+    assert result.success
+    assert result.history.time[5] > 0
+    assert result.history.fun[0] == programs.rosen(np.array(START))
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
+
+
+@dataclass(slots=True)
+class Totals:
+    steps: np.int64
+    recent: deque
+
+
+class Diary:
+    pass
+
+
+class Remembering:
+    def __init__(self, extra=None):
+        self.extra = extra
+
+    def direction(self, last, position):
+        diary, steps, recent = Diary(), np.int64(0), deque(maxlen=2)
+        if last:
+            assert (type(last), type(last.totals), last.problem) == (Diary, Totals, position.problem)
+            steps, recent = last.totals.steps + 1, deque(last.totals.recent, last.totals.recent.maxlen)
+        recent.append(position.gradient)
+        diary.totals, diary.problem, diary.extra = Totals(steps, recent), position.problem, self.extra
+        return Direction(-position.gradient - sum(recent) / (5 + steps), diary)
+
+
+def test_a_users_own_classes_come_back_from_a_checkpoint(path):
+    optimizer = optkit.Optimizer(direction=Remembering({(1, "a"): {2.5}}))
+    optimizer.minimize(rosen, START, maxiter=4, checkpoint=path)
+    resumed = optimizer.minimize(rosen, START, maxiter=9, checkpoint=path)
+    assert_same_bits(resumed, optimizer.minimize(rosen, START, maxiter=9))
+
+
+def test_a_state_that_is_not_plain_is_refused_by_a_checkpoint_and_kept_by_a_pickle(path):
+    optimizer = optkit.Optimizer(direction=Remembering(np.sin))
+    with pytest.raises(TypeError, match="cannot hold the ufunc"):
+        optimizer.minimize(rosen, START, checkpoint=path)
+    assert list(path.parent.iterdir()) == []
+    state = pickle.loads(pickle.dumps(optimizer.minimize(rosen, START, maxiter=4).state))
+    resumed = optimizer.minimize(rosen, state=state, maxiter=5)
+    assert_same_bits(resumed, optimizer.minimize(rosen, START, maxiter=9))
+
+
+@pytest.mark.parametrize("name", ["cgvr", "slbfgs", "L-BFGS", "hinge", "wide", "bounds"])
+def test_a_pickled_state_names_no_class_of_ours_but_state(name):
+    arguments, early = CALLS[name]
+    operations = pickletools.genops(pickle.dumps(minimize(**arguments, options=early).state, protocol=2))
+    names = {argument for code, argument, _ in operations if code.name == "GLOBAL"}
+    assert {name for name in names if "optkit" in name} == {"optkit State"}
+
+
+def test_no_two_of_our_records_look_alike():
+    ours = [kind for kind in plain.Codec(())._kinds if kind.__module__.startswith("optkit.")]
+    assert [label for label, count in Counter(map(plain._label, ours)).items() if count > 1] == []
+
+
+@pytest.mark.parametrize("jac", [True, False])
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_a_state_on_another_objective_keeps_only_x(jac, offset):
+    def solve(shift, **options):
+        gradient = (lambda x: rosen_der(x - shift)) if jac else None
+        return minimize(lambda x: offset + rosen(x - shift), START, jac=gradient, options=options)
+
+    resumed = solve(0.5, state=solve(0.0).state)
+    assert resumed.fun == offset + rosen(resumed.x - 0.5)
+    np.testing.assert_allclose(resumed.x, 1.5, atol=0.05 if offset else 1e-4)
+
+
+@pytest.mark.parametrize("other", [programs.linear(500), programs.linear(loss="squared_hinge")])
+def test_a_state_on_other_data_reaches_that_optimum(other):
+    resumed = minimize(other, options={"state": minimize(programs.linear()).state})
+    assert resumed.fun == pytest.approx(minimize(other).fun, rel=1e-9)
