@@ -34,7 +34,6 @@ class Codec:
 
     def __init__(self, modules: Collection[str]) -> None:
         self._modules = {module for module in modules if not _is_ours(module)}
-        self._kinds = dict.fromkeys(kind for base in (tuple, object) for kind in self._records(base))
 
     @cached_property
     def _classes(self) -> dict[str, type]:
@@ -43,16 +42,23 @@ class Codec:
         def rank(kind: type) -> tuple[bool, bool]:
             return kind.__module__ in self._modules, _is_ours(str(kind.__module__))
 
-        return {_label(kind): kind for kind in sorted(self._kinds, key=rank)}
+        return {
+            _label(kind): kind for kind in sorted([*self._records(tuple), *self._records(object)], key=rank)
+        }
 
     def _records(self, base: type) -> Iterator[type]:
         kind: type
         for kind in type.__subclasses__(base):
-            module = str(kind.__module__)
-            ours = _is_ours(module) and dataclasses.is_dataclass(kind)
-            if hasattr(kind, "_fields") if issubclass(kind, tuple) else ours or module in self._modules:
+            if self._is_record(kind):
                 yield kind
                 yield from self._records(kind)
+
+    def _is_record(self, kind: type) -> bool:
+        if issubclass(kind, tuple):
+            return hasattr(kind, "_fields")
+        ours = dataclasses.is_dataclass(kind)
+        homes = [str(base.__module__) for base in kind.__mro__[:-1]]
+        return bool(homes) and all(home in self._modules or (ours and _is_ours(home)) for home in homes)
 
     def encode(self, root: object) -> list[Node]:
         """The last node is the root. Arrays are not copied, and what is not plain stays as an "object"."""
@@ -97,7 +103,7 @@ class Codec:
             return "numpy scalar", np.asarray(value), ()
         if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
             return "generator", value.bit_generator.state, ()
-        if kind in self._kinds and (attributes := _attributes(value)) is not None:
+        if self._is_record(kind) and (attributes := _attributes(value)) is not None:
             return "record", _label(kind), [attributes, *(value if isinstance(value, tuple) else ())]
         return "array" if is_array(value) else "object", value, ()
 

@@ -1,7 +1,6 @@
 """What the checks watch for in every piece: changed inputs, and runs that depend on one another."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -62,22 +61,19 @@ class Spy:
         expect(
             self._contents(answer) == first,
             "it answered the same call differently the second time, so a run that is stopped inside a step "
-            "would resume differently. Do not change `state` in place: return a new one. State leaks too "
-            "if it is kept on the piece, or if random numbers come from anywhere but `rng`",
+            "would resume differently. Do not change `state` in place: return a new one. State leaks between "
+            "runs too, unless you keep what changes in `state`, not on the piece, and draw random numbers "
+            "from `rng` alone",
         )
         return answer
 
     def _contents(self, answer: Any) -> Any:
         """What an answer holds now, in a form that later changes to it do not reach."""
         contents: list[Any] = []
-        for kind, detail, *parts in self._codec.encode(answer):
+        for kind, detail, *parts in Codec([type(self.piece).__module__]).encode(answer):
             shown = detail.tobytes() if isinstance(detail, np.ndarray) else kind == "object" or repr(detail)
             contents.append(hash((kind, shown, *(contents[part] for part in parts))))
         return contents[-1]
-
-    @cached_property
-    def _codec(self) -> Codec:
-        return Codec([type(self.piece).__module__])
 
 
 def expect_vector(name: str, vector: Array, model: Array) -> None:

@@ -180,7 +180,8 @@ def test_a_pickled_state_names_no_class_of_ours_but_state(name):
 
 
 def test_no_two_of_our_records_look_alike():
-    ours = [kind for kind in plain.Codec(())._kinds if kind.__module__.startswith("optkit.")]
+    records = {kind for base in (tuple, object) for kind in plain.Codec(())._records(base)}
+    ours = [kind for kind in records if kind.__module__.startswith("optkit.")]
     assert [label for label, count in Counter(map(plain._label, ours)).items() if count > 1] == []
 
 

@@ -82,15 +82,14 @@ class Adam:
 
 
 class BarzilaiBorwein:
-    """It keeps a dictionary as its state, and updates it in place."""
+    """It keeps a dictionary as its state."""
 
     def direction(self, state, position):
-        state, step = state or {}, None
+        step = None
         if state:
             s, y = position.x - state["x"], position.gradient - state["gradient"]
             step = s @ s / (s @ y) if s @ y > 0 else None
-        state.update(x=position.x, gradient=position.gradient)
-        return Direction(-position.gradient, state, step)
+        return Direction(-position.gradient, {"x": position.x, "gradient": position.gradient}, step)
 
 
 class RandomScaling:
