@@ -20,6 +20,7 @@ from optkit.io._words import Converter
 _MISSING_FEATURE = f"{_cells.MISSING}|na|nat"
 # A row of notes is sought among this many rows without numbers. More are rows of missing values.
 _NOTES_SOUGHT = 100
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 class Cells:
@@ -121,7 +122,8 @@ class Cells:
         """Refuse a row of units or a repeated header, which has words where the other rows have numbers."""
         finite = np.isfinite(self.matrix)
         strays = np.isinf(self.matrix)[:, 2 * finite.sum(axis=0) >= len(finite)].sum(axis=1)
-        for row in np.flatnonzero((strays > 1) & ~finite.any(axis=1))[:_NOTES_SOUGHT].tolist():
+        is_first = (np.arange(len(finite)) == 0) & (finite.shape[1] > 1)  # Where a row of units would be.
+        for row in np.flatnonzero((strays + is_first > 1) & ~finite.any(axis=1))[:_NOTES_SOUGHT].tolist():
             cells = [self.table.cells(row)[at].strip() for at in self._in_matrix]
             explained = (
                 fold(cell) in self._missing_words or any(map(str.isdigit, cell[:2])) for cell in cells
@@ -134,5 +136,5 @@ def amount(cell: str, decimal: str, unit: str = "") -> float | None:
     """The value of a cell that is a number, bare or in the given unit."""
     if (value := _cells.feature_value(cell, decimal)) is not None:
         return value
-    digits, found = split_unit(_cells.tidy(cell))
+    digits, found = split_unit(_cells.tidy(cell).translate(_FULL_WIDTH))
     return _cells.number(digits, decimal) if found.casefold() in ("", unit.casefold()) else None

@@ -50,7 +50,7 @@ def read_dataset(
     """Read a training file. A table's target is by default its last column."""
     choices, options = choices or Choices(), options or CsvOptions()
     with closing(read_blocks(path, options.encoding, options.skip_lines)) as source:
-        chosen, blocks = find_format(source, format, "libsvm")
+        chosen, blocks = find_format(source, format, "libsvm" if choices == Choices() else "csv")
         if chosen == "libsvm":
             if choices != Choices():
                 raise DataFileError(path, "this is a LIBSVM file, so its columns cannot be chosen")

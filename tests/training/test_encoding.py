@@ -106,6 +106,7 @@ def test_text_that_starts_below_the_first_rows_is_still_a_category(column):
         (["12,5 %", "3%", "0"], [12.5, 3, 0]),
         (["1 kg", "2.5kg", "7 kg"], [1, 2.5, 7]),
         (["5-", "(6)", "7"], [-5, -6, 7]),
+        (["１．５", "2", "3"], [1.5, 2, 3]),
         (["TRUE", "false", "true"], [1, 0, 1]),
     ],
 )
@@ -195,6 +196,7 @@ def test_a_table_of_nothing_but_text_keeps_all_its_rows(write, header):
     ("text", "message"),
     [
         ("c,a,b,y\n,kg,m,\nu,1,2,no\nv,3,4,yes\n", "line 2: the row has no numbers"),
+        ("c,a,b,y\n,,m,\nu,1,2,no\nv,3,4,yes\n", "line 2: the row has no numbers"),
         ("c,a,b,y\nu,1,2,no\nc,a,b,y\nv,3,4,yes\n", "line 3: the row has no numbers"),
         ("c,a,y\nu,1,0\nv,,1\nu,2,1\nTotal,3,2\n", "line 5: the last row holds totals"),
         ("c;a;y\nu;1,5;0\nv;2.5;1\nu;3,5;1\n", "line 3, column 'a': '2.5' is not a number with ','"),
