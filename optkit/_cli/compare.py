@@ -122,9 +122,11 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _targets(y: NDArray[Any], loss: str | None, name: str) -> tuple[str, NDArray[Any], str]:
-    """The loss, the targets, and what the title must say of them. Two classes are ±1 under every loss."""
+    """The loss, the targets, and what the title must say of them. Two classes are ±1 where they can be."""
     labels, counts = np.unique(y, return_counts=True)
     task = choose_task(y, loss, name)
+    if task.loss in ("softmax", "poisson"):
+        return task.loss, next(iter(task.targets(y))), ""
     if len(labels) == 2:
         return task.loss, np.where(y == labels[1], 1.0, -1.0), ""
     if task.labels is None:

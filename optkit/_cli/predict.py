@@ -47,7 +47,7 @@ def add_parser(commands: Any) -> None:
     add("-o", "--output", metavar="OUT", help="the file to write (default: standard output)")
     kind = parser.add_mutually_exclusive_group().add_argument
     kind("--scores", action="store_true", help="write x.w + b instead of labels")
-    kind("--probabilities", action="store_true", help="write probabilities instead (logistic loss only)")
+    kind("--probabilities", action="store_true", help="write probabilities instead (logistic and softmax)")
     add("--json", action="store_true", help="print the summary as JSON; without -o it holds the predictions")
     add("-q", "--quiet", action="store_true", help="show no summary")
     reading.add_options(parser, training=False)

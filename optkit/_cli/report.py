@@ -16,7 +16,12 @@ Metrics = Mapping[str, float | None]
 NAME_WIDTH = 11
 # More labels than this, or longer ones, do not fit on a line.
 _LABELS_SHOWN, _LONGEST_SHOWN = 6, 40
-_STYLES = {"accuracy": "accuracy {:.4f}", "auc": "AUC {:.4f}", "rmse": "RMSE {:.6g}"}
+_STYLES = {
+    "accuracy": "accuracy {:.4f}",
+    "auc": "AUC {:.4f}",
+    "rmse": "RMSE {:.6g}",
+    "deviance": "deviance {:.6g}",
+}
 
 
 def measure(path: str, model: TrainedModel, data: Dataset) -> Metrics:

@@ -17,15 +17,15 @@ from optkit._linear.objective import LOSSES
 from optkit._training import scaling
 from optkit._training.fitting import Solver
 from optkit._training.model_file import encode_model
-from optkit._training.task import MOST_CLASSES, choose_task
+from optkit._training.task import MOST_CLASSES, Task, choose_task
 from optkit._training.train import default_scaling, train
 from optkit.linesearch import FixedStep
 
 _DESCRIPTION = """\
 Fit a linear model to a data file by minimizing mean(loss) + l2*|w|^2, and save
-it. With more than two classes, each is fitted against the rest. In a table, text
-becomes one-hot features, missing numbers are filled in, and identifiers are left
-out; the summary says what was done with each column."""
+it. With more than two classes, each is fitted against the rest, unless the loss
+is softmax. In a table, text becomes one-hot features, missing numbers are filled
+in, and identifiers are left out; the summary says what became of each column."""
 
 _EXAMPLES = """\
 examples:
@@ -138,16 +138,17 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json:
         print(json.dumps(summary), file=stream)
     elif not arguments.quiet:
-        print(_show(summary, task.labels, show_columns(data, scale)), file=stream)
+        print(_show(summary, task, show_columns(data, scale)), file=stream)
 
 
-def _show(summary: dict[str, Any], labels: Any, columns: str) -> str:
-    task = "regression" if labels is None else f"{len(labels)} classes ({show_labels(labels)})"
+def _show(summary: dict[str, Any], task: Task, columns: str) -> str:
+    labels = task.labels
+    goal = "regression" if labels is None else f"{len(labels)} classes ({show_labels(labels)})"
     target = "" if summary["target"] is None else f", target {summary['target']!r}"
     scale = "" if summary["scale"] == "none" else f", {summary['scale']} scaling"
-    several = ", summed over the classes" if labels is not None and len(labels) > 2 else ""
+    several = ", summed over the classes" if task.n_problems > 1 else ""
     lines = {
-        "data": f"{summary['rows']:,} rows, {summary['features']:,} features{target}, {task}",
+        "data": f"{summary['rows']:,} rows, {summary['features']:,} features{target}, {goal}",
         "columns": columns,
         "model": f"{summary['loss']} loss, l2 = {summary['l2']:g}{scale}",
         "method": f"{summary['method']}, {'converged' if summary['converged'] else 'not converged'}",

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import norm
 
 from optkit._training.classes import positive_classes
+from optkit.losses import Poisson
 
 
 def class_metrics(
@@ -29,6 +30,11 @@ def class_metrics(
 
 def rmse(predicted: NDArray[Any], y: NDArray[Any]) -> float:
     return float(norm(predicted - y, check_finite=False)) / math.sqrt(len(y))
+
+
+def poisson_deviance(scores: NDArray[Any], y: NDArray[Any]) -> float | None:
+    """The mean deviance of counts whose means are exp(scores). None if a count is negative."""
+    return 2 * float(np.mean(Poisson().value(scores, y))) if y.min() >= 0 else None
 
 
 def auc(scores: NDArray[Any], positive: NDArray[np.bool_]) -> float | None:

@@ -3,18 +3,19 @@
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
+from scipy.special import logsumexp
 
 from optkit._training.classes import class_log_probabilities, predicted_classes
 from optkit._training.columns import take_columns
 from optkit._training.fitting import linear_scores
 from optkit._training.matching import read_in_memory, read_like
-from optkit._training.metrics import class_metrics, rmse
+from optkit._training.metrics import class_metrics, poisson_deviance, rmse
 from optkit._training.scaling import Scaling
 from optkit._training.schema import Schema
 from optkit.io._words import strings
@@ -65,21 +66,30 @@ class TrainedModel:
     ----------
     loss : str
         The name of the loss.
-    l2 : float
-        The weight of the penalty.
+    l2, l1 : float
+        The weights of the penalties.
     labels : ndarray or None
         The sorted labels of the classes, or None for regression.
     """
 
+    l1 = 0.0  # For a pickle from a release that had none.
+
     def __init__(
-        self, loss: str, l2: float, labels: NDArray[Any] | None, schema: Schema, parameters: Parameters
+        self,
+        loss: str,
+        l2: float,
+        labels: NDArray[Any] | None,
+        schema: Schema,
+        parameters: Parameters,
+        l1: float = 0.0,
     ) -> None:
-        self.loss, self.l2, self.labels = loss, l2, labels
+        self.loss, self.l2, self.l1, self.labels = loss, l2, l1, labels
         self._schema, self._parameters = schema, parameters
 
     def __repr__(self) -> str:
         task = "regression" if self.labels is None else f"{len(self.labels)} classes"
-        return f"<TrainedModel: {self._schema.n_features} features, {task}, {self.loss} loss, l2={self.l2:g}>"
+        penalty = f"l2={self.l2:g}" + f", l1={self.l1:g}" * bool(self.l1)
+        return f"<TrainedModel: {self._schema.n_features} features, {task}, {self.loss} loss, {penalty}>"
 
     @property
     def input_names(self) -> list[str] | None:
@@ -105,7 +115,7 @@ class TrainedModel:
         return self._parameters.unscaled[1].copy()
 
     def predict(self, data: Any) -> NDArray[Any]:
-        """A label, or for regression a value, for each row."""
+        """A label or a value for each row. Under the Poisson loss it is the expected count, exp(x·w + b)."""
         return self._labelled(self._apply(self._predicted, self._features(data)))
 
     def decision_function(self, data: Any) -> NDArray[np.float64]:
@@ -113,7 +123,7 @@ class TrainedModel:
         return self._apply(self._decisions, self._features(data))
 
     def predict_proba(self, data: Any) -> NDArray[np.float64]:
-        """The probability of each of `labels`, for each row. Only for the logistic loss."""
+        """The probability of each of `labels`, for each row. Only for the logistic and softmax losses."""
         self._require_probabilities()
         return self._apply(self._probabilities, self._features(data))
 
@@ -127,6 +137,14 @@ class TrainedModel:
 
     def _predicted(self, scores: NDArray[np.float64]) -> NDArray[Any]:
         """The value, or the position of the class among `labels`."""
+        if self.loss == "poisson":
+            with np.errstate(over="ignore"):
+                counts = np.exp(scores[:, 0])
+            if np.isinf(counts).any():
+                raise ValueError(
+                    f"a row has the score {scores.max():.6g}, whose count is too large for float64"
+                )
+            return counts
         return scores[:, 0] if self.labels is None else predicted_classes(scores)
 
     def _labelled(self, predicted: NDArray[Any]) -> NDArray[Any]:
@@ -140,15 +158,26 @@ class TrainedModel:
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def _probabilities(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.asarray(np.exp(class_log_probabilities(scores)))
+        # One score for two classes is a log-odds under either loss.
+        return np.asarray(
+            np.exp(class_log_probabilities(scores, self.loss if scores.shape[1] > 1 else "logistic"))
+        )
 
     def _require_probabilities(self) -> None:
-        if self.loss != "logistic":
-            raise ValueError(f"probabilities need the logistic loss, but this model has the {self.loss} loss")
+        if self.loss not in ("logistic", "softmax"):
+            raise ValueError(
+                f"probabilities need the logistic loss or softmax, but this model's is {self.loss}"
+            )
 
     def _measure(self, X: Any, truth: NDArray[Any]) -> dict[str, float | None]:
         """How well the model predicts `truth`, which for classes holds positions among `labels`."""
         predicted = self._apply(self._predicted, X)
+        scores = self._parameters.score_columns(X)
+        if self.loss == "poisson":
+            return {"rmse": rmse(predicted, truth), "deviance": poisson_deviance(next(scores), truth)}
         if self.labels is None:
             return {"rmse": rmse(predicted, truth)}
-        return class_metrics(predicted, self._parameters.score_columns(X), truth, len(self.labels))
+        if self.loss == "softmax" and len(self.labels) > 2:  # Rows are ranked by probability.
+            totals = self._apply(partial(logsumexp, axis=1), X)
+            scores = (column - totals for column in scores)
+        return class_metrics(predicted, scores, truth, len(self.labels))

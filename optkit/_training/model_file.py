@@ -25,9 +25,10 @@ from optkit.io._words import strings
 
 FORMAT, VERSION = "optkit-model", 2
 
+_LOSSES_OF_CLASSES = ("logistic", "softmax", "hinge", "squared_hinge", "squared")
 _DIALECT = ("header", "separator", "decimal", "encoding")
 # What the fields that version 1 lacks would have held.
-_VERSION_1: dict[str, Any] = {"dialect": dict.fromkeys(_DIALECT), "missing": [], "encodings": None}
+_VERSION_1: dict[str, Any] = {"l1": 0.0, "dialect": dict.fromkeys(_DIALECT), "missing": [], "encodings": None}
 _ENCODINGS: dict[str, tuple[type[Encoding], tuple[str, ...]]] = {
     "ignored": (Ignored, ("reason",)),
     "number": (Number, ("fill", "indicator", "unit")),
@@ -46,6 +47,7 @@ def encode_model(model: TrainedModel) -> str:
         "version": VERSION,
         "loss": model.loss,
         "l2": model.l2,
+        "l1": model.l1,
         "labels": None if model.labels is None else model.labels.tolist(),
         "n_features": schema.n_features,
         "index_base": None if schema.zero_based is None else int(not schema.zero_based),
@@ -119,15 +121,14 @@ def _read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _model(fields: dict[str, Any]) -> TrainedModel:
     loss, labels = _field(fields, "loss", str), _labels(fields)
-    _expect(
-        loss == "squared" or (loss in ("logistic", "hinge", "squared_hinge") and labels is not None), "loss"
-    )
+    _expect(loss in (("squared", "poisson") if labels is None else _LOSSES_OF_CLASSES), "loss")
     schema = _schema(fields, text_labels=labels is not None and labels.dtype.kind in "UO")
     problems = 1 if labels is None else len(positive_classes(len(labels)))
     parameters = _parameters(fields, problems, schema.n_features)
     if _field(fields, "crc32", int, NoneType) not in (None, _checksum(parameters, schema)):
         raise _Damage("its numbers do not match its checksum")
-    return TrainedModel(loss, float(_numbers(fields, "l2", ())), labels, schema, parameters)
+    l2, l1 = (float(_numbers(fields, name, ())) for name in ("l2", "l1"))
+    return TrainedModel(loss, l2, labels, schema, parameters, l1)
 
 
 def _labels(fields: dict[str, Any]) -> NDArray[Any] | None:

@@ -21,7 +21,7 @@ class Optimum(NamedTuple):
 
 def find_optimum(objective: LinearObjective) -> Optimum | None:
     """The optimum as closely as CGVR's estimate of the gap can vouch for it, or None if it cannot."""
-    x = np.zeros(objective.size)
+    x = np.zeros(objective._model.shape)
     # Beside an optimum of zero, no gap is relatively small.
     negligible = EXACT_FIT * objective.value_and_gradient(x)[0]
     for accuracy in _KINKED_ACCURACIES if objective.kinked else _ACCURACIES:

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optkit._support.limits import CLASSES
-from optkit._training.classes import one_against_rest
+from optkit._training.classes import class_targets, is_multiclass, positive_classes
 from optkit.io._errors import quote
 
 # Up to this many distinct whole numbers are taken for classes: more would take counts and ages for them too.
 MOST_CLASSES = 20
+
+REGRESSION_LOSSES = ("squared", "poisson")
 
 
 class Task(NamedTuple):
@@ -22,17 +24,22 @@ class Task(NamedTuple):
 
     @property
     def n_problems(self) -> int:
-        return 1 if self.labels is None or len(self.labels) == 2 else len(self.labels)
+        return (
+            1 if self.labels is None or is_multiclass(self.loss) else len(positive_classes(len(self.labels)))
+        )
 
     def targets(self, y: NDArray[Any]) -> Iterable[NDArray[Any]]:
         """The target of each problem."""
-        return [y] if self.labels is None else one_against_rest(y, self.labels)
+        return [y] if self.labels is None else class_targets(y, self.labels, self.loss)
 
 
 def choose_task(y: NDArray[Any], loss: str | None, name: str = "the target") -> Task:
     """The default `loss` is logistic, or for a measured quantity squared, with a warning."""
     text = y.dtype.kind in "UO"
-    if loss == "squared" and not text:
+    if loss == "poisson" and (text or y.min() < 0):
+        found = f"text such as {quote(str(y[0]))}" if text else f"the value {y.min():g}"
+        raise ValueError(f"{name} has {found}, but the Poisson loss needs counts, which are zero or more")
+    if loss and loss in REGRESSION_LOSSES and not text:
         return Task(loss, None)
     labels = np.unique(y)
     whole = not text and bool(((labels == labels.round()) & (abs(labels) <= 2**53)).all())
@@ -60,6 +67,6 @@ def choose_task(y: NDArray[Any], loss: str | None, name: str = "the target") -> 
         )
     if many and not text and (mostly_unique or not whole):
         raise ValueError(f"{found}, so they are not classes. For regression, give --loss squared.")
-    if many:
+    if many and not is_multiclass(loss or "logistic"):
         warnings.warn(f"{found}, and a model is trained for each of these classes.", stacklevel=2)
     return Task(loss or "logistic", labels)

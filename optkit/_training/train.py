@@ -25,7 +25,10 @@ def train(
     X, columns, scaling = prepare(data, scale)
     # `Scaling` relies on the intercept being free of the penalty.
     fitted = fit(X, task.targets(data.y), solver, loss=task.loss, l2=l2, observer=observer)
-    parameters = Parameters(columns, scaling, fitted.weights, fitted.intercepts)
+    weights, intercepts = fitted.weights, fitted.intercepts
+    if len(weights) == 2:  # Under softmax, only the difference between two classes' scores counts.
+        weights, intercepts = np.diff(weights, axis=0), np.diff(intercepts)
+    parameters = Parameters(columns, scaling, weights, intercepts)
     return TrainedModel(task.loss, l2, task.labels, data.schema, parameters), fitted
 
 
