@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._linear import validation
-from optkit._linear.rows.array import ArrayRows, is_sparse
+from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import Rows
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.resident import COMPILED_ENTRIES, as_targets, in_float64, resident_rows
 from optkit._linear.stores.base import Store
 from optkit._linear.stores.mapped import MappedStore, is_worth_streaming
+from optkit._linear.stores.pairing import computed
 from optkit._linear.stores.survey import survey
-from optkit._support.arrays import beside, namespace
+from optkit._support.arrays import beside, device_of, namespace
 from optkit.losses import Loss
 
 __all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare"]
@@ -34,10 +35,14 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
         from optkit._linear.stores.dask import DaskStore
 
         data = _in_blocks(DaskStore(X, y, sample_weight), loss)
-    elif is_worth_streaming(matrix := validation.as_matrix(X)):
-        data = _in_blocks(MappedStore(matrix, y, sample_weight), loss)
     else:
-        data = _in_memory(matrix, y, sample_weight, loss)
+        X, y, sample_weight = computed(X, y, sample_weight)
+        matrix = validation.as_matrix(X)
+        if is_worth_streaming(matrix):
+            data = _in_blocks(MappedStore(matrix, y, sample_weight), loss)
+        else:
+            with device_of(validation.stored(matrix)):
+                data = _in_memory(matrix, y, sample_weight, loss)
     validation.check_total_weight(data.total_weight)
     if data.rows.entries <= EAGER_CHECK_ENTRIES:
         check_finite(data.rows)
@@ -45,7 +50,9 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
 
 
 def check_finite(rows: Rows) -> None:
-    if found := rows.find_non_finite():
+    with rows.running():
+        found = rows.find_non_finite()
+    if found:
         row, column, value = found
         raise ValueError(
             f"X contains {validation.name_of(value)} at row {row}, column {column}. Drop or impute it."
@@ -71,7 +78,7 @@ def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
 
 def _in_memory(matrix: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
     validation.check_structure(matrix)
-    model, n = matrix.data if is_sparse(matrix) else matrix, matrix.shape[0]
+    model, n = validation.stored(matrix), matrix.shape[0]
     y = beside(validation.as_vector("y", y, n), model)
     classes = validation.labels_in(y, loss)
     encoding = validation.encoding(classes, loss)

@@ -31,6 +31,11 @@ def as_matrix(X: Any) -> Any:
     return X
 
 
+def stored(matrix: Any) -> Array:
+    """The array that holds the values of a dense or CSR matrix."""
+    return matrix.data if is_sparse(matrix) else matrix
+
+
 def as_numbers(name: str, values: Any) -> Array:
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries. Drop or impute them.")

@@ -68,14 +68,23 @@ def _sides(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
                 "bounds must be a scipy.optimize.Bounds, or a sequence of one (min, max) pair per variable"
             ) from None
         sides = [
-            [-math.inf if low is None else np.asarray(low).item() for low, _ in pairs],
-            [math.inf if high is None else np.asarray(high).item() for _, high in pairs],
+            [-math.inf if low is None else _number(low) for low, _ in pairs],
+            [math.inf if high is None else _number(high) for _, high in pairs],
         ]
-    lower, upper = (np.asarray(side, dtype=float).ravel() for side in sides)
+    lower, upper = (_on_host(side).astype(float).ravel() for side in sides)
     for side in (lower, upper):
         if side.size not in (1, size):
             raise ValueError(f"there are {side.size} bounds for the {size} variables of x0")
     return np.resize(lower, size), np.resize(upper, size)
+
+
+def _number(value: Any) -> Any:
+    return value if isinstance(value, float | int) else _on_host(value).item()
+
+
+def _on_host(values: Any) -> Array:
+    """Numbers, or an array from any device: a reduction in CuPy gives a 0-d array, not a number."""
+    return to_host(values) if is_array(values) else np.asarray(values)
 
 
 def _rounded_inwards(lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """The array backend: the few operations that the array API standard leaves to us."""
 
 import math
+import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,9 +37,20 @@ def to_host(array: Array) -> np.ndarray[Any, Any]:
     if is_cupy_array(array):
         return np.asarray(array.get())
     if is_torch_array(array):
-        return np.asarray(array.detach().cpu())
+        array = array.detach().cpu()
+        return np.asarray(array.float() if str(array.dtype) == "torch.bfloat16" else array)  # NumPy lacks it.
     host = namespace(array).asarray(0.0).device
     return np.from_dlpack(array.to_device(host))
+
+
+def is_cupy(array: object) -> bool:
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+def device_of(array: Array) -> AbstractContextManager[object]:
+    """The context in which to compute with `array`. CuPy uses the current device, not its operands'."""
+    return array.device if is_cupy(array) else nullcontext()
 
 
 def like(values: Any, model: Array) -> Array:

@@ -7,8 +7,8 @@ under fork and under fits from several threads.
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent import futures
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,12 +18,38 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
+def pools_are_closed() -> bool:
+    """Whether the main thread has ended, after which no pool of `concurrent.futures` takes work."""
+    return not threading.main_thread().is_alive()
+
+
+class ThreadPool(futures.Executor):
+    """A `ThreadPoolExecutor`, except that once the main thread has ended the caller does the work itself."""
+
+    def __init__(self, threads: int) -> None:
+        self._pool: futures.Executor | None = None
+        with suppress(RuntimeError):  # Even importing the class is refused by then.
+            self._pool = futures.ThreadPoolExecutor(threads, thread_name_prefix="optkit")
+
+    def submit(self, work: Callable[..., Result], /, *args: Any, **keywords: Any) -> futures.Future[Result]:
+        if self._pool is not None:
+            with suppress(RuntimeError):
+                return self._pool.submit(work, *args, **keywords)
+        done: futures.Future[Result] = futures.Future()
+        done.set_result(work(*args, **keywords))
+        return done
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(wait, cancel_futures=cancel_futures)
+
+
 class _Shared:
     """The state of one process."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
-        self.pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 8), thread_name_prefix="optkit")
+        self.pool = ThreadPool(max(os.cpu_count() or 1, 8))
         self.blas_users = 0
         self.blas_limit: Any = None
 
@@ -75,12 +101,12 @@ def map_in_order(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[
                 return
             results[index] = work(tasks[index])
 
-    futures = [_shared.pool.submit(drain) for _ in range(helpers)]
+    started = [_shared.pool.submit(drain) for _ in range(helpers)]
     try:
         drain()
     finally:
         pending.clear()
-    for future in futures:
+    for future in started:
         if not future.cancel():
             future.result()
     return results

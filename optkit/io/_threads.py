@@ -2,11 +2,11 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextvars import copy_context
 from typing import TypeVar
 
-from optkit._support.threads import get_num_threads
+from optkit._support.threads import ThreadPool, get_num_threads
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,7 +24,7 @@ def map_ahead(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """Map on threads. Unlike `Executor.map`, take only a few items ahead of the consumer."""
     threads = thread_count()
     pending: deque[Future[R]] = deque()
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPool(threads) as pool:
         for item in items:
             pending.append(pool.submit(copy_context().run, function, item))
             if len(pending) > 2 * threads:

@@ -3,7 +3,6 @@
 import logging
 import os
 import pickle
-import signal
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from tests.backends.problems import FORMS, PseudoHuber, assert_close, data
 distributed = pytest.importorskip("distributed")
 da = pytest.importorskip("dask.array")
 sizeof = pytest.importorskip("dask.sizeof").sizeof
+psutil = pytest.importorskip("psutil")
 
 ROWS = 60_000
 
@@ -118,7 +118,7 @@ def test_a_fit_survives_the_death_of_a_worker(client):
         if not killed:
             holder = next(iter(client.who_has(blocks).values()))[0]
             killed.append(client.run(os.getpid, workers=[holder])[holder])
-            os.kill(killed[0], signal.SIGKILL)
+            psutil.Process(killed[0]).kill()
 
     objective = LinearObjective(blocks, y)
     undisturbed, result = minimize(objective), minimize(objective, callback=kill_a_holder_of_X)
@@ -126,3 +126,27 @@ def test_a_fit_survives_the_death_of_a_worker(client):
     assert result.nit > 1
     np.testing.assert_array_equal(result.x, undisturbed.x)
     assert result.fun == pytest.approx(minimize(LinearObjective(np.tanh(X), y)).fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("when", ["before", "during"])
+def test_a_closed_client_is_reported(client, when):
+    X, y = data()
+    with distributed.Client(client.scheduler.address) as own:
+        objective = LinearObjective(in_chunks(X), y)
+        if when == "before":
+            own.close()
+        with pytest.raises(RuntimeError, match="its client was closed"):
+            minimize(objective, callback=lambda x: own.close())
+    with pytest.raises(RuntimeError, match="its client was closed"):
+        objective.subset(np.arange(200))
+
+
+def test_labels_stay_with_the_rows_of_a_shuffled_frame(client):
+    pytest.importorskip("dask.dataframe", exc_type=ImportError)
+    X, _ = data()
+    frame = da.from_array(np.column_stack([X, X.sum(axis=1)]), chunks=(100, -1)).to_dask_dataframe(
+        list("abcdey")
+    )
+    frame = frame.shuffle("a")
+    objective = LinearObjective(frame[list("abcde")], frame["y"], "squared", 0)
+    assert objective.value_and_gradient([1, 1, 1, 1, 1, 0])[0] < 1e-25

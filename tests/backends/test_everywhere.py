@@ -210,3 +210,22 @@ def test_a_tensor_s_autograd_may_supply_the_gradient():
     result = minimize(fun, start, jac=True)
     assert not result.x.requires_grad
     assert_close(result.x, np.ones(3), 1e-5)
+
+
+def test_a_device_s_scalars_may_be_bounds(device):
+    ends = device.put(np.array([0.25, 0.5]))
+    xp = namespace(ends)
+    result = minimize(rosenbrock, device.put(np.full(2, 0.3)), bounds=[(xp.min(ends), xp.max(ends))] * 2)
+    assert_close(result.x, [0.5, 0.25], 1e-5)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared", "softmax"])
+@pytest.mark.parametrize("tensor", [False, True])
+def test_bfloat16_labels_and_weights_are_taken(loss, tensor):
+    torch = pytest.importorskip("torch")
+    X, y = data()
+    y = torch.tensor(y + 1, dtype=torch.bfloat16)
+    X = torch.tensor(X, dtype=torch.bfloat16)
+    result = minimize(LinearObjective(X if tensor else X.double().numpy(), y, loss, sample_weight=y + 1))
+    X, y = X.double().numpy(), y.double().numpy()
+    assert result.fun == pytest.approx(minimize(LinearObjective(X, y, loss, sample_weight=y + 1)).fun)

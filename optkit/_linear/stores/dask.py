@@ -1,10 +1,10 @@
 """Blocks of Dask arrays. Importing this module imports Dask."""
 
 import math
-import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from copy import copy
 from functools import partial
 from itertools import count
@@ -20,7 +20,15 @@ from optkit._linear import validation
 from optkit._linear.rows.array import is_sparse
 from optkit._linear.rows.base import HostArray
 from optkit._linear.stores.base import Block, Task
+from optkit._linear.stores.pairing import client_of, settled
 from optkit._support.arrays import to_host
+from optkit._support.threads import pools_are_closed
+
+_CLOSED = ("closing", "closed")
+_LOST = (
+    "Dask no longer has the data: its client was closed, or a worker died that held scattered blocks. "
+    "Build the objective again. Blocks that tasks load survive the loss of a worker."
+)
 
 
 class _Rounds(threading.local):
@@ -36,10 +44,11 @@ class DaskStore:
     """See `Store`. A round is one graph, so Dask recomputes whatever a lost worker held or was doing.
 
     On a cluster the blocks are persisted. Without one they are computed anew in each round, since they
-    may not fit in this machine's memory.
+    may not fit in this machine's memory, unless they come from a shuffle.
     """
 
     def __init__(self, X: Any, y: Any, weights: Any) -> None:
+        X, y, weights = settled(X, y, weights)
         X = _sized(X)
         validation.check_matrix_shape(X.shape)
         self.heights: Sequence[int] = X.chunks[0]
@@ -70,15 +79,11 @@ class DaskStore:
         # The last merge is made here, which spares the workers a hop.
         keys = [add(part) for part in task.inputs]  # type: ignore[arg-type]
         arrays = list(self._arrays.values())
-        get = dask.base.get_scheduler(scheduler=_client_of(arrays), collections=arrays)
         _rounds.count += 1
-        try:
-            return task.function(*get(graph, keys))
-        except CancelledError as error:
-            raise RuntimeError(
-                "Dask no longer has the data: its client was closed, or a worker died that held scattered "
-                "blocks. Build the objective again. Blocks that tasks load survive the loss of a worker."
-            ) from error
+        with self._reporting_loss() as client:
+            get = dask.base.get_scheduler(scheduler=client or _local_scheduler(), collections=arrays)
+            results = get(graph, keys)
+        return task.function(*results)
 
     def restricted(self, picks: Sequence[HostArray]) -> Self:
         twin = copy(self)
@@ -88,10 +93,27 @@ class DaskStore:
 
     def _hold(self, arrays: dict[str, Any]) -> None:
         lazy = list(arrays.values())
-        client = _client_of([*self._arrays.values(), *lazy])
-        held = dask.optimize(*lazy) if client is None else client.persist(lazy)
+        with self._reporting_loss(*lazy) as client:
+            held = dask.optimize(*lazy) if client is None else client.persist(lazy)
         self._arrays = self._arrays | dict(zip(arrays, held, strict=True))
         self._graph = self._graph | {key: node for array in held for key, node in array.dask.items()}
+
+    @contextmanager
+    def _reporting_loss(self, *more: Any) -> Iterator[Any]:
+        """Gives the client, if any. Dask has many errors for one that is closed, and this has one."""
+        client = client_of([*self._arrays.values(), *more])
+        if client and client.status in _CLOSED:
+            raise RuntimeError(_LOST)
+        try:
+            yield client
+        except Exception as error:
+            if isinstance(error, CancelledError) or (client and client.status in _CLOSED):
+                raise RuntimeError(_LOST) from error
+            raise
+
+
+def _local_scheduler() -> str | None:
+    return "synchronous" if pools_are_closed() else None
 
 
 def _on_block(function: Callable[[Block], Any], fields: tuple[str, ...], *values: Any) -> Any:
@@ -142,14 +164,3 @@ def _from_blocks(blocks: Sequence[HostArray]) -> Any:
     name = f"optkit-{uuid4().hex}"
     graph = {(name, i): block for i, block in enumerate(blocks)}
     return da.Array(graph, name, (tuple(map(len, blocks)),), blocks[0].dtype)
-
-
-def _client_of(arrays: list[Any]) -> Any:
-    """The client that holds the arrays' blocks, or else the one that would compute them, if any."""
-    distributed = sys.modules.get("distributed")
-    if distributed is None:
-        return None
-    if (futures := distributed.futures_of(arrays)) and futures[0].client is not None:
-        return futures[0].client
-    owner = getattr(dask.base.get_scheduler(collections=arrays), "__self__", None)
-    return owner if isinstance(owner, distributed.Client) else None
