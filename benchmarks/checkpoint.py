@@ -37,7 +37,8 @@ def share_spent_saving(*arguments, **keywords):
         options = {"checkpoint": path, "maxtime": SECONDS, "maxiter": np.inf}
         optkit.minimize(*arguments, **keywords, options=options)
         total = perf_counter() - began
-        return f"{sum(spent) / total:.1%} of {total:.1f} s, {len(spent) // 2} saves, {path.stat().st_size:,} bytes"
+        size = path.stat().st_size
+        return f"{sum(spent) / total:.1%} of {total:.1f} s, {len(spent) // 2} saves, {size:,} bytes"
 
 
 if __name__ == "__main__":
