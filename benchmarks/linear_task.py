@@ -1,5 +1,6 @@
 """A linear model to fit: its objective by code that no solver shares, optkit's fit, and the peers."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -49,24 +50,26 @@ class Task:
 
     def optimum(self) -> float:
         """The least value, to a hundredth of `gap`. The race also checks that no peer gets below it."""
-        start = self.fit(gap_tol=self.gap / 100).x
+        start = self.fit(gap_tol=self.gap / 100 if self.loss == "hinge" else 1e-11).x
         if self.loss == "hinge":
             return self.value(start)
-        options = {"ftol": 0, "gtol": 1e-11, "maxcor": 50}
+        # By strong convexity, f − f* ≤ ‖g‖² / (4·l2).
+        enough = math.sqrt(4 * self.l2 * self.gap / 100 * self.value(start))
+        options = {"ftol": 0, "gtol": enough / math.sqrt(len(start)), "maxcor": 20, "maxiter": 300}
         found = scipy.optimize.minimize(
             self._value_and_gradient, start, jac=True, method="L-BFGS-B", options=options
         )
-        if found.jac @ found.jac / (4 * self.l2) > self.gap / 100 * found.fun:
+        if np.linalg.norm(found.jac) > enough:
             raise RuntimeError("strong convexity does not prove the reference optimal")
         return float(found.fun)
 
     def peers(self) -> dict[str, Peer]:
         """By name. Calibration is quickest if the fastest come first."""
-        kinds = {"logistic": (7, 0), "squared_hinge": (1, 2), "hinge": (3,)}[self.loss]
-        peers: dict[str, Peer] = {"Snap ML": linear_peers.snap}
+        kinds = {"logistic": (0, 7), "squared_hinge": (2, 1), "hinge": (3,)}[self.loss]
+        peers: dict[str, Peer] = {f"LIBLINEAR -s {k}": partial(linear_peers.liblinear, k) for k in kinds}
         if self.loss != "hinge":
             peers["Cyanure"] = linear_peers.cyanure
-        peers |= {f"LIBLINEAR -s {kind}": partial(linear_peers.liblinear, kind) for kind in kinds}
+        peers["Snap ML"] = linear_peers.snap
         if self.loss == "logistic":
             solvers = ["newton-cholesky", "lbfgs"] if self.X.shape[1] < 5000 else ["lbfgs"]
             peers |= {f"scikit-learn {name}": partial(linear_peers.scikit_learn, name) for name in solvers}

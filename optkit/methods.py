@@ -3,7 +3,7 @@
 from optkit._run.optimizer import Optimizer
 from optkit._support.checks import suggest
 from optkit.directions import BFGS, LBFGS, Momentum, PolakRibierePlus, SampledLBFGS, SteepestDescent
-from optkit.gradients import SVRG, LaggedSVRG, Minibatch, PlainSVRG, Smoothing
+from optkit.gradients import SVRG, DualAscent, LaggedSVRG, Minibatch, PlainSVRG, Smoothing
 from optkit.linesearch import BisectionWolfe, FixedStep, StrongWolfe
 from optkit.preconditioners import SampledHessian
 
@@ -11,7 +11,7 @@ __all__ = ["get", "names"]
 
 _METHODS = {
     "cgvr": Optimizer(
-        gradient=Smoothing(SVRG()),
+        gradient=DualAscent(Smoothing(SVRG())),
         direction=PolakRibierePlus(),
         line_search=StrongWolfe(c2=0.1),
         preconditioner=SampledHessian(),

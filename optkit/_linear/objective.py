@@ -17,7 +17,7 @@ from optkit._support.arrays import inner, like, namespace
 from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import check_entrywise, check_piece
 from optkit.losses import Loss
-from optkit.protocols import Array, Curvature, CurvatureRequest, Line, Point, Traits
+from optkit.protocols import Array, Curvature, CurvatureRequest, Dual, DualRequest, Line, Point, Traits
 
 LOSSES: dict[str, Loss] = {
     "squared": losses.Squared(),
@@ -30,6 +30,9 @@ LOSSES: dict[str, Loss] = {
 # Relative gaps. A kink makes the last digits dear. On a small problem they cost a millisecond, and settle
 # the coefficients.
 USUAL_GAP, KINKED_GAP, SMALL_PROBLEM_GAP = 1e-6, 1e-4, 1e-14
+# The cost of a Hessian, in steps, beyond which dual sweeps are tried first. Dense rows overlap more, which
+# slows the sweeps.
+DEAR_SPARSE, DEAR_DENSE = 3.0, 25.0
 
 
 class LinearObjective:
@@ -153,6 +156,17 @@ class LinearObjective:
     def gap_bound(self, point: Point, wanted: float) -> tuple[float, float]:
         """The bound on f − f* that the l2 penalty gives, and the passes that it took."""
         return models.gap_bound(self._model, point, wanted, self._hessians.diagonal)
+
+    def dual_ascent(self, request: DualRequest) -> Dual | None:
+        """Sweeps over the rows' multipliers, where the loss has a kink or the Hessian is dear."""
+        model = self._model
+        (n, d), entries = model.rows.shape, model.rows.entries
+        dear = min(models.factor_costs(model)) > (DEAR_SPARSE if entries < n * d / 4 else DEAR_DENSE)
+        if not model.l2 or entries < inputs.COMPILED_ENTRIES or not (dear or self.kinked):
+            return None
+        from optkit._linear.dual.ascent import ascend
+
+        return ascend(model, request)
 
     @property
     def kinked(self) -> bool:

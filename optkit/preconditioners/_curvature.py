@@ -93,7 +93,9 @@ class SampledHessian:
     """
 
     def metric(self, state: _Model | None, estimate: Estimate) -> Metric:
-        curved, point = _curved(estimate), estimate.point
+        curved, point, local = _curved(estimate), estimate.point, estimate.objective
+        if not hasattr(local, "offers") and isinstance(local, HasCurvature):  # An estimator's own model.
+            return Metric(local.curvature_model(CurvatureRequest(point)).solve, restart=True, step=1.0)
         cost = curved.run_traits.curvature_cost if curved else _differences.cost_in_steps(point)
         steps = state.steps + 1 if state else 0
         if state is None or state.curvature is None or not state.factored:

@@ -6,6 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+from numpy.random import Generator
+
 from optkit._support.arrays import Array
 
 
@@ -121,6 +123,45 @@ class HasGap(Objective, Protocol):
         A run asks after each iteration at which no piece gives a gap, and ends if the bound is at most
         `wanted`. Where that is plainly out of reach, answer infinity and spend nothing.
         """
+
+
+class DualRequest(NamedTuple):
+    """What `optkit.gradients.DualAscent` asks of an objective: one round of ascent."""
+
+    x: Array
+    """Where the run is."""
+    state: Any
+    """`Dual.state` of the last round, which must not be changed; None before the first."""
+    gap: float
+    """The round ends once its own estimate of the relative gap is below this."""
+    passes: float
+    """It also ends once it has made this many passes over the data."""
+    rng: Generator
+    count: Callable[[float], None]
+    """Reports passes as they are made. The run may end in it, out of time."""
+
+
+class Dual(NamedTuple):
+    """Where a round of ascent ended."""
+
+    x: Array
+    """The minimizer of the Lagrangian."""
+    floor: float
+    """The dual objective, a lower bound on f*."""
+    gap: float
+    """The estimate that was compared with `DualRequest.gap`. No run stops on it."""
+    passes: float
+    """The figure that was compared with `DualRequest.passes`."""
+    state: Any = None
+    """The multipliers, as plain data."""
+
+
+@runtime_checkable
+class HasDual(Objective, Protocol):
+    """A convex objective that can maximize its dual, as by sweeps over one multiplier at a time."""
+
+    def dual_ascent(self, request: DualRequest, /) -> Dual | None:
+        """None where steps on the objective itself would do better."""
 
 
 @runtime_checkable

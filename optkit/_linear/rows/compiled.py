@@ -71,15 +71,15 @@ class CompiledRows:
         self._plain = ArrayRows(matrix, y, weights)
         self.shape, self.entries = self._plain.shape, self._plain.entries
         self._rows = _NO_ROWS
-        self._y = _frozen(np.ascontiguousarray(y))
-        self._weights = _NOTHING if weights is None else _frozen(np.ascontiguousarray(weights))
-        self._matrix: Any
+        self.y = _frozen(np.ascontiguousarray(y))
+        self.weights = _NOTHING if weights is None else _frozen(np.ascontiguousarray(weights))
+        self.matrix: Any
         self._block = kernels.BLOCK
         if is_sparse(matrix):
             data = _frozen(np.ascontiguousarray(matrix.data))
-            self._matrix = (data, _unsigned(matrix.indices), _unsigned(matrix.indptr))
+            self.matrix = (data, _unsigned(matrix.indices), _unsigned(matrix.indptr))
         else:
-            self._matrix = _frozen(matrix)
+            self.matrix = _frozen(matrix)
             self._block = kernels.BLOCK if matrix.flags.c_contiguous else COLUMN_BLOCK
 
     def zeros(self, size: int) -> HostArray:
@@ -104,7 +104,7 @@ class CompiledRows:
         def chunk(lo: int, hi: int) -> tuple[float, HostArray]:
             if terms is not None:
                 out, work = np.zeros(len(x)), np.empty((2, self._block))
-                return kernels.sums(self._matrix, self._rows, lo, hi, terms, x, known, work, out), out
+                return kernels.sums(self.matrix, self._rows, lo, hi, terms, x, known, work, out), out
             z = known[..., lo:hi] if len(known) else self._times(lo, hi, x)
             value, derivatives = self._own_loss(loss, lo, hi, z)
             return value + float(np.sum(0 * z)), self._add(lo, hi, derivatives)
@@ -144,7 +144,7 @@ class CompiledRows:
             z, rate = self._times(lo, hi, x), self._times(lo, hi, vector)
             if x.ndim == 1:
                 return (self._add(lo, hi, self._curvatures(loss, lo, hi, z, probe) * rate),)
-            products = curvature_times(loss, z, self._of(self._y, lo, hi), rate)
+            products = curvature_times(loss, z, self._of(self.y, lo, hi), rate)
             return (self._add(lo, hi, self._weigh(products, lo, hi)),)
 
         return self._total(chunk, outputs=x.size)[0]  # type: ignore[no-any-return]
@@ -161,7 +161,7 @@ class CompiledRows:
         self, loss: Loss, x: HostArray, probe: HostArray | None, known: HostArray | None = None
     ) -> HostArray:
         (n, d), size = self.shape, x.shape[-1]
-        sparse = isinstance(self._matrix, tuple) and self.entries < max(GRAM_DENSITY * d, GRAM_SHORT_ROW) * n
+        sparse = isinstance(self.matrix, tuple) and self.entries < max(GRAM_DENSITY * d, GRAM_SHORT_ROW) * n
 
         def chunk(lo: int, hi: int) -> tuple[HostArray]:
             z = self._times(lo, hi, x) if known is None else known[..., lo:hi]
@@ -184,16 +184,35 @@ class CompiledRows:
         size = self.shape[1] + 1
         out = np.zeros((size, size))
         if sparse:
-            kernels.half_gram(self._matrix, self._rows, lo, hi, curvatures, out)
+            kernels.half_gram(self.matrix, self._rows, lo, hi, curvatures, out)
             return out
         for first, last in stacked.pieces(lo, hi, max(GRAM_BLOCK_ENTRIES // size, 512)):
             block = np.zeros((last - first, size))
-            count = kernels.gather(self._matrix, self._rows, first, last, curvatures[first - lo :], block)
+            count = kernels.gather(self.matrix, self._rows, first, last, curvatures[first - lo :], block)
             out += block[:count].T @ block[:count]
         return out
 
     def curved_rows(self, loss: Loss, x: HostArray, probe: HostArray | None) -> tuple[Any, HostArray]:
         return self._as_arrays().curved_rows(loss, x, probe)
+
+    @property
+    def reads_rows_quickly(self) -> bool:
+        """These are all the rows, and each is stored in one piece."""
+        return not len(self._rows) and (isinstance(self.matrix, tuple) or self.matrix.flags.c_contiguous)
+
+    def weigh(self, values: HostArray) -> HostArray:
+        return self._weigh(values, 0, self.shape[0])
+
+    def times(self, vector: HostArray) -> HostArray:
+        """a·vector for each row."""
+        return np.concatenate(self._map(lambda lo, hi: self._times(lo, hi, vector)))
+
+    def transposed_times(self, coefficients: HostArray, square: bool = False) -> HostArray:
+        """Σ coefficient·a, or Σ coefficient·a² entry by entry."""
+        (total,) = self._total(
+            lambda lo, hi: (self._add(lo, hi, coefficients[lo:hi], square),), outputs=self.shape[1] + 1
+        )
+        return total  # type: ignore[no-any-return]
 
     def find_non_finite(self) -> tuple[int, int, float] | None:
         return self._plain.find_non_finite()
@@ -208,16 +227,16 @@ class CompiledRows:
     def _terms(self, loss: Loss) -> tuple[int, float, HostArray, HostArray] | None:
         """The loss as the kernels take it; None for a user's own, which runs as array code on each chunk."""
         kind = _KINDS.get(type(loss))
-        return None if kind is None else (kind, float(getattr(loss, "width", 0.0)), self._y, self._weights)
+        return None if kind is None else (kind, float(getattr(loss, "width", 0.0)), self.y, self.weights)
 
     def _of(self, values: HostArray, lo: int, hi: int) -> HostArray:
         return (values[self._rows[lo:hi]] if len(self._rows) else values[lo:hi]).astype(float, copy=False)
 
     def _weigh(self, values: HostArray, lo: int, hi: int) -> HostArray:
-        return values * self._of(self._weights, lo, hi) if len(self._weights) else values
+        return values * self._of(self.weights, lo, hi) if len(self.weights) else values
 
     def _own_loss(self, loss: Loss, lo: int, hi: int, z: HostArray) -> tuple[float, HostArray]:
-        y = self._of(self._y, lo, hi)
+        y = self._of(self.y, lo, hi)
         if type(loss) is losses.Softmax:
             return stacked.softmax(z, y, self._weigh(np.ones(hi - lo), lo, hi))
         return float(self._weigh(loss.value(z, y), lo, hi).sum()), self._weigh(loss.derivative(z, y), lo, hi)
@@ -228,7 +247,7 @@ class CompiledRows:
         terms = self._terms(loss)
         if terms is None:
             out = np.array(
-                self._weigh(curvature_of(loss, z, self._of(self._y, lo, hi)), lo, hi), float, order="C"
+                self._weigh(curvature_of(loss, z, self._of(self.y, lo, hi)), lo, hi), float, order="C"
             )
         else:
             out = np.empty(hi - lo)
@@ -240,13 +259,13 @@ class CompiledRows:
     def _times(self, lo: int, hi: int, vector: HostArray, out: HostArray | None = None) -> HostArray:
         out = np.empty((*vector.shape[:-1], hi - lo)) if out is None else out
         times = kernels.times if vector.ndim == 1 else stacked.times
-        times(self._matrix, self._rows, lo, hi, _frozen(vector), out)
+        times(self.matrix, self._rows, lo, hi, _frozen(vector), out)
         return out
 
     def _add(self, lo: int, hi: int, factors: HostArray, square: bool = False) -> HostArray:
         out = np.zeros((*factors.shape[:-1], self.shape[1] + 1))
         add_rows = kernels.add_rows if factors.ndim == 1 else stacked.add_rows
-        add_rows(self._matrix, self._rows, lo, hi, _frozen(factors.astype(float, copy=False)), square, out)
+        add_rows(self.matrix, self._rows, lo, hi, _frozen(factors.astype(float, copy=False)), square, out)
         return out
 
     def _map(

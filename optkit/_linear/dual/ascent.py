@@ -1,0 +1,182 @@
+"""Damped coordinate ascent on the dual of Σ loss(a·w) + ridge/2·‖w‖², where a is a row of X.
+
+Each row has a multiplier u, which at the optimum is minus the slope of its loss. For given multipliers the
+Lagrangian is least at w = Σ u·a / ridge, and its value there is a lower bound on the optimum. A sweep
+maximizes that bound over each multiplier in turn (Hsieh et al., 2008; Shalev-Shwartz and Zhang, 2013).
+
+Plain sweeps crawl where rows share heavy columns, such as frequent words, because every row then undoes
+the work of the last. So each sweep works on the objective plus Σ damping·(w − centre)²/2, a proximal term
+whose centre follows w. A column's damping is a multiple of √(ridge·Σ a²), the geometric mean of its least
+and its greatest curvature, as in ADMM. The gap has one part that sweeps leave and one that the damping
+holds back, and the multiple is adjusted after each sweep to keep the two in balance.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import entr
+
+from optkit import losses
+from optkit._linear.dual import kernels
+from optkit._linear.model import Model
+from optkit._linear.rows.base import HostArray
+from optkit._linear.rows.compiled import SMALL_CHUNK, CompiledRows
+from optkit._support.threads import map_in_order
+from optkit.protocols import Dual, DualRequest
+
+# The first multiple of the damping; and the power of the gap's imbalance by which it is then multiplied.
+# More corrects a poor start sooner, and overshoots more.
+DAMPING = 0.15
+# The share of the way to w that the centre moves after a sweep: more is quicker, until w oscillates.
+FOLLOW = 0.8
+# A sweep meets each row's gap before closing it, and so finds this multiple of what it leaves.
+STALENESS = 4.0
+# Rows are visited in runs of this many neighbours: more are quicker to fetch, and less random.
+RUN = 8
+# A row at a bound sleeps until this multiple of the typical move could have freed it: less wakes too late.
+REACH = 3.0
+
+
+class _Conjugate(NamedTuple):
+    """A loss as the maximum of u·(y − z) − soft·u²/2 over least ≤ u·sign(y) ≤ most, unless it is logistic."""
+
+    logistic: bool
+    soft: float
+    least: float
+    most: float
+
+    def values(self, u: HostArray, y: HostArray) -> Any:
+        """Each row's term of the dual objective."""
+        return entr(u * y) + entr(1 - u * y) if self.logistic else u * (y - self.soft / 2 * u)
+
+    def room(self, u: HostArray) -> Any:
+        """A distance that each multiplier can move either way and stay within its bounds."""
+        return np.ones_like(u) if self.least < 0 else np.abs(u) * (1 - np.abs(u) / self.most)
+
+
+def conjugate_of(loss: Any) -> _Conjugate | None:
+    return {
+        losses.Logistic: _Conjugate(True, 0.0, 0.0, 1.0),
+        losses.Hinge: _Conjugate(False, float(getattr(loss, "width", 0.0)), 0.0, 1.0),
+        losses.SquaredHinge: _Conjugate(False, 0.5, 0.0, math.inf),
+        losses.Squared: _Conjugate(False, 0.5, -math.inf, math.inf),
+    }.get(type(loss))
+
+
+class _Multipliers(NamedTuple):
+    table: HostArray
+    pulls: HostArray
+    """Σ weight·u·a."""
+    squares: HostArray
+    """Σ weight·a², entry by entry."""
+    strength: float
+    """The multiple of the damping."""
+
+
+class Ascent:
+    """One round of sweeps. It works on copies of the state's arrays."""
+
+    def __init__(self, model: Model, rows: CompiledRows, conjugate: _Conjugate, request: DualRequest) -> None:
+        self._model, self._rows, self._conjugate, self._request = model, rows, conjugate, request
+        self._strong = 2 * model.l2 / model.scale
+        self._ridge = np.full(model.size, self._strong)
+        if model.fit_intercept:
+            self._ridge[-1] = 2 * model.intercept_l2 / model.scale
+        state = request.state
+        self._table, self._pulls, self._squares, self._strength = (
+            self._begin() if state is None else (state.table.copy(), state.pulls.copy(), *state[2:])
+        )
+        self._centre, self._x = np.array(request.x), np.array(request.x)
+        # Each half of the rows pulls twice as hard on a copy of w, so that the copies' mean is safe (CoCoA+).
+        halves = 2 if rows.entries > 2 * SMALL_CHUNK else 1
+        self._copies = np.zeros((halves, 2 * rows.shape[1] + 2))
+        self._orders = np.empty((halves, rows.shape[0] // halves + 2 * RUN), np.int64)
+        self._odometer = 0.0
+        if not conjugate.logistic:
+            self._table[:, 1] = 0.0
+
+    def run(self) -> Dual | None:
+        """None if the numbers are out of range."""
+        request, passes, estimate = self._request, 0.0, math.inf
+        root = np.sqrt(self._strong * self._squares)
+        # With this much, no column adds more than 1 to the average row's stiffness, whatever its units.
+        least = self._squares / self._rows.shape[0]
+        while passes < request.passes and estimate > request.gap:
+            left, held, work = self._sweep(self._strength * root + least, request.rng)
+            request.count(work)
+            if not math.isfinite(left + held):
+                return None
+            if left and held:
+                self._strength *= min(max((left / held) ** DAMPING, 0.5), 2.0)
+            # However few rows are awake, a sweep has to list them.
+            passes += max(work, 1 / RUN)
+            estimate = (left + held) / self._rough_value() if left + held > 0 else 0.0
+        state = _Multipliers(self._table, self._pulls, self._squares, self._strength)
+        return Dual(self._x, self._model.scale * self._floor(), estimate, passes, state)
+
+    def _begin(self) -> _Multipliers:
+        """Multipliers of zero or, if they bound the optimum better, the slopes at a warm start."""
+        model, rows, x = self._model, self._rows, self._request.x
+        self._request.count(1)
+        ones = rows.weigh(np.ones(rows.shape[0]))
+        table, squares = np.zeros((rows.shape[0], 2)), rows.transposed_times(ones, square=True)[: model.size]
+        if x.any():
+            self._request.count(2)
+            z, y = rows.times(model.extend(x)), rows.y.astype(float)
+            u = -model.loss.derivative(z, y)
+            pulls = rows.transposed_times(rows.weigh(u))[: model.size]
+            if self._bound(u, pulls) > 0:
+                return _Multipliers(np.column_stack([u, y * z]), pulls, squares, DAMPING)
+        return _Multipliers(table, np.zeros(model.size), squares, DAMPING)
+
+    def _sweep(self, damping: HostArray, rng: Generator) -> tuple[float, float, float]:
+        """Return the gap that the sweep left, the gap that the damping held back, and the passes made."""
+        rows, table, halves = self._rows, self._table, len(self._copies)
+        starts = np.array_split(RUN * rng.permutation(-(-len(table) // RUN)), halves)
+        reading = math.inf if self._conjugate.logistic else self._odometer
+
+        def half(k: int) -> Any:
+            pairs, order = self._copies[k], self._orders[k]
+            kernels.spread(self._pulls, self._centre, self._ridge, damping, halves, pairs)
+            order = order[: kernels.list_awake(starts[k], RUN, table, rows.weights, reading, order)]
+            conjugate = tuple(self._conjugate)
+            return kernels.sweep(rows.matrix, conjugate, rows.y, rows.weights, order, table, pairs, reading)
+
+        gaps, travel, movers, entries = map(sum, zip(*map_in_order(half, range(halves)), strict=True))
+        held = kernels.merge(self._copies, self._ridge, damping, FOLLOW, self._pulls, self._centre, self._x)
+        self._odometer += REACH * math.sqrt(travel / max(movers, 1))
+        return gaps / STALENESS, held / (2 * self._strong), entries / (rows.entries + len(table))
+
+    def _rough_value(self) -> float:
+        """The objective near the optimum, from a sample of the multipliers."""
+        rows, penalty = self._rows, float(self._ridge @ self._x**2) / 2
+        some = slice(None, None, math.isqrt(rows.shape[0]) // RUN + 1)
+        terms = self._conjugate.values(self._table[some, 0], rows.y[some])
+        total = float(terms @ rows.weights[some] if len(rows.weights) else terms.sum())
+        return max(total * rows.shape[0] / len(terms) - penalty, penalty, math.ulp(0.0))
+
+    def _floor(self) -> float:
+        """A lower bound on the optimum. A free intercept allows only multipliers whose pulls on it cancel."""
+        rows, u, pulls = self._rows, self._table[:, 0], self._pulls
+        if not self._ridge[-1]:
+            room = self._conjugate.room(u)
+            excess, capacity = float(rows.weigh(u).sum()), float(rows.weigh(room).sum())
+            if not u.any() or (abs(excess) >= capacity and self._conjugate.least >= 0):
+                return 0.0
+            self._request.count(1)
+            u = u - excess / capacity * room
+            pulls = rows.transposed_times(rows.weigh(u))[:-1]
+        return max(self._bound(u, pulls), 0.0)
+
+    def _bound(self, u: HostArray, pulls: HostArray) -> float:
+        terms = self._rows.weigh(self._conjugate.values(u, self._rows.y))
+        return float(terms.sum() - pulls @ pulls / (2 * self._strong))
+
+
+def ascend(model: Model, request: DualRequest) -> Dual | None:
+    rows, conjugate = model.rows, conjugate_of(model.loss)
+    if conjugate is None or not isinstance(rows, CompiledRows) or not rows.reads_rows_quickly:
+        return None
+    return Ascent(model, rows, conjugate, request).run()

@@ -1,0 +1,191 @@
+"""Numba kernels for sweeps over dual coordinates. `optkit._linear.dual.ascent` explains the method.
+
+`table` has a pair for each row: its multiplier u, and a mark. For the logistic loss the mark is the margin
+whose slope is u. For the others it is the reading of `odometer` until which the row sleeps. `pairs` has a
+pair for each column and for the intercept: the weight, and how far a unit of pull moves it. A pair shares
+a cache line, and a sweep's time goes into fetching lines.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from optkit._linear.rows.kernels import (
+    AHEAD,
+    CACHE_LINE,
+    _by_format,
+    _exp_of_minus,
+    _helper,
+    _kernel,
+    _prefetch,
+    _unsigned,
+)
+
+
+def _fetch_sparse(matrix: Any, near: Any, far: Any) -> None:
+    data, indices, indptr = matrix
+    _prefetch(indptr, np.int64(far) * indptr.itemsize)
+    first, last = np.int64(indptr[near]), np.int64(indptr[near + _unsigned(1)])
+    for offset in range(first * data.itemsize, last * data.itemsize, CACHE_LINE):
+        _prefetch(data, offset)
+    for offset in range(first * indices.itemsize, last * indices.itemsize, CACHE_LINE):
+        _prefetch(indices, offset)
+
+
+def _fetch_dense(matrix: Any, near: Any, far: Any) -> None:
+    for offset in range(0, matrix.strides[0], CACHE_LINE):
+        _prefetch(matrix, np.int64(near) * matrix.strides[0] + offset)
+
+
+def _read_sparse(matrix: Any, i: Any, pairs: Any) -> Any:
+    data, indices, indptr = matrix
+    one, two = _unsigned(1), _unsigned(2)
+    p, end = _unsigned(indptr[i]), _unsigned(indptr[i + one])
+    length, z0, q0, z1, q1 = end - p, 0.0, 0.0, 0.0, 0.0
+    while p + one < end:
+        j0, j1 = two * _unsigned(indices[p]), two * _unsigned(indices[p + one])
+        a0, a1 = np.float64(data[p]), np.float64(data[p + one])
+        z0, q0 = z0 + a0 * pairs[j0], q0 + a0 * a0 * pairs[j0 + one]
+        z1, q1 = z1 + a1 * pairs[j1], q1 + a1 * a1 * pairs[j1 + one]
+        p += two
+    if p < end:
+        j0, a0 = two * _unsigned(indices[p]), np.float64(data[p])
+        z0, q0 = z0 + a0 * pairs[j0], q0 + a0 * a0 * pairs[j0 + one]
+    return z0 + z1, q0 + q1, np.int64(length)
+
+
+def _read_dense(matrix: Any, i: Any, pairs: Any) -> Any:
+    z = q = 0.0
+    for j in range(matrix.shape[1]):
+        a = np.float64(matrix[i, j])
+        z, q = z + a * pairs[2 * j], q + a * a * pairs[2 * j + 1]
+    return z, q, matrix.shape[1]
+
+
+def _pull_sparse(matrix: Any, i: Any, pull: float, pairs: Any) -> None:
+    data, indices, indptr = matrix
+    for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
+        j = _unsigned(2) * _unsigned(indices[p])
+        pairs[j] += pull * data[p] * pairs[j + _unsigned(1)]
+
+
+def _pull_dense(matrix: Any, i: Any, pull: float, pairs: Any) -> None:
+    for j in range(matrix.shape[1]):
+        pairs[2 * j] += pull * matrix[i, j] * pairs[2 * j + 1]
+
+
+_fetch = _by_format(_fetch_sparse, _fetch_dense, _fetch_dense)
+_read = _by_format(_read_sparse, _read_dense, _read_dense)
+_pull = _by_format(_pull_sparse, _pull_dense, _pull_dense)
+
+
+@_helper
+def _logistic(slope: float, mark: float, margin: float, q: float) -> tuple[float, float, float]:
+    """Solve t = margin + q·(σ(−t) − slope) by Newton's method. Return σ(−t), t, and the row's gap before.
+
+    A long step stops at the inflection, beyond which the iteration is monotone. The last step is short, and
+    taken on the tangent: that keeps the exponential out of the chain from one row to the next.
+    """
+    t = start = mark if slope else margin
+    following = curvature = step = 0.0
+    for _ in range(1000):
+        tail = _exp_of_minus(abs(t))
+        share = 1 / (1 + tail)
+        following, curvature = tail * share if t > 0 else share, tail * share * share
+        step = (margin + q * (following - slope) - t) / (1 + q * curvature)
+        if not abs(step) >= 1:
+            break
+        t, step = 0.0 if t * (t + step) < 0 else t + step, 0.0
+    following -= curvature * step
+    return following, t + step, abs((following - slope) * (margin - start)) * (1 + q * curvature) / 2
+
+
+@_helper
+def _quadratic(u: float, error: float, q: float, soft: float, low: float, high: float) -> Any:
+    """Maximize u·error − soft·u²/2 − q·(change of u)²/2 over [low, high].
+
+    Return u, how far the error may move before u leaves its bound, and the row's gap before.
+    """
+    excess = error - soft * u
+    free = u + excess / (q + soft)
+    following = min(max(free, low), high)
+    best = min(max(error / soft, low), high) if soft else high if error > 0 else low
+    gap = (best - u) * (error - soft * (best + u) / 2)
+    return following, abs(excess) if following == u and free != u else 0.0, gap
+
+
+@_kernel
+def sweep(
+    matrix: Any, conjugate: Any, y: Any, weights: Any, order: Any, table: Any, pairs: Any, odometer: float
+) -> Any:
+    """Maximize the dual over the multiplier of each row of `order` in turn.
+
+    Return the sum of the rows' gaps as they were met, the sum of the squared lengths of the moves that they
+    made, the number that moved, and the number of entries read.
+    """
+    logistic, soft, least, most = conjugate
+    gaps = travel = 0.0
+    movers = entries = 0
+    last, b = len(order) - 1, len(pairs) - 2
+    for k in range(len(order)):
+        i, near = _unsigned(order[k]), order[min(k + AHEAD // 4, last)]
+        _fetch(matrix, _unsigned(near), order[min(k + AHEAD, last)])
+        _prefetch(table, near * table.strides[0])
+        z, q, length = _read(matrix, i, pairs)
+        weight, target, u = weights[i] if len(weights) else 1.0, np.float64(y[i]), table[i, 0]
+        z, q = z + pairs[b], weight * (q + pairs[b + 1])
+        if logistic:
+            slope, table[i, 1], gap = _logistic(target * u, table[i, 1], target * z, q)
+            following = target * slope
+        else:
+            low, high = (least, most) if target > 0 else (-most, -least)
+            following, slack, gap = _quadratic(u, target - z, q, soft, low, high)
+            table[i, 1] = odometer + slack / math.sqrt(q / weight) if slack else 0.0
+        gaps, entries = gaps + weight * gap, entries + length + 1
+        if following != u:
+            table[i, 0], pull = following, weight * (following - u)
+            _pull(matrix, i, pull, pairs)
+            pairs[b] += pull * pairs[b + 1]
+            travel, movers = travel + pull * (following - u) * q, movers + 1
+    return gaps, travel, movers, entries
+
+
+@_kernel
+def list_awake(starts: Any, length: int, table: Any, weights: Any, odometer: float, out: Any) -> int:
+    """Write the rows of the runs at `starts` that have weight and do not sleep, and return their number."""
+    count = 0
+    for start in starts:
+        for i in range(start, min(start + length, len(table))):
+            out[count] = i
+            count += (odometer == math.inf or table[i, 1] <= odometer) and (
+                not len(weights) or weights[i] > 0
+            )
+    return count
+
+
+@_kernel
+def spread(pulls: Any, centre: Any, ridge: Any, damping: Any, copies: int, pairs: Any) -> None:
+    """Write the minimizer of the Lagrangian, and each weight's response to a pull that all copies make."""
+    for j in range(len(pulls)):
+        response = 1 / (ridge[j] + damping[j])
+        pairs[2 * j], pairs[2 * j + 1] = response * (pulls[j] + damping[j] * centre[j]), copies * response
+
+
+@_kernel
+def merge(copies: Any, ridge: Any, damping: Any, follow: float, pulls: Any, centre: Any, x: Any) -> float:
+    """Write the mean of the copies' weights and its pulls, and move the centre a share `follow` of the way.
+
+    Return the squared length of the force with which the old centre held the weights.
+    """
+    held = 0.0
+    for j in range(len(x)):
+        total = 0.0
+        for k in range(len(copies)):
+            total += copies[k, 2 * j]
+        x[j] = total / len(copies)
+        force = damping[j] * (x[j] - centre[j])
+        pulls[j] = ridge[j] * x[j] + force
+        centre[j] += follow * (x[j] - centre[j])
+        held += force * force
+    return held
