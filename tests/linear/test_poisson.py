@@ -9,6 +9,7 @@ from scipy.special import xlogy
 
 from optkit import LinearObjective, minimize
 from optkit.losses import Poisson
+from optkit.protocols import DualRequest
 from tests.linear.test_softmax import rows  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("rows")
@@ -71,3 +72,19 @@ def test_the_continuation_is_the_same_smooth_function_everywhere():
 def test_a_negative_count_is_named():
     with pytest.raises(ValueError, match="y must not be negative for the Poisson loss, but is -2 at row 1"):
         LinearObjective(np.eye(3), [1, -2, -3], "poisson")
+
+
+@pytest.mark.parametrize("level", [0.1, 30, 1e6])
+@pytest.mark.parametrize("warm", [False, True])
+def test_the_dual_s_bound_holds_where_the_hessian_is_dear(level, warm, monkeypatch):
+    monkeypatch.setattr("optkit._linear.curvature.models.LARGEST_FACTOR", 0)
+    rng = np.random.default_rng(0)
+    X = np.hstack([np.eye(size)[rng.integers(size, size=2000)] for size in (5, 30, 60)])
+    y = rng.poisson(level * np.exp(X @ rng.normal(0, 0.4, 95)))
+    objective = LinearObjective(X, y, "poisson", 1e-3 * level)
+    start = minimize(LinearObjective(X, y, "poisson", 2e-3 * level)).x if warm else np.zeros(96)
+    request = DualRequest(start, None, 0.0, 60, rng, lambda passes: None)
+    result = minimize(objective, start)
+    assert result.success
+    assert gap(X, y, result.x, 1e-3 * level) < 1e-6
+    assert result.fun * (1 - 1e-3) < objective.dual_ascent(request).floor <= result.fun * (1 + 1e-9)

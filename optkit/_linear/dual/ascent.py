@@ -20,6 +20,7 @@ from scipy.special import entr
 
 from optkit import losses
 from optkit._linear.dual import kernels
+from optkit._linear.dual.kernels import LOGISTIC, POISSON, QUADRATIC
 from optkit._linear.model import Model
 from optkit._linear.rows.base import HostArray
 from optkit._linear.rows.compiled import SMALL_CHUNK, CompiledRows
@@ -40,28 +41,33 @@ REACH = 3.0
 
 
 class _Conjugate(NamedTuple):
-    """A loss as the maximum of u·(y − z) − soft·u²/2 over least ≤ u·sign(y) ≤ most, unless it is logistic."""
+    """A loss as the maximum of u·(y − z) − soft·u²/2 over least ≤ u·sign(y) ≤ most, if it is `QUADRATIC`."""
 
-    logistic: bool
+    kind: int
     soft: float
     least: float
     most: float
 
     def values(self, u: HostArray, y: HostArray) -> Any:
         """Each row's term of the dual objective."""
-        return entr(u * y) + entr(1 - u * y) if self.logistic else u * (y - self.soft / 2 * u)
+        if self.kind == POISSON:
+            return entr(y - u) - entr(y) - u
+        return entr(u * y) + entr(1 - u * y) if self.kind == LOGISTIC else u * (y - self.soft / 2 * u)
 
-    def room(self, u: HostArray) -> Any:
+    def room(self, u: HostArray, y: HostArray) -> Any:
         """A distance that each multiplier can move either way and stay within its bounds."""
+        if self.kind == POISSON:
+            return y - u
         return np.ones_like(u) if self.least < 0 else np.abs(u) * (1 - np.abs(u) / self.most)
 
 
 def conjugate_of(loss: Any) -> _Conjugate | None:
     return {
-        losses.Logistic: _Conjugate(True, 0.0, 0.0, 1.0),
-        losses.Hinge: _Conjugate(False, float(getattr(loss, "width", 0.0)), 0.0, 1.0),
-        losses.SquaredHinge: _Conjugate(False, 0.5, 0.0, math.inf),
-        losses.Squared: _Conjugate(False, 0.5, -math.inf, math.inf),
+        losses.Logistic: _Conjugate(LOGISTIC, 0.0, 0.0, 1.0),
+        losses.Poisson: _Conjugate(POISSON, 0.0, 0.0, math.inf),
+        losses.Hinge: _Conjugate(QUADRATIC, float(getattr(loss, "width", 0.0)), 0.0, 1.0),
+        losses.SquaredHinge: _Conjugate(QUADRATIC, 0.5, 0.0, math.inf),
+        losses.Squared: _Conjugate(QUADRATIC, 0.5, -math.inf, math.inf),
     }.get(type(loss))
 
 
@@ -94,7 +100,7 @@ class Ascent:
         self._copies = np.zeros((halves, 2 * rows.shape[1] + 2))
         self._orders = np.empty((halves, rows.shape[0] // halves + 2 * RUN), np.int64)
         self._odometer = 0.0
-        if not conjugate.logistic:
+        if conjugate.kind == QUADRATIC:
             self._table[:, 1] = 0.0
 
     def run(self) -> Dual | None:
@@ -120,22 +126,25 @@ class Ascent:
         """Multipliers of zero or, if they bound the optimum better, the slopes at a warm start."""
         model, rows, x = self._model, self._rows, self._request.x
         self._request.count(1)
-        ones = rows.weigh(np.ones(rows.shape[0]))
+        poisson = self._conjugate.kind == POISSON  # Its curvature is about the mean count, not about 1.
+        ones = rows.weigh(np.full(rows.shape[0], rows.y.mean() if poisson else 1.0))
         table, squares = np.zeros((rows.shape[0], 2)), rows.transposed_times(ones, square=True)[: model.size]
+        if poisson:
+            table[:, 1] = np.log(np.where(rows.y > 0, rows.y, 1.0))
         if x.any():
             self._request.count(2)
             z, y = rows.times(model.extend(x)), rows.y.astype(float)
             u = -model.loss.derivative(z, y)
             pulls = rows.transposed_times(rows.weigh(u))[: model.size]
             if self._bound(u, pulls) > 0:
-                return _Multipliers(np.column_stack([u, y * z]), pulls, squares, DAMPING)
+                return _Multipliers(np.column_stack([u, z if poisson else y * z]), pulls, squares, DAMPING)
         return _Multipliers(table, np.zeros(model.size), squares, DAMPING)
 
     def _sweep(self, damping: HostArray, rng: Generator) -> tuple[float, float, float]:
         """Return the gap that the sweep left, the gap that the damping held back, and the passes made."""
         rows, table, halves = self._rows, self._table, len(self._copies)
         starts = np.array_split(RUN * rng.permutation(-(-len(table) // RUN)), halves)
-        reading = math.inf if self._conjugate.logistic else self._odometer
+        reading = self._odometer if self._conjugate.kind == QUADRATIC else math.inf
 
         def half(k: int) -> Any:
             pairs, order = self._copies[k], self._orders[k]
@@ -161,7 +170,7 @@ class Ascent:
         """A lower bound on the optimum. A free intercept allows only multipliers whose pulls on it cancel."""
         rows, u, pulls = self._rows, self._table[:, 0], self._pulls
         if not self._ridge[-1]:
-            room = self._conjugate.room(u)
+            room = self._conjugate.room(u, rows.y)
             excess, capacity = float(rows.weigh(u).sum()), float(rows.weigh(room).sum())
             if not u.any() or (abs(excess) >= capacity and self._conjugate.least >= 0):
                 return 0.0

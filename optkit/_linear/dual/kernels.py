@@ -21,6 +21,9 @@ from optkit._linear.rows.kernels import (
     _prefetch,
     _unsigned,
 )
+from optkit.losses import LARGEST_EXPONENT
+
+QUADRATIC, LOGISTIC, POISSON = range(3)
 
 
 def _fetch_sparse(matrix: Any, near: Any, far: Any) -> None:
@@ -102,6 +105,21 @@ def _logistic(slope: float, mark: float, margin: float, q: float) -> tuple[float
 
 
 @_helper
+def _poisson(mean: float, mark: float, z: float, q: float) -> tuple[float, float, float]:
+    """Solve t = z − q·(exp(t) − mean) as `_logistic` does. Return exp(t), t, and the row's gap before."""
+    t = start = mark if mean else min(z, LARGEST_EXPONENT)
+    following = step = 0.0
+    for _ in range(1000):
+        following = _exp_of_minus(-t)
+        step = (z - q * (following - mean) - t) / (1 + q * following)
+        if not abs(step) >= 1:
+            break
+        t, step = t + min(step, 1.0), 0.0
+    stiffness, following = 1 + q * following, following * (1 + step)
+    return following, t + step, abs((following - mean) * (z - start)) * stiffness / 2
+
+
+@_helper
 def _quadratic(u: float, error: float, q: float, soft: float, low: float, high: float) -> Any:
     """Maximize u·error − soft·u²/2 − q·(change of u)²/2 over [low, high].
 
@@ -124,7 +142,7 @@ def sweep(
     Return the sum of the rows' gaps as they were met, the sum of the squared lengths of the moves that they
     made, the number that moved, and the number of entries read.
     """
-    logistic, soft, least, most = conjugate
+    kind, soft, least, most = conjugate
     gaps = travel = 0.0
     movers = entries = 0
     last, b = len(order) - 1, len(pairs) - 2
@@ -135,9 +153,12 @@ def sweep(
         z, q, length = _read(matrix, i, pairs)
         weight, target, u = weights[i] if len(weights) else 1.0, np.float64(y[i]), table[i, 0]
         z, q = z + pairs[b], weight * (q + pairs[b + 1])
-        if logistic:
+        if kind == LOGISTIC:
             slope, table[i, 1], gap = _logistic(target * u, table[i, 1], target * z, q)
             following = target * slope
+        elif kind == POISSON:
+            mean, table[i, 1], gap = _poisson(target - u, table[i, 1], z, q)
+            following = target - mean
         else:
             low, high = (least, most) if target > 0 else (-most, -least)
             following, slack, gap = _quadratic(u, target - z, q, soft, low, high)
