@@ -17,7 +17,7 @@ from optkit._linear.curvature import models
 from optkit._linear.curvature.cholesky import Cholesky
 from optkit._linear.curvature.models import CentredDiagonal, ConvexityBound, RowFactor
 from optkit._linear.model import Model
-from optkit._linear.rows.base import HostArray, hessian_columns
+from optkit._linear.rows.base import HostArray, curvature_of, hessian_columns
 from optkit._support.arrays import like, namespace, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array, Curvature, Point
@@ -25,6 +25,9 @@ from optkit.protocols import Array, Curvature, Point
 # The whole Hessian is factored if that costs no more than this many steps, or than the second number where
 # there is no penalty, since then nothing else bounds the gap.
 WHOLE_COST, WHOLE_COST_UNPENALIZED = 10.0, 200.0
+# A curvature above this share of its class's mean enters the class's block as it is; see `_Split`. Less
+# makes better blocks from more rows. At this share, they all cost about as much as three Gram matrices.
+MAJOR_SHARE, SPLIT_GRAMS = 0.5, 3
 
 Solve = Callable[[Array], Array]
 
@@ -40,10 +43,16 @@ def factor(model: Model, point: Point, heading: Array | None, share: float) -> C
         parts = [RowFactor(model, rows, roots[k, :], products) for k in range(model.outputs)]
         solves, bounds = parts, [part.bound for part in parts]
         return _by_class(model, solves, bounds, passes=2 + len(parts), passes_per_solve=2 * len(parts))
-    blocks = _scaled(model, model.rows.gram(model.loss, x, None, point.memo))
-    _add_penalty(model, blocks, point)
-    bounds = [ConvexityBound.of(model, like(block[-1].copy(), x)) for block in blocks]
-    return _by_class(model, [Cholesky(block, x) for block in blocks], bounds)
+    split: Any = _Split(model.loss)
+    first_moments = model.scale * model.rows.sums(split, x)[1]
+    grams = model.rows.gram(split, x, None, point.memo)
+    grams *= model.scale
+    blocks, shared = grams[:-1], grams[-1]
+    for block, mass in zip(blocks, to_host(first_moments[:, -1]), strict=True):
+        block += max(mass - block[-1, -1], 0) / (shared[-1, -1] or 1) * shared
+    blocks = _with_penalty(model, blocks, point)
+    bounds = [ConvexityBound.of(model, first_moments[k, :]) for k in range(model.outputs)]
+    return _by_class(model, [Cholesky(block, x) for block in blocks], bounds, passes=2)
 
 
 def diagonal(model: Model, point: Point) -> Curvature:
@@ -58,17 +67,46 @@ def factor_costs(model: Model) -> tuple[float, ...]:
         return (whole,)
     by_columns, by_rows = models.factor_costs(model)
     size = model.rows.shape[0] if by_rows < by_columns else model.size
-    fits = model.outputs * size**2 <= models.LARGEST_FACTOR**2
-    return (model.outputs * min(by_columns, by_rows) if fits else math.inf,)
+    if model.outputs * size**2 > models.LARGEST_FACTOR**2:
+        return (math.inf,)
+    factoring = model.outputs * _factoring_cost(model, size)
+    return (2 + factoring + (by_rows if by_rows < by_columns else SPLIT_GRAMS * by_columns),)
+
+
+def _factoring_cost(model: Model, size: int) -> float:
+    return (models.BLAS_TIME * size**3 / 2 + 5 * size**2) / models.step_time(model)
 
 
 def _whole_cost(model: Model) -> float:
     """The time to factor the whole Hessian, in steps; infinite if it is not worth it."""
     size, pairs = model.outputs * model.size, math.comb(model.outputs, 2)
-    factoring = models.BLAS_TIME * size**3 / 2 / models.step_time(model)
-    cost = pairs * models.factor_costs(model)[0] + factoring
+    cost = pairs * models.factor_costs(model)[0] + _factoring_cost(model, size)
     worthwhile = cost <= (WHOLE_COST if model.l2 else WHOLE_COST_UNPENALIZED)
     return cost if worthwhile and size <= models.LARGEST_FACTOR else math.inf
+
+
+@dataclass(frozen=True)
+class _Split:
+    """Stands in for `loss` in the sums that give each class's block of the Hessian.
+
+    Few rows are in doubt about any one class. Only their curvatures enter its Gram matrix. Those of the other
+    rows enter by their total, as a multiple of one more Gram matrix, which all classes share.
+    """
+
+    loss: Loss
+
+    def value(self, z: Array, y: Array) -> Array:
+        return namespace(z).zeros_like(y)
+
+    def derivative(self, z: Array, y: Array) -> Array:
+        """The curvatures, so that `Rows.sums` gives their totals and first moments."""
+        return curvature_of(self.loss, z, y)
+
+    def curvature(self, z: Array, y: Array) -> Array:
+        xp, curvatures = namespace(z), curvature_of(self.loss, z, y)
+        least, mean = xp.min(curvatures, axis=1, keepdims=True), xp.mean(curvatures, axis=1, keepdims=True)
+        major = xp.where(curvatures > least + MAJOR_SHARE * mean, curvatures, xp.zeros_like(z))
+        return xp.concat([major, xp.sum(curvatures - major, axis=0, keepdims=True)])
 
 
 @dataclass(frozen=True)
@@ -88,13 +126,13 @@ def _whole(model: Model, point: Point, heading: Array | None, share: float) -> C
     x, (count, size), xp = model.extend(point.x), model.shape, namespace(point.x)
     probe = None if heading is None else model.extend(point.x + models.TAIL_PROBE * heading)
     couplings: Any = _Couplings(model.loss)
-    grams = _scaled(model, model.rows.gram(couplings, x, probe, point.memo))
+    grams = model.scale * model.rows.gram(couplings, x, probe, point.memo)[:, :size, :size]
     hessian, own = np.empty((count, size, count, size)), np.zeros((count, size, size))
     for gram, (k, other) in zip(grams, combinations(range(count), 2), strict=True):
         hessian[k, :, other] = hessian[other, :, k] = -gram
         own[k] += gram
         own[other] += gram
-    _add_penalty(model, own, point)
+    own = _with_penalty(model, own, point)
     bounds = [ConvexityBound.of(model, like(block[-1].copy(), x)) for block in own]
     # The loss is flat where all classes move alike. Without a penalty there, one class is held in place.
     (free,) = np.nonzero(_ridge(model, point) == 0)
@@ -118,18 +156,16 @@ def _by_class(
     return Curvature(_Centred(model, solve), _Bound(bounds) if model.l2 else None, safety=None, **passes)
 
 
-def _scaled(model: Model, grams: HostArray) -> HostArray:
-    grams *= model.scale
-    return grams[:, : model.size, : model.size]
-
-
 def _ridge(model: Model, point: Point) -> HostArray:
     """The penalty's curvature, which is the same for each class."""
     return 2 * to_host(model.penalize(namespace(point.x).ones_like(point.x[0, :])))
 
 
-def _add_penalty(model: Model, blocks: HostArray, point: Point) -> None:
-    blocks[:, range(model.size), range(model.size)] += _ridge(model, point)
+def _with_penalty(model: Model, blocks: HostArray, point: Point) -> HostArray:
+    """The parameters' part of `blocks`, to which the penalty's curvature is added in place."""
+    diagonal = np.arange(model.size)
+    blocks[:, diagonal, diagonal] += _ridge(model, point)
+    return blocks[:, : model.size, : model.size]
 
 
 class _Centred:

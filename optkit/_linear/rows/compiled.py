@@ -186,10 +186,11 @@ class CompiledRows:
         if sparse:
             kernels.half_gram(self.matrix, self._rows, lo, hi, curvatures, out)
             return out
-        for first, last in stacked.pieces(lo, hi, max(GRAM_BLOCK_ENTRIES // size, 512)):
-            block = np.zeros((last - first, size))
-            count = kernels.gather(self.matrix, self._rows, first, last, curvatures[first - lo :], block)
-            out += block[:count].T @ block[:count]
+        (curved,) = np.nonzero(curvatures > 0)
+        for begin, end in stacked.pieces(0, len(curved), max(GRAM_BLOCK_ENTRIES // size, 512, size)):
+            first, last, block = int(curved[begin]), int(curved[end - 1]) + 1, np.zeros((end - begin, size))
+            kernels.gather(self.matrix, self._rows, lo + first, lo + last, curvatures[first:], block)
+            out += block.T @ block
         return out
 
     def curved_rows(self, loss: Loss, x: HostArray, probe: HostArray | None) -> tuple[Any, HostArray]:
