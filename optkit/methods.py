@@ -2,9 +2,18 @@
 
 from optkit._run.optimizer import Optimizer
 from optkit._support.checks import suggest
-from optkit.directions import BFGS, LBFGS, Momentum, PolakRibierePlus, SampledLBFGS, SteepestDescent
+from optkit.directions import (
+    BFGS,
+    LBFGS,
+    Momentum,
+    PolakRibierePlus,
+    ProximalGradient,
+    ProximalNewton,
+    SampledLBFGS,
+    SteepestDescent,
+)
 from optkit.gradients import SVRG, DualAscent, LaggedSVRG, Minibatch, PlainSVRG, Smoothing
-from optkit.linesearch import BisectionWolfe, FixedStep, StrongWolfe
+from optkit.linesearch import Backtracking, BisectionWolfe, FixedStep, StrongWolfe
 from optkit.preconditioners import SampledHessian
 
 __all__ = ["get", "names"]
@@ -34,6 +43,8 @@ _METHODS = {
     "BFGS": Optimizer(direction=BFGS(), line_search=StrongWolfe(c2=0.7)),
     "L-BFGS": Optimizer(direction=LBFGS(), line_search=StrongWolfe(c2=0.7)),
     "L-BFGS-B": Optimizer(direction=LBFGS(memory=None, rescale=True), line_search=StrongWolfe(c2=0.7)),
+    "prox-newton": Optimizer(direction=ProximalNewton(), line_search=Backtracking()),
+    "prox-gradient": Optimizer(direction=ProximalGradient(), line_search=Backtracking()),
 }
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from optkit import losses
 from optkit._linear import inputs
 from optkit._linear.curvature import models, multiclass
+from optkit._linear.l1.hessian import hessian_block
+from optkit._linear.l1.penalty import L1Penalty
 from optkit._linear.model import Model
 from optkit._linear.rows.base import Margins
 from optkit._linear.rows.block import BlockRows
@@ -17,7 +19,17 @@ from optkit._support.arrays import inner, like, namespace
 from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import check_entrywise, check_piece
 from optkit.losses import Loss
-from optkit.protocols import Array, Curvature, CurvatureRequest, Dual, DualRequest, Line, Point, Traits
+from optkit.protocols import (
+    Array,
+    Curvature,
+    CurvatureRequest,
+    Dual,
+    DualRequest,
+    HessianBlock,
+    Line,
+    Point,
+    Traits,
+)
 
 LOSSES: dict[str, Loss] = {
     "squared": losses.Squared(),
@@ -36,7 +48,7 @@ DEAR_SPARSE, DEAR_DENSE = 3.0, 25.0
 
 
 class LinearObjective:
-    """mean(loss(xᵢ·w + b, yᵢ)) + l2·‖w‖², as a function of the vector (w, b).
+    """mean(loss(xᵢ·w + b, yᵢ)) + l2·‖w‖² + l1·‖w‖₁, as a function of the vector (w, b).
 
     Under the softmax loss the parameters are a matrix, with such a row for each of `classes`.
 
@@ -54,13 +66,16 @@ class LinearObjective:
     loss
         "squared", "logistic", "hinge", "squared_hinge", "softmax", "poisson", or an `optkit.losses.Loss`.
     l2
-        The weight of the penalty. LIBLINEAR's C for the same objective is 1 / (2·l2·n).
+        The weight of the l2 penalty. LIBLINEAR's C for the same objective is 1 / (2·l2·n).
     sample_weight
         n non-negative weights, which make the mean a weighted mean.
     fit_intercept
         Whether there is a b. Without one, the parameters are w alone.
     penalize_intercept
-        Whether the penalty includes b², as in the CGVR paper and LIBLINEAR.
+        Whether the penalties include b, as in the CGVR paper and LIBLINEAR.
+    l1
+        The weight of the l1 penalty, which sets some weights to exactly zero. It needs a smooth loss. With
+        it the gradient leaves this penalty out, and a sparse X is copied once more, by columns.
 
     Examples
     --------
@@ -69,6 +84,8 @@ class LinearObjective:
     >>> optkit.minimize(objective).x.round(6)
     array([2., 1.])
     """
+
+    _l1: L1Penalty | None = None
 
     def __init__(
         self,
@@ -79,12 +96,19 @@ class LinearObjective:
         sample_weight: Any = None,
         fit_intercept: bool = True,
         penalize_intercept: bool = False,
+        l1: float = 0.0,
     ) -> None:
         if isinstance(loss, str):
             check_choice("loss", loss, LOSSES)
             loss = LOSSES[loss]
         check_piece("loss", loss, Loss)
         check_positive("l2", math.nan if l2 is None else l2, or_zero=True)
+        check_positive("l1", math.nan if l1 is None else l1, or_zero=True)
+        if l1 and loss == losses.Hinge():
+            raise ValueError(
+                'l1 needs a smooth loss, which the hinge is not. Use "squared_hinge", or round its corner '
+                "with optkit.losses.Hinge(width)."
+            )
         data = inputs.prepare(X, y, sample_weight, loss)
         outputs = len(data.classes) if getattr(loss, "multiclass", False) else 0
         if loss not in LOSSES.values():
@@ -94,15 +118,16 @@ class LinearObjective:
             data.rows, loss, 1 / data.total_weight, float(l2), intercept_l2, bool(fit_intercept), outputs
         )
         self._classes = data.classes
+        if l1:
+            self._l1 = L1Penalty(float(l1), self._model.size if penalize_intercept else data.rows.shape[1])
         self._all_rows = data.rows
         self._single_precision = data.single_precision
         self._unchecked = [True]  # Shared with subsets, so that X is searched at most once.
 
     def __repr__(self) -> str:
         model = self._model
-        return (
-            f"<LinearObjective: {model.rows.shape[0]} × {model.rows.shape[1]}, {model.loss}, l2={model.l2:g}>"
-        )
+        penalties = f"l2={model.l2:g}" + (f", l1={self._l1.strength:g}" if self._l1 else "")
+        return f"<LinearObjective: {model.rows.shape[0]} × {model.rows.shape[1]}, {model.loss}, {penalties}>"
 
     @property
     def n_terms(self) -> int:
@@ -126,7 +151,29 @@ class LinearObjective:
         if self._unchecked and not math.isfinite(value):
             inputs.check_finite(self._all_rows)
             self._unchecked.clear()
-        return value, gradient
+        return value + self._l1(x) if self._l1 else value, gradient
+
+    @property
+    def penalty(self) -> Callable[[Array], float] | None:
+        """x ↦ the l1 penalty. Without one, this and the other members of `HasL1` are None."""
+        l1 = self._l1
+        return l1 and (lambda x: l1(self._parameters(x)))
+
+    @property
+    def proximal_step(self) -> Callable[[Array, float], Array] | None:
+        """(x, step) ↦ x with each penalized parameter moved towards zero by step·l1, or to zero."""
+        l1 = self._l1
+        return l1 and (lambda x, step: l1.proximal_step(self._parameters(x), step))
+
+    @property
+    def l1_weights(self) -> Array | None:
+        """A NumPy array in the shape of x, with the weight of each parameter in the l1 penalty."""
+        return self._l1 and self._l1.weights(self._model.shape)
+
+    def hessian_block(self, x: Array, variables: Array) -> HessianBlock:
+        """The Hessian at x on `variables`, which are rising indices into the flat x. Elsewhere x is 0."""
+        x = namespace(x).reshape(x, self._model.shape)
+        return hessian_block(self._model, self._l1, self._parameters(x), np.asarray(variables))
 
     def hessian_product(self, x: Array, vector: Array) -> Array:
         """The Hessian at x times `vector`."""
@@ -144,7 +191,9 @@ class LinearObjective:
 
     def line(self, start: Point, direction: Array) -> Line | None:
         """The objective along a line. X·direction is computed once; each trial then costs O(rows)."""
-        return _MarginLine(self, start, direction) if self._model.rows.keeps_margins else None
+        return (
+            _MarginLine(self, start, direction) if self._model.rows.keeps_margins and not self._l1 else None
+        )
 
     def curvature_model(self, request: CurvatureRequest) -> Curvature:
         """The Hessian, factored through the columns or the rows, whichever are fewer; or its diagonal."""
@@ -155,6 +204,8 @@ class LinearObjective:
 
     def gap_bound(self, point: Point, wanted: float) -> tuple[float, float]:
         """The bound on f − f* that the l2 penalty gives, and the passes that it took."""
+        if self._l1:
+            return math.inf, 0
         return models.gap_bound(self._model, point, wanted, self._hessians.diagonal)
 
     def dual_ascent(self, request: DualRequest) -> Dual | None:
@@ -162,7 +213,7 @@ class LinearObjective:
         model = self._model
         (n, d), entries = model.rows.shape, model.rows.entries
         dear = min(models.factor_costs(model)) > (DEAR_SPARSE if entries < n * d / 4 else DEAR_DENSE)
-        if not model.l2 or entries < inputs.COMPILED_ENTRIES or not (dear or self.kinked):
+        if self._l1 or not model.l2 or entries < inputs.COMPILED_ENTRIES or not (dear or self.kinked):
             return None
         from optkit._linear.dual.ascent import ascend
 

@@ -29,6 +29,7 @@ from optkit.protocols import (
     DirectionRule,
     GradientEstimator,
     HasFirstTrial,
+    HasL1,
     HasProx,
     LineSearch,
     Objective,
@@ -190,9 +191,15 @@ class Optimizer:
 
     def _check_needs(self, objective: Objective) -> None:
         if offers(objective, HasProx) and not getattr(self.direction, "handles_prox", False):
+            penalty, method = (
+                ("an l1 penalty", "prox-newton")
+                if offers(objective, HasL1)
+                else ("a penalty that is not smooth", "prox-gradient")
+            )
             raise ValueError(
-                f"this {type(objective).__name__} has a penalty that is not smooth, which the direction rule "
-                f"{type(self.direction).__name__} cannot handle. Use a rule whose handles_prox is true."
+                f"this {type(objective).__name__} has {penalty}, which the direction rule "
+                f'{type(self.direction).__name__} cannot handle. Use method="{method}", the default, '
+                "or a rule whose handles_prox is true."
             )
         for role, piece in self._pieces():
             for protocol in getattr(piece, "needs", ()):
@@ -205,6 +212,8 @@ class Optimizer:
 
     def _loop(self, problem: View, seed: int | None) -> Loop:
         if problem.space.box is not None:
+            if problem.offers(HasProx) and not getattr(self.direction, "keeps_bounds", False):
+                raise ValueError("no built-in method keeps bounds together with a penalty such as l1")
             self._check_keeps_bounds()
         preconditioner: Any = self.preconditioner
         if preconditioner is not None and not offers(preconditioner, Preconditioner):

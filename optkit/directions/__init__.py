@@ -13,6 +13,7 @@ from optkit.directions._conjugate import (
 from optkit.directions._descent import Momentum, SteepestDescent
 from optkit.directions._inverse import InverseHessian
 from optkit.directions._lbfgs import LBFGS
+from optkit.directions._proximal import ProximalGradient, ProximalNewton
 from optkit.directions._sampled_lbfgs import SampledLBFGS
 
 __all__ = [
@@ -26,6 +27,8 @@ __all__ = [
     "InverseHessian",
     "Momentum",
     "PolakRibierePlus",
+    "ProximalGradient",
+    "ProximalNewton",
     "SampledLBFGS",
     "SteepestDescent",
     "Turn",

@@ -214,14 +214,19 @@ class HessianBlock:
 
 @runtime_checkable
 class HasL1(HasProx, Protocol):
-    """A sum f + Σ weights·|x| with a convex f. `optkit.directions.ProximalNewton` minimizes it."""
+    """A sum f + Σ weights·|x| with a convex f, which `optkit.directions.ProximalNewton` minimizes."""
 
     @property
     def l1_weights(self) -> Array:
         """The weights, in the shape of x. A variable whose weight is 0 is free."""
 
+
+@runtime_checkable
+class HasHessianBlock(Objective, Protocol):
+    """A convex objective whose Hessian is cheaper on a few variables than on all."""
+
     def hessian_block(self, x: Array, variables: Array, /) -> HessianBlock:
-        """The Hessian at x on `variables`: rising indices into the flat x, outside which x is zero."""
+        """The Hessian of f at x, which is flat here, on `variables`: rising indices outside which x is 0."""
 
 
 @dataclass(frozen=True, kw_only=True)

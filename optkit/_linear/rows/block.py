@@ -152,10 +152,14 @@ class BlockRows:
     def find_non_finite(self) -> tuple[int, int, float] | None:
         return self._each(_first, lambda rows: partial(_non_finite, rows.start))  # type: ignore[no-any-return]
 
+    def total(self, work: Callable[[Rows], Any], numbers: int) -> Any:
+        """The sum over the blocks of what `work` makes of their rows, which is about so many `numbers`."""
+        sweep = partial(self._reader.sweep, work)
+        return self.store.run(merged(_add, [Task(sweep, [i]) for i, _ in occupied(self.store)], numbers))
+
     def _total(self, numbers: int, method: str, *arguments: Any) -> Any:
         """The sum over the blocks of a method of `Rows` that returns about so many `numbers`."""
-        sweep = partial(self._reader.sweep, methodcaller(method, *arguments))
-        return self.store.run(merged(_add, [Task(sweep, [i]) for i, _ in occupied(self.store)], numbers))
+        return self.total(methodcaller(method, *arguments), numbers)
 
     def _each(self, merge: Callable[..., Any], work_for: Callable[[slice], Any], numbers: int = 1) -> Any:
         """Merge what `work_for(the block's place)` makes of each block's `ArrayRows`."""

@@ -1,0 +1,184 @@
+"""A linear model's Hessian on a working set, made from the working set's columns alone."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from optkit._linear.l1.penalty import L1Penalty
+from optkit._linear.model import Model
+from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows, is_sparse
+from optkit._linear.rows.base import HostArray, Rows, hessian_columns
+from optkit._linear.rows.block import BlockRows
+from optkit._linear.rows.device_csr import DeviceCsr
+from optkit._linear.rows.resident import resident_rows
+from optkit._support.arrays import like, namespace, to_host
+from optkit.losses import Loss
+from optkit.protocols import Array, HessianBlock
+
+# A matrix may always have this many entries, and beyond that this share of X's.
+MATRIX_ENTRIES, MATRIX_SHARE = 4e6, 1 / 8
+# Rough nanoseconds for one entry in a Hessian product, for one product in BLAS, and for one outside it.
+ENTRY_TIME, BLAS_TIME, SCATTER_TIME = 1.0, 0.02, 0.3
+# The same for the overhead of a Hessian product, here and on remote workers.
+CALL_TIME, ROUND_TIME = 1e5, 2e7
+
+
+def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: HostArray) -> HessianBlock:
+    """See `HasL1`."""
+    narrow, count = _Narrow(model, penalty, x, variables), len(variables)
+    rows, n, entries = model.rows, model.rows.shape[0], model.rows.entries
+    share = len(narrow.columns) / rows.shape[1]
+    sweeps = None
+    if not isinstance(rows, BlockRows) and scipy.sparse.issparse(_plain(rows).matrix):
+        from optkit._linear.l1.columns import Columns
+
+        sweeps = Columns(model, _plain(rows), narrow.columns, narrow.x, narrow.ridge)
+        share = sweeps.entries / (entries or 1)
+
+    gram = BLAS_TIME * n * count**2
+    if not model.outputs:
+        gram = min(gram, SCATTER_TIME * (share * entries) ** 2 / n)
+    remote = isinstance(rows, BlockRows) and rows.store.rounds is not None
+    product = ENTRY_TIME * (share * entries + 10 * n) * (model.outputs or 1)
+    cost = (gram + 2 * BLAS_TIME * count**3) / (product + (ROUND_TIME if remote else CALL_TIME))
+    fits = count**2 <= max(MATRIX_ENTRIES, MATRIX_SHARE * entries)
+    quickest = narrow if sweeps is None or model.outputs else sweeps
+    return HessianBlock(
+        matrix=narrow.matrix,
+        matrix_cost=cost if fits else math.inf,
+        product=quickest.product,
+        diagonal=quickest.diagonal,
+        descend=getattr(quickest, "descend", None),
+        passes=1.0 if isinstance(rows, BlockRows) else share,
+    )
+
+
+class _Narrow:
+    """The model on the columns that `variables` use. All other parameters are zero."""
+
+    def __init__(self, model: Model, penalty: L1Penalty | None, x: Array, variables: HostArray) -> None:
+        self._model, d = model, model.rows.shape[1]
+        self._outputs, own = np.divmod(variables, model.size)
+        self.columns = np.unique(own[own < d]) if model.outputs else own[own < d]
+        if not len(self.columns):  # Only intercepts; but a matrix needs a column.
+            self.columns = np.zeros(1, dtype=np.int64)
+        places = np.searchsorted(self.columns, own)
+        self._index = (self._outputs, places) if model.outputs else (places,)
+        self.x = to_host(x).reshape(-1)[variables]
+        self.ridge = 2 * np.where(own < d, model.l2, model.intercept_l2)
+        # A multiclass loss is flat where all free intercepts move alike. Curvature there keeps their sum.
+        free = model.outputs and penalty and penalty.count == d
+        self._tied = np.nonzero(own == d)[0] if free else own[:0]
+
+    def matrix(self) -> HostArray:
+        model, count = self._model, len(self.x)
+        if model.outputs:
+            work = partial(_multiclass_matrix, model.loss, self._spread(self.x), *self._index)
+            matrix = self._total(work, count**2)
+        else:
+            matrix = self._total(methodcaller("gram", model.loss, self._spread(self.x), None), count**2)
+            matrix = matrix if len(matrix) == count else matrix[np.ix_(*self._index * 2)]
+        matrix = np.ascontiguousarray(model.scale * matrix)
+        matrix[np.diag_indices(count)] += self.ridge
+        matrix[np.ix_(self._tied, self._tied)] += self._tie(np.diag(matrix))
+        return matrix
+
+    def product(self, vector: HostArray) -> HostArray:
+        work = methodcaller("hessian_product", self._model.loss, self._spread(self.x), self._spread(vector))
+        product: HostArray = self._collect(self._total(work, len(vector))) + self.ridge * vector
+        product[self._tied] += self._tie(self._diagonal) * vector[self._tied].sum()
+        return product
+
+    def diagonal(self) -> HostArray:
+        diagonal = self._diagonal.copy()
+        diagonal[self._tied] += self._tie(self._diagonal)
+        return diagonal
+
+    def _tie(self, diagonal: HostArray) -> float:
+        return float(diagonal[self._tied].sum()) / (len(self._tied) or 1) ** 2
+
+    @cached_property
+    def _diagonal(self) -> HostArray:
+        work = methodcaller("moments", self._model.loss, self._spread(self.x))
+        return self._collect(self._total(work, 2 * len(self.x))[1]) + self.ridge  # type: ignore[no-any-return]
+
+    def _spread(self, values: HostArray) -> Array:
+        """Values of the variables, as the narrow rows take them."""
+        spread = np.zeros((*self._model.shape[:-1], len(self.columns) + 1))
+        spread[self._index] = values
+        return like(spread, self._model.rows.zeros(0))
+
+    def _collect(self, sums: Array) -> Any:
+        return self._model.scale * to_host(sums)[self._index]
+
+    def _total(self, work: Callable[[Rows], Any], numbers: int) -> Any:
+        """`work` on the narrow rows, added up over blocks if there are any."""
+        if isinstance(rows := self._model.rows, BlockRows):
+            return rows.total(partial(_on_columns, self.columns, work), numbers)
+        return work(self._rows)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return _narrowed(self._model.rows, self.columns)
+
+
+def _plain(rows: Any) -> ArrayRows:
+    return rows if isinstance(rows, ArrayRows) else rows._as_arrays()  # type: ignore[no-any-return]
+
+
+def _on_columns(columns: HostArray, work: Callable[[Rows], Any], rows: Rows) -> Any:
+    return work(_narrowed(rows, columns))
+
+
+def _narrowed(rows: Rows, columns: HostArray) -> Rows:
+    """A copy of some columns, unless they are all."""
+    if len(columns) == rows.shape[1]:
+        return rows
+    plain = _plain(rows)
+    xp, matrix = namespace(plain.y), plain.matrix
+    index = xp.asarray(columns, device=plain.y.device)
+    if isinstance(matrix, DeviceCsr):
+        matrix = _device_columns(matrix, index)
+    elif is_sparse(matrix) or (xp is np and not matrix.flags.c_contiguous):  # NumPy's take would copy it all.
+        matrix = matrix[:, index]
+    else:
+        matrix = xp.take(matrix, index, axis=1)
+    return resident_rows(matrix, plain.y, plain.weights)
+
+
+def _device_columns(matrix: DeviceCsr, columns: Array) -> DeviceCsr:
+    xp = namespace(columns)
+    indices = xp.astype(matrix.indices, columns.dtype, copy=False)
+    places = xp.clip(xp.searchsorted(columns, indices), 0, columns.shape[0] - 1)
+    (kept,) = xp.nonzero(xp.take(columns, places) == indices)
+    indptr = xp.searchsorted(kept, xp.astype(matrix.indptr, kept.dtype))
+    pattern = (xp.astype(part, matrix.indptr.dtype) for part in (xp.take(places, kept), indptr))
+    return type(matrix)(xp.take(matrix.data, kept), *pattern, columns.shape[0])  # type: ignore[call-arg]
+
+
+def _multiclass_matrix(loss: Loss, x: Array, outputs: HostArray, places: HostArray, rows: Rows) -> HostArray:
+    """Σ (the loss's Hessian between two variables' classes)·(the row's entries in their columns)."""
+    plain, count = _plain(rows), len(outputs)
+    xp, n, device = namespace(plain.y), rows.shape[0], plain.y.device
+    starts = np.searchsorted(outputs, np.arange(x.shape[0] + 1)).tolist()
+    upper = xp.zeros((count, count), dtype=xp.float64, device=device)
+    height = max(BLOCK_ENTRIES // 16 // max(count, x.shape[0]), 256)
+    for first in range(0, n, height):
+        slab = plain.take(np.arange(first, min(first + height, n)))
+        dense = xp.astype(slab.matrix.toarray() if is_sparse(slab.matrix) else slab.matrix, xp.float64)
+        dense = xp.concat([dense, xp.ones_like(dense[:, :1])], axis=1)
+        z = like(x, dense) @ dense.T
+        entries = xp.take(dense.T, xp.asarray(places, device=device), axis=0)
+        for k, column in enumerate(hessian_columns(loss, z, xp.astype(slab.y, xp.float64))):
+            lo, hi = starts[k], starts[k + 1]
+            if lo < hi:
+                weighted = column if slab.weights is None else slab.weights * column
+                later = xp.take(weighted, xp.asarray(outputs[lo:], device=device), axis=0) * entries[lo:, :]
+                upper[lo:hi, lo:] += entries[lo:hi, :] @ later.T
+    triangle = np.triu(to_host(upper))
+    return triangle + np.triu(triangle, 1).T

@@ -1,0 +1,52 @@
+"""Numba kernels for a quadratic with an l1 penalty whose Hessian is a dense matrix."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from optkit._support.jit import cached_kernel
+
+_kernel = cached_kernel(nogil=True, error_model="numpy", fastmath={"contract"})
+
+
+@_kernel
+def sweep(matrix: Any, weights: Any, count: int, x: Any, gradient: Any) -> None:
+    """Minimize over each variable in turn, `count` times over. `gradient` follows x."""
+    for _ in range(count):
+        for j in range(len(x)):
+            pull = matrix[j, j] * x[j] - gradient[j]
+            best = (
+                math.copysign(abs(pull) - weights[j], pull) / matrix[j, j] if abs(pull) > weights[j] else 0.0
+            )
+            change = best - x[j]
+            if change != 0:
+                x[j] = best
+                for i in range(len(x)):
+                    gradient[i] += change * matrix[j, i]
+
+
+@_kernel
+def leave_out(upper: Any, j: int) -> None:
+    """Given UᵀU = A, make U the factor of A with row and column j replaced by those of the identity."""
+    spare = upper[j]
+    for k in range(j + 1, len(upper)):  # Givens rotations fold row j into the rows below it.
+        length = math.hypot(upper[k, k], spare[k])
+        cosine, sine = upper[k, k] / length, spare[k] / length
+        row, rest = upper[k, k:], spare[k:]
+        for i in range(len(row)):
+            row[i], rest[i] = cosine * row[i] + sine * rest[i], cosine * rest[i] - sine * row[i]
+    for k in range(len(upper)):
+        upper[j, k] = upper[k, j] = 0.0
+    upper[j, j] = 1.0
+
+
+@_kernel
+def unit_block(matrix: Any, kept: Any, roots: Any) -> Any:
+    """The upper triangle of the rows and columns at `kept`, divided by their `roots`."""
+    scales = 1 / roots[kept]
+    block = np.zeros((len(kept), len(kept)))
+    for j in range(len(kept)):
+        for i in range(j, len(kept)):
+            block[j, i] = matrix[kept[j], kept[i]] * scales[j] * scales[i]
+    return block
