@@ -17,9 +17,9 @@ from benchmarks.linear_task import Peer, Task
 
 TOLERANCES = [10 ** (-k / 2) for k in range(21)]
 # The limits of one run of a peer: seconds of processor time, and bytes of address space.
-MOST_SECONDS, MOST_BYTES = 60.0, 12 << 30
+MOST_SECONDS, MOST_BYTES = 30.0, 12 << 30
 # A peer is dropped once it needs this multiple of the best peer's processor time. Two threads may halve it.
-HOPELESS = 3.0
+HOPELESS = 2.2
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -161,7 +161,7 @@ class Ascent:
     def _rough_value(self) -> float:
         """The objective near the optimum, from a sample of the multipliers."""
         rows, penalty = self._rows, float(self._ridge @ self._x**2) / 2
-        some = slice(None, None, math.isqrt(rows.shape[0]) // RUN + 1)
+        some = slice(None, None, math.isqrt(rows.shape[0]) // 4 + 1)
         terms = self._conjugate.values(self._table[some, 0], rows.y[some])
         total = float(terms @ rows.weights[some] if len(rows.weights) else terms.sum())
         return max(total * rows.shape[0] / len(terms) - penalty, penalty, math.ulp(0.0))

@@ -13,6 +13,7 @@ import numpy as np
 
 from optkit._linear.rows.kernels import (
     AHEAD,
+    BLOCK,
     CACHE_LINE,
     _by_format,
     _exp_of_minus,
@@ -28,17 +29,16 @@ QUADRATIC, LOGISTIC, POISSON = range(3)
 
 def _fetch_sparse(matrix: Any, near: Any, far: Any) -> None:
     data, indices, indptr = matrix
-    _prefetch(indptr, np.int64(far) * indptr.itemsize)
-    first, last = np.int64(indptr[near]), np.int64(indptr[near + _unsigned(1)])
-    for offset in range(first * data.itemsize, last * data.itemsize, CACHE_LINE):
-        _prefetch(data, offset)
-    for offset in range(first * indices.itemsize, last * indices.itemsize, CACHE_LINE):
-        _prefetch(indices, offset)
+    _prefetch(indptr, far * indptr.itemsize)
+    first = np.int64(indptr[_unsigned(near)])
+    for offset in (0, CACHE_LINE):
+        _prefetch(data, first * data.itemsize + offset)
+        _prefetch(indices, first * indices.itemsize + offset)
 
 
 def _fetch_dense(matrix: Any, near: Any, far: Any) -> None:
-    for offset in range(0, matrix.strides[0], CACHE_LINE):
-        _prefetch(matrix, np.int64(near) * matrix.strides[0] + offset)
+    for offset in (0, CACHE_LINE):
+        _prefetch(matrix, near * matrix.strides[0] + offset)
 
 
 def _read_sparse(matrix: Any, i: Any, pairs: Any) -> Any:
@@ -84,24 +84,28 @@ _pull = _by_format(_pull_sparse, _pull_dense, _pull_dense)
 
 
 @_helper
-def _logistic(slope: float, mark: float, margin: float, q: float) -> tuple[float, float, float]:
-    """Solve t = margin + q·(σ(−t) − slope) by Newton's method. Return σ(−t), t, and the row's gap before.
+def _sigmoid_of_minus(t: float) -> float:
+    tail = _exp_of_minus(abs(t))
+    return (tail if t > 0 else 1.0) / (1 + tail)  # type: ignore[no-any-return]
 
-    A long step stops at the inflection, beyond which the iteration is monotone. The last step is short, and
-    taken on the tangent: that keeps the exponential out of the chain from one row to the next.
+
+@_helper
+def _logistic(slope: float, mark: float, following: float, margin: float, q: float) -> Any:
+    """Solve t = margin + q·(σ(−t) − slope) by Newton's method from `mark`, where σ(−t) is `following`.
+
+    Return σ(−t), t, and the row's gap before. A long step stops at the inflection, beyond which the
+    iteration is monotone. The last step is short and taken on the tangent, so most rows need no exponential.
     """
-    t = start = mark if slope else margin
-    following = curvature = step = 0.0
+    t, curvature, step = mark, 0.0, 0.0
     for _ in range(1000):
-        tail = _exp_of_minus(abs(t))
-        share = 1 / (1 + tail)
-        following, curvature = tail * share if t > 0 else share, tail * share * share
+        curvature = following * (1 - following)
         step = (margin + q * (following - slope) - t) / (1 + q * curvature)
         if not abs(step) >= 1:
             break
         t, step = 0.0 if t * (t + step) < 0 else t + step, 0.0
+        following = _sigmoid_of_minus(t)
     following -= curvature * step
-    return following, t + step, abs((following - slope) * (margin - start)) * (1 + q * curvature) / 2
+    return following, t + step, abs((following - slope) * (margin - mark)) * (1 + q * curvature) / 2
 
 
 @_helper
@@ -145,16 +149,22 @@ def sweep(
     kind, soft, least, most = conjugate
     gaps = travel = 0.0
     movers = entries = 0
-    last, b = len(order) - 1, len(pairs) - 2
+    last, b, slopes = len(order) - 1, len(pairs) - 2, np.empty(BLOCK)
     for k in range(len(order)):
-        i, near = _unsigned(order[k]), order[min(k + AHEAD // 4, last)]
-        _fetch(matrix, _unsigned(near), order[min(k + AHEAD, last)])
-        _prefetch(table, near * table.strides[0])
+        if kind == LOGISTIC and k % BLOCK == 0:  # Made together, they compile to vector instructions.
+            for m in range(BLOCK):
+                slopes[m] = table[_unsigned(order[min(k + m, last)]), 1]
+            for m in range(BLOCK):
+                slopes[m] = _sigmoid_of_minus(slopes[m])
+        i, far = _unsigned(order[k]), order[min(k + BLOCK + AHEAD, last)]
+        _fetch(matrix, order[min(k + AHEAD // 2, last)], far)
+        _prefetch(table, far * table.strides[0])
+        _prefetch(y, far * y.itemsize)
         z, q, length = _read(matrix, i, pairs)
         weight, target, u = weights[i] if len(weights) else 1.0, np.float64(y[i]), table[i, 0]
         z, q = z + pairs[b], weight * (q + pairs[b + 1])
         if kind == LOGISTIC:
-            slope, table[i, 1], gap = _logistic(target * u, table[i, 1], target * z, q)
+            slope, table[i, 1], gap = _logistic(target * u, table[i, 1], slopes[k % BLOCK], target * z, q)
             following = target * slope
         elif kind == POISSON:
             mean, table[i, 1], gap = _poisson(target - u, table[i, 1], z, q)

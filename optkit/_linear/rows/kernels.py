@@ -31,7 +31,12 @@ CACHE_LINE = 64
 # Sums may be reordered, but NaN and infinity keep their meaning.
 _SUMS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 _EXACT: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
-_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+_INNER: dict[str, Any] = {
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+    "forceinline": True,
+}
 
 _kernel = cached_kernel(nogil=True, no_cfunc_wrapper=True, **_SUMS)
 _helper: Callable[[Any], Any] = njit(**_SUMS, **_INNER)
