@@ -6,9 +6,11 @@ under fork and under fits from several threads.
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,6 +18,9 @@ from optkit._support.checks import check_count
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+# More threads in `map_ahead` hold more tasks in memory, while the one thread that feeds them sets the pace.
+_MOST_THREADS_AHEAD = 8
 
 
 def pools_are_closed() -> bool:
@@ -110,6 +115,19 @@ def map_in_order(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[
         if not future.cancel():
             future.result()
     return results
+
+
+def map_ahead(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    """Map a stream on threads. Unlike `Executor.map`, take only a few tasks ahead of the consumer."""
+    threads = min(get_num_threads(), _MOST_THREADS_AHEAD)
+    pending: deque[futures.Future[Result]] = deque()
+    with ThreadPool(threads) as pool:
+        for task in tasks:
+            pending.append(pool.submit(copy_context().run, work, task))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
 
 
 @cache

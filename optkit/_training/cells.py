@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from optkit._training.dates import Moments, read_moments
 from optkit._training.spelling import fold, split_unit
 from optkit.io import _cells
-from optkit.io._errors import option, quote, warn
+from optkit.io._errors import quote, warn
 from optkit.io._table import Table
-from optkit.io._values import is_numeral, note_in_row, why_not_a_number
+from optkit.io._values import not_data, why_not_a_number
 from optkit.io._words import Converter
 
 # In any column of features: what is missing everywhere, and R's and pandas's spellings.
@@ -51,7 +51,8 @@ class Cells:
         self.is_complete = bool(np.isfinite(self.matrix).all())
         if not self.is_complete:
             self._refuse_notes()
-            if positions := [numeric[column] for column in np.flatnonzero(np.isinf(self.matrix).any(axis=0))]:
+            with_words = np.isinf(self.matrix).any(axis=0)
+            if positions := [numeric[column] for column in np.flatnonzero(with_words).tolist()]:
                 self.words |= table.read([], positions)[1]
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
@@ -103,9 +104,11 @@ class Cells:
         codes, firsts = np.unique(words.codes[rows], return_index=True)
         for cell, row in zip(words.pick(codes), rows[firsts].tolist(), strict=True):
             # Under the wrong decimal mark, the cells that could be read are in doubt too.
-            if what == "number" and is_numeral(cell) and _cells.number(cell, self.decimal) is None:
+            if what == "number" and _cells.is_numeral(cell) and _cells.number(cell, self.decimal) is None:
                 cause = why_not_a_number(cell, self.decimal)
-                raise self.table.error(f"{cause}; mend it, or set {option('decimal')}", row, at)
+                raise self.table.error(
+                    f"{cause}; mend it, or in training see --decimal and --categorical", row, at
+                )
         cell = quote(words.pick(words.codes[rows[:1]])[0].strip())
         if not np.isfinite(values).any():
             raise self.table.error(f"{cell} is not a {what}, and nor is any cell of its column", rows[0], at)
@@ -129,7 +132,7 @@ class Cells:
                 fold(cell) in self._missing_words or any(map(str.isdigit, cell[:2])) for cell in cells
             )
             if len(set(cells)) > 1 and not any(explained):  # One word in every cell says "missing".
-                raise note_in_row(self.table, row)
+                raise not_data(self.table, row)
 
 
 def amount(cell: str, decimal: str, unit: str = "") -> float | None:

@@ -1,30 +1,26 @@
 """Reading a training file of either format, and learning its schema."""
 
-import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optkit._training.cells import Cells
 from optkit._training.encodings import Encoding, Ignored, Number, assemble, is_plain
+from optkit._training.formats import Format, exact_labels, find_format
 from optkit._training.guessing import Learned, is_numeric_identifier, learn
-from optkit._training.labels import EXACT_INTEGERS, Labels, are_long_codes, learn_labels
+from optkit._training.labels import Labels, learn_labels, target_unit
 from optkit._training.schema import ON_REQUEST, Dataset, Schema
 from optkit._training.spelling import without_unit
 from optkit.io._columns import Columns
 from optkit.io._csv import CsvOptions, open_table
 from optkit.io._errors import DataFileError, FilePath, quote, warn
-from optkit.io._libsvm import is_libsvm, parse_libsvm
+from optkit.io._libsvm import parse_libsvm
 from optkit.io._table import Table
-from optkit.io._text import Block, read_blocks
-from optkit.io._values import find_decimal_mark, numeric_columns, refuse_totals
-from optkit.io._words import strings
-
-Format = Literal["libsvm", "csv"]
+from optkit.io._text import read_blocks
+from optkit.io._values import Mark, find_decimal_mark, numeric_columns, refuse_totals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,51 +58,34 @@ def read_dataset(
         return _learn_table(open_table(path, blocks, options, wanted), choices, options)
 
 
-def find_format(
-    blocks: Iterator[Block], given: Format | None, if_one_column: Format
-) -> tuple[Format, Iterator[Block]]:
-    if given:
-        return given, blocks
-    verdict, blocks = is_libsvm(blocks)
-    return if_one_column if verdict is None else "libsvm" if verdict else "csv", blocks
-
-
-def exact_labels(path: FilePath, y: NDArray[np.float64], options: CsvOptions) -> NDArray[Any]:
-    """The labels of a LIBSVM file, as text if they are classes whose digits float64 cannot hold."""
-    if abs(y).max() < EXACT_INTEGERS:
-        return y
-    if not os.path.isfile(path):
-        warn(path, "labels beyond 2^53 keep all their digits only when read from a file, not from a pipe")
-        return y
-    blocks = read_blocks(path, options.encoding, options.skip_lines)
-    lines = (line.partition(b"#")[0].decode().split() for block in blocks for line in block.text.split(b"\n"))
-    texts = [tokens[0] for tokens in lines if tokens]
-    return strings(texts) if are_long_codes(list(set(texts)), len(texts)) else y
-
-
-def decimal_mark(table: Table, positions: Sequence[int], usual: CsvOptions) -> str | None:
-    """The mark of the columns that hold numbers: of the bare ones if they tell, else of those with units."""
+def decimal_mark(table: Table, positions: Sequence[int], usual: CsvOptions) -> Mark | None:
+    """The mark of the columns that hold numbers: bare or with a unit."""
     # An earlier file's mark counts for less beside another separator.
     trusted = usual.separator == table.separator or len(table.positions) == 1
-    bare = numeric_columns(table, positions)
-    with_units = numeric_columns(table, sorted(set(positions).difference(bare)), without_unit)
-    return find_decimal_mark(table, bare + with_units, usual.decimal, trusted, without_unit)
+    numeric = numeric_columns(table, positions, without_unit)
+    return find_decimal_mark(table, numeric, usual.decimal, trusted, without_unit)
 
 
 def _learn_table(table: Table, choices: Choices, options: CsvOptions) -> Dataset:
     finder = Columns(table)
     target = finder.require(-1 if choices.target is None else choices.target)
+    if isinstance(choices.target, int):
+        named = finder.find(str(choices.target))
+        if named is not None and named != target:
+            taken = f"--target {choices.target} was taken as a position, the column {table.column(target)!r}"
+            warn(table.path, f"{taken}; the column of that name has position {table.positions.index(named)}")
     features = finder.features(choices.columns, target)
     kinds = _kinds(table, choices, features)
     used = [at for at in features if kinds.get(at) != Ignored.kind]
     may_be_numbers = [at for at in used if kinds.get(at, Number.kind) == Number.kind]
-    numeric_target = [] if options.text_labels else numeric_columns(table, [target])
+    unit = "" if options.text_labels else target_unit([row[target] for row in table.sample])
+    numeric_target = [target] if unit else [] if options.text_labels else numeric_columns(table, [target])
     decimal = options.decimal or decimal_mark(table, may_be_numbers + numeric_target, CsvOptions())
     numeric = numeric_columns(table, may_be_numbers)
     textual = sorted({*used, target}.difference(numeric))
     cells = Cells(table, numeric, textual, decimal or ".", choices.missing)
     refuse_totals(table, cells.matrix)
-    labels = learn_labels(cells, target, options.text_labels)
+    labels = learn_labels(cells, target, options.text_labels, unit)
     leave_out_unlabelled(cells, target, labels)
 
     if cells.is_complete and numeric == used:
@@ -132,10 +111,10 @@ def _learn_table(table: Table, choices: Choices, options: CsvOptions) -> Dataset
         target_position=sum(at < target for at in features),
         text_labels=labels.y.dtype.kind != "f",
         encodings=encodings,
-        dialect=CsvOptions(header=bool(table.names), separator=table.separator, encoding=options.encoding),
+        dialect=CsvOptions(bool(table.names), table.separator, decimal, options.encoding),
         missing=tuple(choices.missing),
     )
-    return Dataset(X, labels.y, replace(schema, dialect=replace(schema.dialect, decimal=decimal)))  # type: ignore[arg-type]
+    return Dataset(X, labels.y, schema)
 
 
 def _kinds(table: Table, choices: Choices, features: Sequence[int]) -> dict[int, str]:

@@ -90,7 +90,7 @@ def _unit(probe: list[str]) -> str:
 
 def _category(cells: Cells, at: int, is_guess: bool) -> Learned:
     words, missing = cells.words[at], cells.is_missing(at)
-    counts = words.counts[~missing]
+    counts = np.bincount(words.codes)[~missing]
     if is_guess and not len(counts):
         return Ignored("empty"), None
     named = bool(_IDENTIFIER_NAME.fullmatch(str(cells.table.column(at))))

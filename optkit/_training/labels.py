@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from optkit._support.strings import strings
 from optkit._training.cells import Cells
-from optkit._training.spelling import find_words, is_slip, unify
+from optkit._training.spelling import find_words, is_slip, split_unit, unify, without_unit
+from optkit._training.task import MOST_CLASSES
 from optkit.io import _cells
 from optkit.io._errors import quote
 from optkit.io._values import numeric_labels
-from optkit.io._words import Words, strings
+from optkit.io._words import Words
 
 # From here on, float64 no longer holds every whole number.
 EXACT_INTEGERS = 2**53
@@ -25,14 +27,23 @@ class Labels(NamedTuple):
     """Which rows those are."""
 
 
-def learn_labels(cells: Cells, at: int, as_text: bool | None) -> Labels:
+def target_unit(sample: Sequence[str]) -> str:
+    """The unit of a target such as "$1,200" or "7.5%", if it has too many values to be classes."""
+    cells = {cell for cell in sample if not _cells.is_missing_number(cell)}
+    units = {split_unit(cell)[1] for cell in cells}
+    return (
+        units.pop() if len(units) == 1 and len(cells) > MOST_CLASSES and 2 * len(cells) > len(sample) else ""
+    )
+
+
+def learn_labels(cells: Cells, at: int, as_text: bool | None, unit: str) -> Labels:
     """The labels of a training file. With `as_text`, they are taken exactly as written."""
-    if not as_text and (found := _numbers(cells, at, None)):
+    if not as_text and (found := _numbers(cells, at, False if unit else None, bool(unit))):
         large = abs(found.y).max(initial=0) >= EXACT_INTEGERS
         if not (large and are_long_codes(cells.words[at].of_rows(found.present).distinct, len(found.y))):
             return found
     words = cells.words[at]
-    texts, counts = cells.table.texts(words, at), words.counts
+    texts, counts = cells.table.texts(words, at), np.bincount(words.codes)
     if as_text:
         return _texts(words, texts, cells.is_missing(at, ""))
     missing = cells.is_missing(at, _cells.MISSING)
@@ -50,7 +61,7 @@ def learn_labels(cells: Cells, at: int, as_text: bool | None) -> Labels:
 def read_labels(cells: Cells, at: int, classes: Sequence[str] | None) -> Labels:
     """The labels of a later file: numbers, or if the model's `classes` are text, those in any spelling."""
     if classes is None:
-        found = _numbers(cells, at, False)
+        found = _numbers(cells, at, False, True)
         assert found is not None
         return found
     texts = cells.table.texts(cells.words[at], at)
@@ -65,8 +76,11 @@ def are_long_codes(labels: Sequence[str], rows: int) -> bool:
     return len(labels) <= max(2, rows // 2) and all(re.fullmatch(r"\s*[-+]?\d+\s*", text) for text in labels)
 
 
-def _numbers(cells: Cells, at: int, as_text: bool | None) -> Labels | None:
-    values = cells.values(at, _cells.number)
+def _numbers(cells: Cells, at: int, as_text: bool | None, with_unit: bool) -> Labels | None:
+    def convert(cell: str, decimal: str) -> float | None:
+        return _cells.number(without_unit(cell) if with_unit else cell, decimal)
+
+    values = cells.values(at, convert)
     if numeric_labels(cells.table, cells.words[at], values, at, cells.decimal, as_text) is None:
         return None
     present = ~np.isnan(values)

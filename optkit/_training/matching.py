@@ -4,7 +4,7 @@ import csv
 import io
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from optkit._training.cells import Cells
-from optkit._training.dataset import Format, decimal_mark, exact_labels, find_format
+from optkit._training.dataset import decimal_mark
 from optkit._training.encodings import Category, Encoding, Ignored, Number, assemble, is_plain
+from optkit._training.formats import Format, exact_labels, find_format
 from optkit._training.labels import read_labels
 from optkit._training.schema import Dataset, Schema
 from optkit._training.spelling import find_words
@@ -25,7 +26,7 @@ from optkit.io._errors import DataFileError, FilePath, warn
 from optkit.io._libsvm import parse_libsvm
 from optkit.io._table import Table
 from optkit.io._text import Block, read_blocks
-from optkit.io._values import numeric_columns, refuse_gaps, refuse_totals
+from optkit.io._values import refuse_gaps, refuse_totals
 
 Purpose = Literal["predict", "predict and measure", "measure"]
 
@@ -58,6 +59,8 @@ def read_like(
             X.resize(X.shape[0], schema.n_features)
             y = exact_labels(path, numbers, options) if schema.text_labels else numbers
             return Dataset(X, y if (y.dtype.kind != "f") == schema.text_labels else None, schema)
+        if schema.dialect.encoding and not options.encoding:
+            blocks = iter(_decoded(list(blocks), schema.dialect.encoding))
         if schema.n_inputs - sum(isinstance(e, Ignored) for e in schema.encodings or ()) == 1:
             blocks, options = _as_one_column(blocks, schema, options)
         wanted = [schema.target_name, *(schema.feature_names or [])]
@@ -66,7 +69,7 @@ def read_like(
     columns, target = _match(table, schema)
     targets = [] if target is None or purpose == "predict" else [target]
     numeric = [at for at, encoding in columns if type(encoding) is Number]
-    marked = numeric + ([] if schema.text_labels else numeric_columns(table, targets))
+    marked = numeric + ([] if schema.text_labels else targets)
     decimal = options.decimal or decimal_mark(table, marked, schema.dialect) or "."
     cells = _read_cells(table, columns, targets, decimal, schema)
     refuse_totals(table, cells.matrix)
@@ -139,6 +142,14 @@ def _match(table: Table, schema: Schema) -> tuple[list[tuple[int, Encoding]], in
             raise DataFileError(table.path, f"{cause}; remove that column")
         target = positions.pop(schema.target_position)
     return [(positions[slot], encodings[slot]) for slot in used], target
+
+
+def _decoded(blocks: list[Block], encoding: str) -> list[Block]:
+    """The blocks of a file that is in the training file's code page, unless it is in Unicode."""
+    if not all(_cells.is_utf8(block.text.decode(errors="surrogateescape")) for block in blocks):
+        with suppress(UnicodeDecodeError):
+            return [block._replace(text=block.text.decode(encoding).encode()) for block in blocks]
+    return blocks
 
 
 def _as_one_column(

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import issparse
 from scipy.special import logsumexp
 
+from optkit._support.strings import strings
 from optkit._training.classes import class_log_probabilities, predicted_classes
 from optkit._training.columns import take_columns
 from optkit._training.fitting import linear_scores
@@ -18,7 +19,6 @@ from optkit._training.matching import read_in_memory, read_like
 from optkit._training.metrics import class_metrics, poisson_deviance, rmse
 from optkit._training.scaling import Scaling
 from optkit._training.schema import Schema
-from optkit.io._words import strings
 
 # Scores are made for this many rows times classes at a time: more save calls and take more memory.
 _SCORES_AT_ONCE = 1 << 22

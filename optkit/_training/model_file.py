@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from optkit._support.strings import strings
 from optkit._training.classes import positive_classes
 from optkit._training.dates import PARTS
 from optkit._training.encodings import Category, Date, Encoding, Ignored, Number
@@ -21,7 +22,6 @@ from optkit._training.scaling import Scaling
 from optkit._training.schema import Schema
 from optkit.io._csv import CsvOptions
 from optkit.io._errors import DataFileError
-from optkit.io._words import strings
 
 FORMAT, VERSION = "optkit-model", 2
 

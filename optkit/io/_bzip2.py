@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import IO
 
-from optkit.io._threads import map_ahead
+from optkit._support.threads import map_ahead
 
 _BLOCK_MARKER = 0x314159265359
 _END_MARKER = 0x177245385090

@@ -5,9 +5,8 @@ import unicodedata
 
 # How spreadsheets, databases, R and pandas write the absence of a value.
 MISSING = r"|\?|\\N|nan|n/a|<na>|null|#n/a|#(div/0|value|ref|num|null)!|#name\?"
-_MISSING = re.compile(MISSING, re.IGNORECASE)
-# These stand for a missing number, but each is also a fair name for a class.
-_MISSING_NUMBER = re.compile(r"na|none|-+|\.|[-+]?inf(inity)?", re.IGNORECASE)
+# These also stand for a missing number, but each is a fair name for a class.
+_MISSING_NUMBER = re.compile(rf"{MISSING}|na|none|-+|\.|[-+]?inf(inity)?", re.IGNORECASE)
 
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 
@@ -41,19 +40,18 @@ def feature_value(cell: str, decimal: str) -> float | None:
     return _TRUTH_VALUES.get(cell.strip().lower()) if value is None else value
 
 
+def is_numeral(cell: str) -> bool:
+    """Return whether a cell is a number under either decimal mark."""
+    return number(cell, ".") is not None or number(cell, ",") is not None
+
+
 def is_number(cell: str) -> bool:
-    """Return whether a cell is a value under either decimal mark."""
-    return feature_value(cell, ".") is not None or number(cell, ",") is not None
-
-
-def is_missing(cell: str) -> bool:
-    """Return whether a cell stands for no value, whatever its column holds."""
-    return bool(_MISSING.fullmatch(cell.strip()))
+    return is_numeral(cell) or cell.strip().lower() in _TRUTH_VALUES
 
 
 def is_missing_number(cell: str) -> bool:
     """Return whether a cell stands for no usable value in a column of numbers."""
-    return is_missing(cell) or bool(_MISSING_NUMBER.fullmatch(cell.strip()))
+    return bool(_MISSING_NUMBER.fullmatch(cell.strip()))
 
 
 def tidy(cell: str) -> str:
@@ -73,10 +71,7 @@ def looks_western(cell: str) -> bool:
 
     Western words have a few accents among plain letters. Other scripts come out as runs of accents.
     """
-    text = tidy(cell)
-    if "\N{REPLACEMENT CHARACTER}" in text:
-        return False
-    return not re.search(r"[^\0-\x7f]{3}|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])", text)
+    return not re.search(r"\ufffd|[^\0-\x7f]{3}|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])", tidy(cell))
 
 
 def _as_western(match: re.Match[str]) -> str:

@@ -28,11 +28,7 @@ class Columns:
         """
         table = self._table
         if not isinstance(column, str) and -len(table.positions) <= column < len(table.positions):
-            at = table.positions[column]
-            if at not in (named := self._by_folded_name.get(str(column), [at])):
-                taken = f"{column} was taken as a position, which is the column {quote(table.name(at))}"
-                warn(table.path, f"{taken}; the one of that name is at {table.positions.index(named[0])}")
-            return at
+            return table.positions[column]
         name = tidy(str(column))
         similar = self._by_folded_name.get(name.casefold(), [])
         matches = [at for at in similar if table.names and table.names[at] == name] or similar
@@ -47,9 +43,8 @@ class Columns:
         if (at := self.find(column)) is not None:
             return at
         if not isinstance(column, str):
-            cause = (
-                f"there is no column at position {column}; positions run from 0 to {len(table.positions) - 1}"
-            )
+            last = len(table.positions) - 1
+            cause = f"there is no column at position {column}; positions run from 0 to {last}"
         elif table.names is None:
             cause = f"there is no header in which to find the column {quote(column)}"
         else:

@@ -33,8 +33,7 @@ class _CountingFile(FileIO):
     count = 0
 
     def readinto(self, buffer: Any) -> int:
-        size = super().readinto(buffer) or 0
-        self.count += size
+        self.count += (size := super().readinto(buffer) or 0)
         return size
 
 

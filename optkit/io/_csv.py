@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Literal
@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from optkit.io._cells import MISSING, is_utf8, tidy
+from optkit.io._cells import MISSING, tidy
 from optkit.io._columns import Columns
 from optkit.io._errors import DataFileError, FilePath
 from optkit.io._header import find_header
@@ -23,7 +23,7 @@ _CODE_FENCE = re.compile(r"```\w*\s*")
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*')  # Excel's convention.
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class CsvOptions:
     """What a user can state about a file instead of having it detected. `read_csv` describes each."""
 
@@ -113,22 +113,13 @@ def read_csv(
     >>> X, y, names = read_csv("train.csv", "species")  # doctest: +SKIP
     >>> X_new, _, _ = read_csv("new.csv", None, columns=names)  # doctest: +SKIP
     """
-    options = CsvOptions(
-        header=header,
-        separator=separator,
-        decimal=decimal,
-        encoding=encoding,
-        skip_lines=skip_lines,
-        text_labels=text_labels,
-    )
+    options = CsvOptions(header, separator, decimal, encoding, skip_lines, text_labels)
     if columns is not None and (isinstance(columns, str) or not len(columns)):
         raise ValueError(f"columns must list at least one name or position, not {columns!r}")
     with closing(read_blocks(path, encoding, skip_lines)) as blocks:
         table = open_table(path, blocks, options, [target, *([] if columns is None else columns)])
     finder = Columns(table)
-    position = None
-    if target is not None:
-        position = finder.require(target) if require_target else finder.find(target)
+    position = None if target is None else finder.require(target) if require_target else finder.find(target)
     features = finder.features(columns, position)
     targets = [] if position is None else [position]
     numeric = features + ([] if text_labels else numeric_columns(table, targets))
@@ -150,21 +141,11 @@ def open_table(
     usual: CsvOptions = CsvOptions(),
     keep_blank: bool = False,
 ) -> Table:
-    """Find the table in a file.
-
-    Names among the `wanted` columns help to recognise its header. What neither `options` nor the file
-    settles is taken from `usual`, which tells how an earlier file was read.
-    """
+    """Find the table in a file. Names among `wanted` show its header, and `usual` settles what is open."""
     blocks, wanted = list(blocks), list(wanted)
-    if usual.encoding and not options.encoding:
-        with suppress(UnicodeDecodeError):
-            if not all(is_utf8(block.text.decode(errors="surrogateescape")) for block in blocks):
-                blocks = [block._replace(text=block.text.decode(usual.encoding).encode()) for block in blocks]
-    number, top = next(iter(first_lines(blocks).items()), (0, ""))
-    separator = options.separator
-    if (hint := _SEPARATOR_HINT.fullmatch(top)) and is_separator(hint[1]):
-        separator, blocks = separator or hint[1], [block.without([number]) for block in blocks]
-    elif _CODE_FENCE.fullmatch(top):
+    number, line = next(iter(first_lines(blocks).items()), (0, ""))
+    hinted = hint[1] if (hint := _SEPARATOR_HINT.fullmatch(line)) and is_separator(hint[1]) else None
+    if hinted or _CODE_FENCE.fullmatch(line):
         blocks = [block.without([number]) for block in blocks]
     if blocks and blocks[-1].text[-100:].rstrip().endswith(b"```"):
         blocks[-1] = blocks[-1]._replace(text=re.sub(rb"(?m)^```\s*\Z", b"\n", blocks[-1].text))
@@ -173,16 +154,12 @@ def open_table(
 
     names = {tidy(column).casefold() for column in wanted if isinstance(column, str)}
     uncommented = {number: line for number, line in lines.items() if not line.startswith("#")} or lines
-    separator = separator or find_separator(path, uncommented, usual.separator, names)
+    separator = options.separator or hinted or find_separator(path, uncommented, usual.separator, names)
     # A spreadsheet that splits at commas pads the lines of such a file with them.
     if separator == ";" and next(iter(uncommented.values())).endswith(",\n"):
-        blocks = [
-            block._replace(text=re.sub(rb"(?<!,),+$", b"", block.text, flags=re.MULTILINE))
-            for block in blocks
-        ]
+        blocks = [block._replace(text=re.sub(rb"(?m)(?<!,),+$", b"", block.text)) for block in blocks]
     sample = list(islice((r for r in records(path, blocks, separator) if not r.is_empty), len(lines)))
     width = max((len(record.cells) for record in sample), default=0)
     names |= {str(column) for column in wanted if isinstance(column, int) and column >= width}
-    header, rows = find_header(path, sample, options.header, usual.header, names)
-    start = max((record.last_line for record in sample if record.line < rows[0].line), default=0) + 1
-    return Table(path, blocks, separator, header, rows, start, keep_blank)
+    top = find_header(path, sample, options.header, usual.header, names)
+    return Table(path, blocks, separator, top, keep_blank)

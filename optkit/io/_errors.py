@@ -38,12 +38,9 @@ class DataFileError(ValueError):
         self.column = column
 
     def __str__(self) -> str:
-        place = self.path
-        if self.line is not None:
-            place += f", line {self.line}"
-        if self.column is not None:
-            place += f", column {self.column!r}"
-        return f"{place}: {self.cause}"
+        line = "" if self.line is None else f", line {self.line}"
+        column = "" if self.column is None else f", column {self.column!r}"
+        return f"{self.path}{line}{column}: {self.cause}"
 
 
 def option(name: str) -> str:

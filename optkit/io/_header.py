@@ -12,13 +12,15 @@ from optkit.io._records import Record
 # A word seen once marks a header only in a column whose other words recur about this often.
 _ROWS_PER_CLASS = 10
 
+Top = tuple[Record | None, list[Record], int]
+
 _YEAR = re.compile(r"(1[89]|20)\d\d|2100")
 
 
 def find_header(
     path: FilePath, sample: list[Record], header: bool | None, usual: bool | None, names: Collection[str]
-) -> tuple[Record | None, list[Record]]:
-    """Return the header, if there is one, and the records of the sample that are data.
+) -> Top:
+    """Return the header, if there is one, the records of the sample that are data, and the line they follow.
 
     `header` is the user's word on whether there is one, and `usual` tells whether an earlier file had one.
     A row that holds one of `names`, which are in lower case, is a header.
@@ -31,7 +33,7 @@ def find_header(
         raise DataFileError(path, "the file has no data rows")
     if found and found.cells[0].startswith("# ") and len(found.cells[0]) > 2:  # As numpy.savetxt writes it.
         found = found._replace(cells=[found.cells[0][2:], *found.cells[1:]])
-    return found, rows
+    return found, rows, max((record.last_line for record in sample[: -len(rows)]), default=0)
 
 
 class _Sample:
@@ -74,7 +76,7 @@ class _Sample:
         if required:
             return candidate
         doubtful = self._is_doubtful(candidate, is_data=best is None)
-        if usual is False and (doubtful or not self.numeric):
+        if usual is False and (doubtful or not any(self._numeric_cells(candidate))):
             return None
         if doubtful:
             cause = "cannot tell whether this line names the columns or holds data"
@@ -84,18 +86,13 @@ class _Sample:
     def _is_data(self, record: Record) -> bool:
         if len(record.cells) < self.width or _is_comment(record):
             return False
-        if not self.numeric:
-            recurring = sum(self._recurs(record, at) for at in self.words)
-            return 2 * recurring > _filled(record)
-        cells = self._numeric_cells(record)
+        if not any(cells := self._numeric_cells(record)):
+            words = ((at, record.cells[at].strip()) for at in self.words)
+            return 2 * sum(bool(word) and self.words[at][word] > 1 for at, word in words) > _filled(record)
         return any(map(is_number, cells)) and all(is_number(c) or is_missing_number(c) for c in cells)
 
     def _numeric_cells(self, record: Record) -> list[str]:
         return [record.cells[at].strip() for at in self.numeric if at < len(record.cells)]
-
-    def _recurs(self, record: Record, at: int) -> bool:
-        word = record.cells[at].strip()
-        return bool(word) and self.words[at][word] > 1
 
     def _has_values(self, record: Record) -> bool:
         return any(is_number(c) or is_missing_number(c) for c in self._numeric_cells(record) if c)

@@ -1,38 +1,22 @@
 """The reader of LIBSVM files."""
 
 import operator
-import re
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import chain, islice
-from typing import Literal
+from itertools import chain
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_matrix
 
+from optkit._support.threads import map_ahead
 from optkit.io._errors import DataFileError, FilePath
 from optkit.io._libsvm_lines import MAX_INDEX, LineParser, Rows
 from optkit.io._text import Block, read_blocks
-from optkit.io._threads import map_ahead
 
 # Below this, parsing in Python takes about as long as loading Numba, let alone compiling.
 _COMPILE_FROM_BYTES = 3 << 20
-
-# Loose enough that a LIBSVM file with a fault in it is still reported as one.
-_LIBSVM_LINE = re.compile(
-    rb"""
-    (?! \d+-\d+-\d+ \s )                   # not a date, which a time would follow
-    ( [^\s,;/]+ | [\d,]+ ) \s+             # a label
-    ( qid | -?\d+ ) : ( [^\s,;:]* | -?\d+,\d+ )
-    ( \s+ \w+ : .* )?                      # more entries
-    | ( \d+ : [-+\d.eE]+ (\s+|$) )+        # or entries without a label
-    """,
-    re.VERBOSE,
-)
-_BARE_LABEL = re.compile(rb"[-+]?[\d.][-+\d.eE]*")
-# More lines than this vote on the format no better.
-_VOTING_LINES = 100
 
 
 def read_libsvm(
@@ -101,25 +85,6 @@ def parse_libsvm(
     return csr_matrix((values, indices, starts), shape=shape), labels, zero_based
 
 
-def is_libsvm(blocks: Iterator[Block]) -> tuple[bool | None, Iterator[Block]]:
-    """Return the verdict and all the blocks, so that a pipe is read only once.
-
-    The verdict is None for a number on each line, which may be a label or a table's only column.
-    """
-    seen = []
-    for block in blocks:
-        seen.append(block)
-        if not block.text.translate(None, b"0123456789+-.\n"):
-            continue
-        text = block.text.replace("\N{NO-BREAK SPACE}".encode(), b" ")
-        lines = (line.partition(b"#")[0].strip() for line in text.splitlines())
-        telling = (line for line in lines if line and not _BARE_LABEL.fullmatch(line))
-        if sample := list(islice(telling, _VOTING_LINES)):
-            votes = sum(bool(_LIBSVM_LINE.fullmatch(line)) for line in sample)
-            return 2 * votes >= len(sample), chain(seen, blocks)
-    return None, iter(seen)
-
-
 def _parse(parser: LineParser, blocks: Iterator[Block]) -> Iterator[Rows]:
     first: list[Block] = []
     size = 0
@@ -127,24 +92,17 @@ def _parse(parser: LineParser, blocks: Iterator[Block]) -> Iterator[Rows]:
         first.append(block)
         size += len(block.text)
         if size >= _COMPILE_FROM_BYTES:
-            return map_ahead(parser.parse_fast, chain(first, blocks))
+            return map_ahead(
+                lambda b: parser.parse_compiled(b) or parser.parse_plain(b), chain(first, blocks)
+            )
     return map(parser.parse_plain, first)
 
 
-def _join(
-    parts: Iterator[Rows],
-) -> tuple[NDArray[np.float64], NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]:
+def _join(parts: Iterator[Rows]) -> list[NDArray[Any]]:
     """Return the labels, row lengths, indices and values of all parts."""
     # Buffers that grow in place spare the second copy of the data that concatenating at the end would hold.
-    labels, lengths, indices, values = (bytearray() for _ in range(4))
+    buffers = [bytearray() for _ in range(4)]
     for part in parts:
-        labels += part.labels.data
-        lengths += np.diff(part.starts).data
-        indices += part.indices.data
-        values += part.values.data
-    return (
-        np.frombuffer(labels, np.float64),
-        np.frombuffer(lengths, np.int32),
-        np.frombuffer(indices, np.int32),
-        np.frombuffer(values, np.float64),
-    )
+        for buffer, array in zip(buffers, part._replace(starts=np.diff(part.starts)), strict=True):
+            buffer += np.asarray(array).data
+    return list(map(np.frombuffer, buffers, (np.float64, np.int32, np.int32, np.float64)))

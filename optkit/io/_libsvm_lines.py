@@ -81,10 +81,6 @@ class LineParser:
                 return None
         return Rows(labels[:rows], matrix.indptr, matrix.indices, matrix.data)
 
-    def parse_fast(self, block: Block) -> Rows:
-        """Parse in compiled code where possible."""
-        return self.parse_compiled(block) or self.parse_plain(block)
-
     def _entries(self, tokens: list[bytes]) -> dict[int, float]:
         entries = {}
         for token in tokens:

@@ -112,7 +112,6 @@ def _lines(block: Block) -> Iterator[str]:
 
 
 def _check_width(path: FilePath, number: int, line: str, separator: str) -> None:
-    if line.count(separator) >= COLUMNS.value:
-        width = re.sub(r'"[^"]*"| +(?= )', "", line).count(separator) + 1
-        if width > COLUMNS.value:
-            raise DataFileError(path, f"the line has {width:,} cells, more than {COLUMNS}", number)
+    is_long = line.count(separator) >= COLUMNS.value
+    if is_long and (width := re.sub(r'"[^"]*"| +(?= )', "", line).count(separator) + 1) > COLUMNS.value:
+        raise DataFileError(path, f"the line has {width:,} cells, more than {COLUMNS}", number)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from optkit._support.threads import map_ahead
 from optkit.io import _cells
 from optkit.io._errors import DataFileError, FilePath, option, quote, warn
+from optkit.io._header import Top
 from optkit.io._records import Record, records
 from optkit.io._text import Block, count
-from optkit.io._threads import map_ahead
 from optkit.io._words import Words, arrow, plain_number
 
 # Arrow's time and memory for each column of a block call for larger blocks, one at a time, in a wide table.
@@ -26,30 +27,22 @@ _NULLS = [space + word for word in ("", "NA", "N/A", "n/a", "?", "null", "NULL")
 
 
 class Table:
-    """The rows of a file, from line `start` on.
+    """The rows of a file.
 
     `positions` are where the columns are, leaving out those with neither a name nor a value. `names` has
     the name at every position, or is None without a header. `sample` has the cells of the first rows. After
     `read`, `lines` has each row's line, and `blank_lines` those of bare separators, if these are kept.
     """
 
-    def __init__(
-        self,
-        path: FilePath,
-        blocks: list[Block],
-        separator: str,
-        header: Record | None,
-        sample: list[Record],
-        start: int,
-        keep_blank: bool,
-    ) -> None:
+    def __init__(self, path: FilePath, blocks: list[Block], separator: str, top: Top, keep_blank: bool):
+        header, sample, above = top
         self.path, self.separator, self.blank_lines = path, separator, set[int]()
         self.names = [_cells.tidy(cell) for cell in header.cells] if header else None
         self._header, self._model, self._keep_blank = header, header or sample[0], keep_blank
         self._warned_of_code_page = False
         named = [at for at, cell in enumerate(self._model.cells) if cell.strip()]
         self._width, self._least_width = len(self._model.cells), named[-1] + 1
-        self._blocks = list(_whole_records(_from_line(blocks, start), _BYTES_PER_COLUMN * self._width))
+        self.blocks = list(_whole_records(_from_line(blocks, above + 1), _BYTES_PER_COLUMN * self._width))
         self.sample = [self._fitted(record) for record in sample]
         unnamed = set(range(self._width)).difference(named)
         if unused := {at for at in unnamed if not any(row[at].strip() for row in self.sample)}:
@@ -63,7 +56,7 @@ class Table:
 
         In the matrix, a missing value is NaN and any other cell that is not a finite number is infinite.
         """
-        pa, start, last = arrow(), self._blocks[0].first_line, self._blocks[-1]
+        pa, start, last = arrow(), self.blocks[0].first_line, self.blocks[-1]
         X = np.empty((last.first_line + count(last.text, "\n") - start, len(numeric)))
         is_plain = re.compile(rf" *({plain_number(decimal)}) *").fullmatch
         plain = {at for at in numeric if all(is_plain(row[at]) or row[at] in _NULLS for row in self.sample)}
@@ -80,20 +73,15 @@ class Table:
             return [lines, *(batch.column(str(at)) for at in textual)]
 
         each = map if self._width > _MOST_COLUMNS_ON_THREADS else map_ahead
-        lines, *columns = zip(*each(read_block, self._blocks), strict=True)
+        lines, *columns = zip(*each(read_block, self.blocks), strict=True)
         self.lines = np.concatenate(lines)
         words = {at: Words(pa.chunked_array(chunks)) for at, chunks in zip(textual, columns, strict=True)}
         return X[_index(self.lines - start)], words
 
     def cells(self, row: int) -> list[str]:
         """Return the cells of a row."""
-        blocks = _from_line(self._blocks, int(self.lines[row]))
+        blocks = _from_line(self.blocks, int(self.lines[row]))
         return self._fitted(next(records(self.path, blocks, self.separator)))
-
-    def may_hold(self, character: str) -> bool:
-        """Return false if no cell can have the character in it."""
-        sign = b'"' if character == self.separator else character.encode()
-        return any(sign in block.text for block in self._blocks)
 
     def name(self, position: int) -> str:
         """Return the name of a column that is going to be used, checking that it could be decoded."""
@@ -114,9 +102,7 @@ class Table:
         column = None if position is None else self.column(position)
         return DataFileError(self.path, cause, int(self.lines[row]), column)
 
-    def _parse(
-        self, block: Block, typings: list[dict[str, Any]], decimal: str
-    ) -> tuple[Any, NDArray[np.intp]]:
+    def _parse(self, block: Block, typings: list[Any], decimal: str) -> tuple[Any, NDArray[np.intp]]:
         """Return a record batch in the first of the typings that fits, and the line of each row."""
         pa, parser = arrow(), arrow("csv")
 
@@ -140,11 +126,7 @@ class Table:
         mended, kept = io.StringIO(), []
         writer = csv.writer(mended, delimiter=self.separator, lineterminator="\n", quoting=csv.QUOTE_ALL)
         for record in records(self.path, [block], self.separator):
-            if (
-                record.is_empty
-                and self._keep_blank
-                and (len(record.cells) > 1 or self._width == len(record.cells))
-            ):
+            if self._keep_blank and record.is_empty and len(record.cells) >= min(self._width, 2):
                 self.blank_lines.add(record.line)
             if not record.is_empty or record.line in self.blank_lines:
                 writer.writerow(self._fitted(record))

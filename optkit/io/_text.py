@@ -71,8 +71,7 @@ def _block(text: bytes, first_line: int) -> Block:
 
 def _as_utf8(path: FilePath, pieces: Iterator[bytes], declared: str | None) -> Iterator[bytes]:
     first = next(pieces, b"")
-    encoding = _encoding(first, declared)
-    if encoding is None:
+    if (encoding := _encoding(first, declared)) is None:
         yield from chain([first], pieces)
         return
     try:

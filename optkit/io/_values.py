@@ -3,40 +3,40 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from optkit._support.strings import strings
 from optkit.io import _cells
 from optkit.io._errors import DataFileError, option, quote
 from optkit.io._table import Table
-from optkit.io._words import Words, strings
+from optkit.io._words import Words
 
+Mark = Literal[".", ","]
 Clean = Callable[[str], str]
 """Takes the number out of a cell that may hold more."""
 
+_NOTE = "the row has no numbers; if it holds units or a note,"
 _TOTAL = re.compile(r"\W*(grand |sub)?(total[es]?|sum|summe|somme|suma|gesamt|итого|合计|合計)\W*", re.I)
 # A spreadsheet rounds the total and the terms separately.
 _TOTAL_TOLERANCE = 1e-3
 
 
 def find_decimal_mark(
-    table: Table,
-    positions: Sequence[int],
-    usual: str | None = None,
-    trusted: bool = False,
-    clean: Clean = str,
-) -> str | None:
+    table: Table, positions: Sequence[int], usual: Mark | None = None, trust: bool = False, clean: Clean = str
+) -> Mark | None:
     """Return the mark of the first number that can be read in only one way, or None if no number tells.
 
-    `usual` is the mark of an earlier file, which settles a doubt if it is `trusted`.
+    `usual` is the mark of an earlier file, which settles a doubt if there is `trust` in it.
     """
     # 1.234 is plain enough, except where semicolons or an earlier file point to decimal commas.
     suspect_points = table.separator == ";" or usual == ","
 
     def in_all_rows() -> Iterable[tuple[str, int, int]]:
-        if positions and (table.may_hold(",") or (suspect_points and table.may_hold("."))):
+        signs = [b'"' if table.separator == "," else b",", *[b"."] * suspect_points]
+        if positions and any(sign in block.text for sign in signs for block in table.blocks):
             for at, words in table.read([], positions)[1].items():
                 marked = np.flatnonzero(words.match(".*[.,].*"))
                 for cell, row in zip(words.pick(marked), words.first_rows[marked].tolist(), strict=True):
@@ -53,7 +53,7 @@ def find_decimal_mark(
                 doubt = doubt or (cell, row, at)
             elif with_point != with_comma and table.separator == ",":
                 return "."
-    if doubt and not (usual and trusted):
+    if doubt and not (usual and trust):
         cell, row, at = doubt
         cause = f"{quote(cell)} may have a decimal mark or a thousands mark"
         raise table.error(f"{cause}; set {option('decimal')} to '.' or ','", row, at)
@@ -77,15 +77,13 @@ def refuse_gaps(table: Table, X: NDArray[np.float64], positions: Sequence[int], 
     row, column = divmod(int(finite.argmin()), X.shape[1])
     cells, has_numbers = table.cells(row), bool(finite[:, column].any())
     if has_numbers and not any(map(_cells.is_number, cells)):
-        raise note_in_row(table, row)
-    raise table.error(
-        why_not_a_number(cells[positions[column]], decimal, has_numbers), row, positions[column]
-    )
+        raise not_data(table, row)
+    cause = why_not_a_number(cells[positions[column]], decimal, has_numbers)
+    raise table.error(cause, row, positions[column])
 
 
-def note_in_row(table: Table, row: int) -> DataFileError:
-    remedy = f"remove it or list it in {option('skip_lines')}"
-    return table.error(f"the row has no numbers; if it holds units or a note, {remedy}", row)
+def not_data(table: Table, row: int, why: str = _NOTE) -> DataFileError:
+    return table.error(f"{why} remove it or list it in {option('skip_lines')}", row)
 
 
 def why_not_a_number(cell: str, decimal: str, among_numbers: bool = True) -> str:
@@ -93,15 +91,11 @@ def why_not_a_number(cell: str, decimal: str, among_numbers: bool = True) -> str
         return f"{quote(cell)} is not a finite number"
     if _cells.is_missing_number(cell):
         return f"missing value {quote(cell)}" if cell.strip() else "missing value: the cell is empty"
-    if is_numeral(cell):
+    if _cells.is_numeral(cell):
         return f"{quote(cell)} is not a number with {decimal!r} as the decimal mark"
     if not among_numbers:
         return f"the column holds text such as {quote(cell)}; encode it as numbers or leave it out"
     return f"{quote(cell)} is not a number"
-
-
-def is_numeral(cell: str) -> bool:
-    return any(_cells.number(cell, decimal) is not None for decimal in ".,")
 
 
 def numeric_labels(
@@ -110,7 +104,7 @@ def numeric_labels(
     """Return the values of the labels, with NaN for missing ones, or None if they are text."""
     if (is_word := np.isinf(values)).any():
         # Numbers under the other decimal mark must not pass for the names of classes.
-        has_numbers = bool(np.isfinite(values).any()) or any(map(is_numeral, words.distinct))
+        has_numbers = bool(np.isfinite(values).any()) or any(map(_cells.is_numeral, words.distinct))
         if as_text is None and not has_numbers:
             return None
         row = int(is_word.argmax())
@@ -144,5 +138,4 @@ def refuse_totals(table: Table, X: NDArray[np.float64]) -> None:
     with np.errstate(over="ignore", invalid="ignore"):
         sums = np.nan_to_num(X[:-1], posinf=0, neginf=0).sum(axis=0)
     if (np.isclose(sums, X[-1], rtol=_TOTAL_TOLERANCE, atol=0) & (X[-1] != 0)).any():
-        remedy = f"remove it or list it in {option('skip_lines')}"
-        raise table.error(f"the last row holds totals, not data; {remedy}", -1)
+        raise not_data(table, -1, "the last row holds totals, not data;")

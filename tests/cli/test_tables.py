@@ -212,3 +212,8 @@ def test_a_spreadsheets_export_with_dates_and_stray_commas_trains(cli):
     summary = cli("train -o m --target T --json", FOLDER / "tables" / "AirQualityUCI.csv.gz").json
     assert (summary["rows"], summary["converged"]) == (9357, True)
     assert [column["kind"] for column in summary["columns"]] == ["date", "category", *["number"] * 12]
+
+
+def test_a_number_that_is_both_a_position_and_a_name_is_pointed_out(cli):
+    save("t.csv", "1,b,y\n0,1,0\n1,2,1\n0,1,1\n")
+    assert "the column of that name has position 0" in cli("train t.csv -o m --header --target 1").err

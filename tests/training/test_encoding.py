@@ -232,3 +232,14 @@ def test_rows_without_a_label_leave_no_trace(write):
     with pytest.warns(UserWarning, match="no label in 2 of 6 rows.*line 6"):
         data = read_dataset(write(PEOPLE + "x,100,\nm,50,NA\n"))
     assert_array_equal(dense(data.X), dense(read_dataset(write(PEOPLE)).X))
+
+
+def test_a_target_with_a_unit_is_a_quantity_only_if_it_has_many_values(write):
+    data = read_dataset(path := write("x;y\n" + "".join(f"{n};1.{n:03},5 €\n" for n in range(30))))
+    assert data.y.tolist() == [1000.5 + n for n in range(30)]
+    assert read_like(path, data.schema, None, "measure").y.tolist() == data.y.tolist()
+    assert read_dataset(write("x,y\n" + "1,$5\n2,$10\n" * 15)).y[:2].tolist() == ["$5", "$10"]
+
+
+def test_a_first_row_whose_only_number_is_absent_is_not_taken_for_a_header(write):
+    assert len(read_dataset(write("f,,no\nm,1,yes\nf,2,no\nm,3,yes\n")).y) == 4
