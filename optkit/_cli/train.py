@@ -7,6 +7,8 @@ import warnings
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from optkit import methods
 from optkit._cli import reading, values
 from optkit._cli.column_summary import list_columns, show_columns
@@ -22,10 +24,12 @@ from optkit._training.train import default_scaling, train
 from optkit.linesearch import FixedStep
 
 _DESCRIPTION = """\
-Fit a linear model to a data file by minimizing mean(loss) + l2*|w|^2, and save
-it. With more than two classes, each is fitted against the rest, unless the loss
-is softmax. In a table, text becomes one-hot features, missing numbers are filled
-in, and identifiers are left out; the summary says what became of each column."""
+Fit a linear model to a data file, and save it. The fit minimizes
+mean(loss) + l2*|w|^2 + l1*|w|_1. With more than two classes, each is fitted
+against the rest, unless the loss is softmax.
+
+In a table, text becomes one-hot features, missing numbers are filled in, and
+identifiers are left out. The summary says what was done with each column."""
 
 _EXAMPLES = """\
 examples:
@@ -65,7 +69,13 @@ def add_parser(commands: Any) -> None:
         help=f"{', '.join(LOSSES)} (default: logistic, but squared for a target that looks like a "
         f"quantity, such as one with more than {MOST_CLASSES} distinct numbers)",
     )
-    add("--l2", type=values.non_negative, default=1e-4, help="the weight of the penalty (default: 1e-4)")
+    add("--l2", type=values.non_negative, default=1e-4, help="the weight of the l2 penalty (default: 1e-4)")
+    add(
+        "--l1",
+        type=values.non_negative,
+        default=0.0,
+        help="the weight of the l1 penalty, which makes zeros; add --l2 0 for the lasso (default: 0)",
+    )
     add(
         "--scale",
         choices=scaling.KINDS,
@@ -76,14 +86,19 @@ def add_parser(commands: Any) -> None:
 
     add = parser.add_argument_group("the solver").add_argument
     names = ", ".join(methods.names())
-    add("--method", type=values.method, default="cgvr", metavar="NAME", help=f"{names} (default: cgvr)")
+    add(
+        "--method",
+        type=values.method,
+        metavar="NAME",
+        help=f"{names} (default: cgvr, or prox-newton with --l1)",
+    )
     add("--backend", choices=("numpy", "cupy"), help="compute on the CPU or a GPU (default: numpy)")
     add("--seed", type=values.seed, default=0, metavar="N", help="seeds the sampling of rows (default: 0)")
     add("--max-iter", type=values.count, metavar="N", help="the most iterations or epochs")
     add(
         "--tol",
         type=values.non_negative,
-        help="stop at this relative gap to the optimum (cgvr), or this size of the gradient (other methods)",
+        help="stop at this relative gap to the optimum (cgvr, prox-newton), or else this size of gradient",
     )
     add("--step-size", type=values.positive, metavar="STEP", help="the step of sgd, svrg, slbfgs and gd")
     reading.add_options(parser, training=True)
@@ -91,8 +106,8 @@ def add_parser(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output = Output(arguments.output, [arguments.data, arguments.test])
-    if arguments.step_size and not isinstance(methods.get(arguments.method).line_search, FixedStep):
-        raise ValueError(f"--step-size does not apply to {arguments.method}, which searches for each step")
+    arguments.method = arguments.method or ("prox-newton" if arguments.l1 else "cgvr")
+    _check_combination(arguments)
     solver = Solver(
         method=arguments.method,
         max_iter=arguments.max_iter,
@@ -109,7 +124,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     began = perf_counter()
     with progress_bar(task.n_problems, arguments.max_iter, arguments.quiet) as observer:
-        model, fitted = train(data, task, solver, l2=arguments.l2, scale=scale, observer=observer)
+        model, fitted = train(
+            data, task, solver, l2=arguments.l2, l1=arguments.l1, scale=scale, observer=observer
+        )
     seconds = perf_counter() - began
     output.write([encode_model(model)])
     if complaint := fitted.complaint():
@@ -124,8 +141,10 @@ def run(arguments: argparse.Namespace) -> None:
         "labels": None if task.labels is None else task.labels.tolist(),
         "loss": task.loss,
         "l2": arguments.l2,
+        "l1": arguments.l1,
         "scale": scale,
         "method": arguments.method,
+        "nonzero_weights": int(np.count_nonzero(model._parameters.weights)),
         "converged": complaint is None,
         "objective": float(fitted.objectives.sum()),
         "iterations": int(fitted.iterations.sum()),
@@ -141,16 +160,30 @@ def run(arguments: argparse.Namespace) -> None:
         print(_show(summary, task, show_columns(data, scale)), file=stream)
 
 
+def _check_combination(arguments: argparse.Namespace) -> None:
+    """Refuse options that do not go together, before any data is read."""
+    method = methods.get(arguments.method)
+    if arguments.step_size and not isinstance(method.line_search, FixedStep):
+        raise ValueError(f"--step-size does not apply to {arguments.method}, which searches for each step")
+    if arguments.l1 and not getattr(method.direction, "handles_prox", False):
+        raise ValueError(f"{arguments.method} cannot handle --l1; leave out --method to get prox-newton")
+    if arguments.l1 and arguments.loss == "hinge":
+        raise ValueError("--l1 needs a smooth loss, which the hinge is not; give --loss squared_hinge")
+
+
 def _show(summary: dict[str, Any], task: Task, columns: str) -> str:
     labels = task.labels
     goal = "regression" if labels is None else f"{len(labels)} classes ({show_labels(labels)})"
     target = "" if summary["target"] is None else f", target {summary['target']!r}"
     scale = "" if summary["scale"] == "none" else f", {summary['scale']} scaling"
+    l1 = f", l1 = {summary['l1']:g} ({summary['nonzero_weights']:,} weights are not zero)" * bool(
+        summary["l1"]
+    )
     several = ", summed over the classes" if task.n_problems > 1 else ""
     lines = {
         "data": f"{summary['rows']:,} rows, {summary['features']:,} features{target}, {goal}",
         "columns": columns,
-        "model": f"{summary['loss']} loss, l2 = {summary['l2']:g}{scale}",
+        "model": f"{summary['loss']} loss, l2 = {summary['l2']:g}{l1}{scale}",
         "method": f"{summary['method']}, {'converged' if summary['converged'] else 'not converged'}",
         "objective": f"{summary['objective']:.7g}{several}",
         "passes": f"{summary['passes']:,.1f}{several}",

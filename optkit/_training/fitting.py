@@ -17,6 +17,7 @@ from optkit._scipy.minimize import minimize
 from optkit._support.arrays import to_host
 from optkit._support.checks import check_count, check_positive
 from optkit._training.classes import is_multiclass
+from optkit.directions import ProximalNewton
 from optkit.losses import Loss
 from optkit.preconditioners import SampledHessian
 
@@ -44,7 +45,10 @@ class Solver:
 
     def run_options(self) -> dict[str, Any]:
         optimizer = methods.get(self.method) if isinstance(self.method, str) else self.method
-        tolerance = "gap_tol" if isinstance(optimizer.preconditioner, SampledHessian) else "gtol"
+        has_gap = isinstance(optimizer.preconditioner, SampledHessian) or isinstance(
+            optimizer.direction, ProximalNewton
+        )
+        tolerance = "gap_tol" if has_gap else "gtol"
         own = {"maxiter": self.max_iter, tolerance: self.tol, "seed": self.seed}
         return {**{name: value for name, value in own.items() if value is not None}, **self.options}
 
@@ -79,6 +83,7 @@ def fit(
     *,
     loss: str | Loss,
     l2: float,
+    l1: float = 0.0,
     sample_weight: NDArray[Any] | None = None,
     fit_intercept: bool = True,
     penalize_intercept: bool = False,
@@ -92,7 +97,7 @@ def fit(
     options, width = solver.run_options(), X.shape[1]
     runs = []
     for problem, y in enumerate(targets):
-        objective = LinearObjective(X, y, loss, l2, sample_weight, fit_intercept, penalize_intercept)
+        objective = LinearObjective(X, y, loss, l2, sample_weight, fit_intercept, penalize_intercept, l1)
         own = slice(None) if is_multiclass(loss) else problem
         result = minimize(
             objective,

@@ -19,17 +19,24 @@ def default_scaling(data: Dataset) -> str:
 
 
 def train(
-    data: Dataset, task: Task, solver: Solver, *, l2: float, scale: str, observer: Observer | None = None
+    data: Dataset,
+    task: Task,
+    solver: Solver,
+    *,
+    l2: float,
+    l1: float,
+    scale: str,
+    observer: Observer | None = None,
 ) -> tuple[TrainedModel, Fit]:
     assert data.y is not None
     X, columns, scaling = prepare(data, scale)
     # `Scaling` relies on the intercept being free of the penalty.
-    fitted = fit(X, task.targets(data.y), solver, loss=task.loss, l2=l2, observer=observer)
+    fitted = fit(X, task.targets(data.y), solver, loss=task.loss, l2=l2, l1=l1, observer=observer)
     weights, intercepts = fitted.weights, fitted.intercepts
     if len(weights) == 2:  # Under softmax, only the difference between two classes' scores counts.
         weights, intercepts = np.diff(weights, axis=0), np.diff(intercepts)
     parameters = Parameters(columns, scaling, weights, intercepts)
-    return TrainedModel(task.loss, l2, task.labels, data.schema, parameters), fitted
+    return TrainedModel(task.loss, l2, task.labels, data.schema, parameters, l1), fitted
 
 
 def prepare(data: Dataset, scale: str) -> tuple[Any, NDArray[np.intp] | None, Scaling]:

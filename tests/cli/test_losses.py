@@ -1,4 +1,4 @@
-"""The command line's softmax and Poisson models, against scikit-learn's."""
+"""The command line's softmax, Poisson and l1 models, against scikit-learn's."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegressor
 from sklearn.metrics import mean_poisson_deviance, roc_auc_score
 
 import optkit
@@ -67,3 +67,23 @@ def test_compare_takes_both_losses(cli):
         trained = cli(f"train t.csv -o m --loss {loss} --json").json
         assert cli(f"compare t.csv -o runs --losses {loss} --methods L-BFGS").status == 0
         assert pd.read_csv("runs/traces.csv")["fun"].min() == pytest.approx(trained["objective"])
+
+
+@pytest.mark.parametrize("l2", [0, 0.05])
+def test_l1_gives_the_elastic_nets_weights_and_zeros(cli, l2):
+    X, y = read_libsvm("counts.svm")
+    peer = ElasticNet(0.25 + l2, l1_ratio=0.25 / (0.25 + l2), tol=1e-12).fit(X.toarray(), y)
+    summary = cli(f"train counts.svm -o m --loss squared --l1 0.5 --l2 {l2} --tol 1e-10 --json").json
+    model = optkit.load_model("m")
+    assert_allclose(model.weights[0], peer.coef_, rtol=1e-5)
+    assert (summary["method"], summary["nonzero_weights"], model.l1) == ("prox-newton", 1, 0.5)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "softmax", "squared_hinge", "poisson"])
+def test_l1_drops_the_columns_of_a_table_that_tell_nothing(cli, loss):
+    rows = (f"{'ab'[n % 2]},{n % 5},{'uvw'[n % 3]},{n % 3}\n" for n in range(90))
+    Path("t.csv").write_text("side,x,kind,y\n" + "".join(rows))
+    assert cli(f"train t.csv -o m --loss {loss} --l1 0.01 --json").json["converged"]
+    model = optkit.load_model("m")
+    kept = {name.partition("=")[0] for name in np.array(model.feature_names)[model.weights.any(axis=0)]}
+    assert kept == {"kind"}

@@ -99,6 +99,8 @@ def test_a_fit_that_is_cut_short_is_saved_with_a_warning(cli):
         ("three.csv -o m --target a --numeric colour", "is not a number, and nor is any"),
         ("two.svm -o m --ignore 1", "LIBSVM"),
         ("two.svm -o m --step-size 1", "does not apply to cgvr"),
+        ("two.svm -o m --l1 0.1 --method cgvr", "prox-newton"),
+        ("two.svm -o m --l1 0.1 --loss hinge", "--loss squared_hinge"),
         ("two.svm -o absent/m", "folder does not exist"),
         ("two.svm -o .", "is a folder"),
         ("two.svm -o ./two.svm", "would overwrite"),
