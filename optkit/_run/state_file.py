@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -27,7 +28,7 @@ class StateFile:
         self._path = Path(path).resolve()
         if not self._path.parent.is_dir():
             raise FileNotFoundError(f"the checkpoint's folder {self._path.parent} does not exist")
-        self._due = 0.0
+        self._due, self._written = 0.0, False
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -67,6 +68,16 @@ class StateFile:
             self._due = began + (1 + WORK_PER_SAVE) * (perf_counter() - began)
 
     def write(self, data: dict[str, Any]) -> None:
+        """If the first write fails, that is an error. A later one warns, so that no work is lost."""
+        try:
+            self._replace_file(data)
+        except OSError as error:
+            if not self._written:
+                raise
+            warnings.warn(f"the checkpoint {self._path} could not be updated: {error}", stacklevel=2)
+        self._written = True
+
+    def _replace_file(self, data: dict[str, Any]) -> None:
         """The old file stays whole until the new one is, whenever the process is killed."""
         arrays: list[Array] = []
 

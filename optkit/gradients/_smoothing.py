@@ -55,7 +55,7 @@ class Smoothing:
         return tuple(getattr(self.estimator, "needs", ()))
 
     def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
-        if not problem.kinked:
+        if not getattr(problem, "kinked", False):
             return self.estimator.estimate(state, problem, move, rng)
         if state is None:
             stage = _begin(problem, self.estimator, FIRST_WIDTH, move.x, math.inf, -math.inf, rng)

@@ -89,11 +89,16 @@ def _opening_size(problem: Problem, variables: int) -> float:
     n = problem.n_terms
     usual = max(LEAST_SHARE * n, min(FIRST_SHARE * n, AMPLE_ROWS_PER_VARIABLE * variables))
     least = max(OPENING_ROWS_PER_VARIABLE * variables, min(WORTHWHILE_ROWS, n / 8))
-    return max(min(usual, problem.run_traits.sample_limit / 2), least)
+    return max(min(usual, _sample_limit(problem) / 2), least)
+
+
+def _sample_limit(problem: Problem) -> float:
+    """A piece that wraps this one may pass a problem of its own, which need have no traits."""
+    return problem.run_traits.sample_limit if hasattr(problem, "run_traits") else math.inf
 
 
 def _largest_batch(problem: Problem) -> float:
-    return min(LARGEST_SHARE * problem.n_terms, problem.run_traits.sample_limit)
+    return min(LARGEST_SHARE * problem.n_terms, _sample_limit(problem))
 
 
 def _next_gain(epoch: _Epoch, point: Point, move: Move) -> float:

@@ -88,6 +88,22 @@ def test_a_finished_run_is_not_run_again_and_a_raised_limit_goes_on(path):
     assert_array_equal(again.x, whole.x)
 
 
+def test_a_disk_that_fills_up_costs_neither_the_result_nor_the_last_file(path, monkeypatch):
+    def full(_):
+        raise OSError("no space left")
+
+    def fill(_):
+        monkeypatch.setattr("os.fsync", full)
+
+    with pytest.warns(UserWarning, match="could not be updated: no space left"):
+        result = minimize(rosen, START, callback=fill, options={"checkpoint": path})
+    assert list(path.parent.iterdir()) == [path]
+    with pytest.raises(OSError, match="no space left"):
+        minimize(rosen, START, options={"checkpoint": path})
+    monkeypatch.undo()
+    assert_same_bits(minimize(rosen, START, options={"checkpoint": path}), result)
+
+
 def rewritten(contents, **changes):
     buffer = io.BytesIO()
     with ZipFile(io.BytesIO(contents)) as old, ZipFile(buffer, "w") as new:
