@@ -9,7 +9,11 @@ def liu_storey(turn):
     return -(turn.scaled @ (turn.gradient - turn.last_gradient)) / (turn.last_direction @ turn.last_gradient)
 
 
-_REQUIRED = {directions.ConjugateGradient: [liu_storey], gradients.Smoothing: [gradients.SVRG()]}
+_REQUIRED = {
+    directions.ConjugateGradient: [liu_storey],
+    gradients.Smoothing: [gradients.SVRG()],
+    gradients.DualAscent: [gradients.SVRG()],
+}
 
 
 def _built_in(package, protocol):

@@ -68,12 +68,16 @@ class DualAscent:
     def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
         if isinstance(state, _HandedOver):
             return self._hand_over(state.state, problem, move, rng)
+        if not (hasattr(problem, "offers") and problem.offers(HasDual)):
+            return self._hand_over(None, problem, move, rng)
         state = state or _Rounds(wanted=problem.run_traits.gap_tol)
-        ascends = problem.offers(HasDual) and _is_worthwhile(state.record, problem.run_traits)
-        if ascends and (estimate := _round(state, problem, move.x, rng)):
+        if _is_worthwhile(state.record, problem.run_traits) and (
+            estimate := _round(state, problem, move.x, rng)
+        ):
             return estimate
-        if state.lowest is not None:
-            move = Move(state.lowest.x, partial(problem.evaluate, state.lowest.x))
+        if state.lowest is None:
+            return self._hand_over(None, problem, move, rng)
+        move = Move(state.lowest.x, partial(problem.evaluate, state.lowest.x))
         return self._hand_over(None, problem, move, rng)._replace(restart=True)
 
     def _hand_over(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
