@@ -46,6 +46,7 @@ _METHODS = {
     "prox-newton": Optimizer(direction=ProximalNewton(), line_search=Backtracking()),
     "prox-gradient": Optimizer(direction=ProximalGradient(), line_search=Backtracking()),
 }
+_METHODS = {name: method.replace(host_vectors=True) for name, method in _METHODS.items()}
 
 
 def names() -> tuple[str, ...]:

@@ -9,18 +9,23 @@ from optkit._linear import validation
 from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import Rows
 from optkit._linear.rows.block import BlockRows
+from optkit._linear.rows.relayed import RelayedRows
 from optkit._linear.rows.resident import COMPILED_ENTRIES, as_targets, in_float64, resident_rows
 from optkit._linear.stores.base import Store
 from optkit._linear.stores.mapped import MappedStore, is_worth_streaming
 from optkit._linear.stores.pairing import computed
 from optkit._linear.stores.survey import survey
+from optkit._linear.transfer import to_numpy
 from optkit._support.arrays import beside, device_of, namespace
 from optkit.losses import Loss
 
-__all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare"]
+__all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare", "with_host_vectors"]
 
 # Up to this many entries X is searched for NaN at once; beyond, the first pass over it does that for free.
 EAGER_CHECK_ENTRIES = 250_000
+# With more variables than this, work on them is taken to cost the host more than it costs a device in
+# launches and waits.
+MOST_HOST_VARIABLES = 50_000
 
 
 class Data(NamedTuple):
@@ -74,6 +79,21 @@ def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
         plain = rows if isinstance(rows, ArrayRows) else rows._as_arrays()  # type: ignore[attr-defined]
     weights = None if plain.weights is None else send(plain.weights)
     return resident_rows(validation.as_matrix(send(plain.matrix)), send(plain.y), weights)
+
+
+def with_host_vectors(rows: Rows, loss: Loss, variables: int) -> Rows | None:
+    """The same data as rows that take NumPy vectors, if it is on a device and they are the quicker."""
+    if not isinstance(rows, ArrayRows) or namespace(rows.y) is np:
+        return None
+    # A user's loss may need its library's own arrays.
+    if shares_host_memory(validation.stored(rows.matrix)) and type(loss).__module__ == Loss.__module__:
+        return moved(rows, to_numpy)
+    return RelayedRows(rows) if variables <= MOST_HOST_VARIABLES or shares_host_memory(rows.y) else None
+
+
+def shares_host_memory(array: Any) -> bool:
+    """Whether `array` is a tensor that NumPy can view."""
+    return getattr(array, "is_cpu", False) and "bfloat" not in str(array.dtype)
 
 
 def _in_memory(matrix: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +14,9 @@ from optkit._linear.curvature import models, multiclass
 from optkit._linear.l1.hessian import hessian_block
 from optkit._linear.l1.penalty import L1Penalty
 from optkit._linear.model import Model
-from optkit._linear.rows.base import Margins
+from optkit._linear.rows.base import Margins, Rows
 from optkit._linear.rows.block import BlockRows
-from optkit._support.arrays import inner, like, namespace
+from optkit._support.arrays import beside, device_of, inner, like, namespace
 from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import check_entrywise, check_piece
 from optkit.losses import Loss
@@ -112,7 +113,8 @@ class LinearObjective:
         data = inputs.prepare(X, y, sample_weight, loss)
         outputs = len(data.classes) if getattr(loss, "multiclass", False) else 0
         if loss not in LOSSES.values():
-            check_entrywise(loss, data.rows.zeros(2) + 1, outputs)
+            with device_of(zeros := data.rows.zeros(2)):
+                check_entrywise(loss, zeros + 1, outputs)
         intercept_l2 = float(l2) if penalize_intercept else 0.0
         self._model = Model(
             data.rows, loss, 1 / data.total_weight, float(l2), intercept_l2, bool(fit_intercept), outputs
@@ -147,7 +149,8 @@ class LinearObjective:
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """The objective and its gradient at x, in one pass over the rows."""
         model, x = self._model, self._parameters(x)
-        value, gradient = model.finish(x, *model.rows.sums(model.loss, model.extend(x)))
+        with device_of(x):
+            value, gradient = model.finish(x, *model.rows.sums(model.loss, model.extend(x)))
         if self._unchecked and not math.isfinite(value):
             inputs.check_finite(self._all_rows)
             self._unchecked.clear()
@@ -178,7 +181,8 @@ class LinearObjective:
     def hessian_product(self, x: Array, vector: Array) -> Array:
         """The Hessian at x times `vector`."""
         model, x, vector = self._model, self._parameters(x), self._parameters(vector)
-        return model.hessian_product(model.extend(x), vector)
+        with device_of(x):
+            return model.hessian_product(model.extend(x), vector)
 
     def subset(self, rows: Array) -> Self:
         """The mean over `rows`, with the whole penalty: for a uniform sample, an unbiased estimate."""
@@ -244,6 +248,7 @@ class LinearObjective:
             running=rows.running,
             rounds=(lambda: store.rounds) if store and store.rounds is not None else None,
             moved=self._moved,
+            on_host=self._on_host,
         )
 
     @property
@@ -251,9 +256,17 @@ class LinearObjective:
         return multiclass if self._model.outputs else models
 
     def _moved(self, send: Callable[[Any], Any]) -> Self:
-        twin = self._with(rows=inputs.moved(self._model.rows, send))
-        if twin._model.rows is self._model.rows:
+        return self._on(inputs.moved(self._model.rows, send))
+
+    def _on_host(self) -> tuple[Self, Callable[[Array], Array]] | None:
+        rows = inputs.with_host_vectors(self._model.rows, self._model.loss, self.size)
+        return rows and (self._on(rows), partial(beside, model=self._model.rows.zeros(0)))
+
+    def _on(self, rows: Rows) -> Self:
+        """The same objective, with its data in other `rows`."""
+        if rows is self._model.rows:
             return self
+        twin = self._with(rows=rows)
         twin._unchecked = list(self._unchecked)
         if self._model.rows is self._all_rows:
             twin._all_rows = twin._model.rows

@@ -1,6 +1,7 @@
 """What is fixed about the variables for a whole run: their start, their shape and their bounds."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +12,7 @@ from optkit._objectives.box import Box
 from optkit._objectives.differences import typical_sizes
 from optkit._objectives.structure import Structure, is_structure
 from optkit._objectives.structured_bounds import flat_bounds
-from optkit._support.arrays import detached, is_array, namespace, to_host
+from optkit._support.arrays import detached, device_of, identity, is_array, namespace, to_host
 from optkit.protocols import Array, Traits
 
 
@@ -24,6 +25,8 @@ class Space:
     box: Box | None = None
     structure: Structure | None = None
     """With one, `shape` is that of the flat vector."""
+    deliver: Callable[[Array], Array] = identity
+    """Sends a result to the caller's device, where the run keeps its vectors elsewhere."""
 
     @classmethod
     def of(cls, x0: Any, bounds: Any = None, traits: Traits | None = None, autodiff: bool = False) -> Self:
@@ -43,7 +46,8 @@ class Space:
             namespace(start).reshape(start, (-1,)), tuple(start.shape), result_dtype, None, structure
         )
         box = unbounded.box_for(bounds)
-        return replace(unbounded, start=box.clip(unbounded.start), box=box) if box else unbounded
+        with device_of(start):
+            return replace(unbounded, start=box.clip(unbounded.start), box=box) if box else unbounded
 
     def box_for(self, bounds: Any) -> Box | None:
         flat = flat_bounds(bounds, self.structure) if self.structure else bounds
@@ -64,7 +68,8 @@ class Space:
 
     def export(self, vector: Array) -> Array:
         """A copy for the caller, in the structure, shape and dtype of x0."""
-        copy = namespace(vector).astype(vector, self.result_dtype, copy=True)
+        with device_of(vector):
+            copy = self.deliver(namespace(vector).astype(vector, self.result_dtype, copy=True))
         return self.structure.split(copy) if self.structure else self.shaped(copy)
 
     @cached_property
@@ -87,7 +92,8 @@ def as_start(x0: Any) -> Array:
             f"x0 must hold real numbers, not {x0.dtype}."
             + (hint if xp.isdtype(x0.dtype, "complex floating") else "")
         )
-    x0 = xp.astype(x0, xp.float32 if x0.dtype == xp.float32 else xp.float64, copy=True)
+    with device_of(x0):
+        x0 = xp.astype(x0, xp.float32 if x0.dtype == xp.float32 else xp.float64, copy=True)
     x0 = xp.reshape(x0, (1,)) if x0.ndim == 0 else x0
     if 0 in x0.shape:
         raise ValueError("x0 is empty: there is nothing to optimize")

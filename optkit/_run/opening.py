@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from optkit._objectives.function import Function
 from optkit._objectives.space import Space
@@ -13,7 +16,7 @@ from optkit._run.progress import Progress
 from optkit._run.run import Run
 from optkit._run.state import State, data_of, restore, saved_problem
 from optkit._run.state_file import StateFile
-from optkit.protocols import Objective
+from optkit.protocols import Array, Objective
 
 
 def open_run(
@@ -23,7 +26,13 @@ def open_run(
     bounds: Any,
     state: State | None,
     options: Options,
+    host_vectors: bool,
 ) -> Run:
+    if state is not None:  # A run goes on where it kept its vectors.
+        host_vectors = isinstance(data_of(state)["start"], np.ndarray)
+    if host_vectors and (on_host := traits_of(objective).on_host) and (found := on_host()):
+        objective, loop_on = found[0], partial(_delivering, loop_on, found[1])
+
     if state is not None:
         if options.checkpoint is not None:
             raise ValueError("pass either state or checkpoint: a checkpoint that exists is resumed by itself")
@@ -53,6 +62,10 @@ def open_run(
     if (progress := restore(saved, loop)) is None:
         raise file.refusal("comes from another objective")
     return Run(loop, progress, options, file)
+
+
+def _delivering(loop_on: Callable[[View], Loop], deliver: Callable[[Array], Array], problem: View) -> Loop:
+    return loop_on(View.of(problem.source, replace(problem.space, deliver=deliver), problem.meter))
 
 
 def _afresh(loop: Loop, options: Options, file: StateFile | None = None) -> Run:

@@ -64,6 +64,10 @@ class Optimizer:
         After a failed search, make the direction rule forget its past, and search again.
     maxiter
         The default of the option `maxiter`, for a method that seldom ends by converging.
+    host_vectors
+        The pieces take NumPy vectors wherever the data is. With data on a device, the run may then keep its
+        vectors on the host, which saves most launches and waits. It is set in the named methods, and
+        `replace` clears it when it puts in another piece.
 
     Examples
     --------
@@ -80,6 +84,7 @@ class Optimizer:
     preconditioner: Preconditioner | Callable[[Array], Array] | None = None
     retry: bool = True
     maxiter: int | None = None
+    host_vectors: bool = field(default=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         for role, piece in self._pieces():
@@ -87,13 +92,17 @@ class Optimizer:
 
     def __str__(self) -> str:
         lines = (
-            f"    {item.name}={describe(getattr(self, item.name))},\n" for item in dataclasses.fields(self)
+            f"    {item.name}={describe(getattr(self, item.name))},\n"
+            for item in dataclasses.fields(self)
+            if item.repr
         )
         return f"Optimizer(\n{''.join(lines)})"
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other pieces (`direction=...`), or other settings of its pieces (`c2=0.4`)."""
         own = {item.name for item in dataclasses.fields(self)}
+        if any(changes.get(role) is not None for role in _ROLES):
+            changes.setdefault("host_vectors", False)
         result = dataclasses.replace(self, **{name: changes.pop(name) for name in own & changes.keys()})
         if not changes:
             return result
@@ -148,7 +157,8 @@ class Optimizer:
             objective = Function(cast(Callable[..., Any], objective))
         objective = cast(Objective, objective)
         method._check_needs(objective)
-        return open_run(partial(method._loop, seed=settings.seed), objective, x0, bounds, state, settings)
+        loop_on = partial(method._loop, seed=settings.seed)
+        return open_run(loop_on, objective, x0, bounds, state, settings, method.host_vectors)
 
     def __call__(self, fun: Callable[..., Any], x0: Array, args: Any = (), **keywords: Any) -> OptimizeResult:
         """Serve as the `method` of `scipy.optimize.minimize`, which passes its options as keywords."""

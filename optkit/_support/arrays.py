@@ -10,6 +10,8 @@ import numpy as np
 Array: TypeAlias = Any
 """An array of the run's backend. Pieces see points and gradients as flat vectors, and never modify them."""
 
+_ANYWHERE = nullcontext()
+
 
 def namespace(array: Array) -> Any:
     """The array API namespace of `array`. NumPy's own is standard, and quicker than its wrapper."""
@@ -50,7 +52,7 @@ def is_cupy(array: object) -> bool:
 
 def device_of(array: Array) -> AbstractContextManager[object]:
     """The context in which to compute with `array`. CuPy uses the current device, not its operands'."""
-    return array.device if is_cupy(array) else nullcontext()
+    return array.device if type(array) is not np.ndarray and is_cupy(array) else _ANYWHERE
 
 
 def like(values: Any, model: Array) -> Array:
@@ -77,6 +79,16 @@ def floats(*scalars: Array) -> list[float]:
     """Scalars of one backend as Python's, with a single wait for its device."""
     xp = namespace(scalars[0])
     return list(map(float, scalars if xp is np else to_host(xp.stack(scalars))))
+
+
+def fetched(*arrays: Array) -> list[np.ndarray[Any, Any]]:
+    """Arrays of one backend and dtype as NumPy's, with a single wait for its device."""
+    xp = namespace(arrays[0])
+    if xp is np:
+        return list(arrays)
+    flat = to_host(xp.concat([xp.reshape(array, (-1,)) for array in arrays]))
+    parts = np.split(flat, np.cumsum([math.prod(array.shape) for array in arrays[:-1]], dtype=int))
+    return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
 
 def dot(a: Array, b: Array) -> float:

@@ -252,6 +252,11 @@ class Traits:
     """Counts this thread's waits for remote workers so far. The result reports the run's share."""
     moved: Callable[[Callable[[Any], Any]], Objective] | None = None
     """send ↦ a copy of the objective whose arrays went through `send`, for `minimize(backend=...)`."""
+    on_host: Callable[[], tuple[Objective, Callable[[Array], Array]] | None] | None = None
+    """For data on a device: a twin that takes NumPy vectors, and a function that sends results back.
+
+    A method with `host_vectors` runs on the twin. Answer None where that would be no quicker.
+    """
 
 
 @runtime_checkable

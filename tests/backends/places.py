@@ -35,6 +35,8 @@ def numpy(request):
 def strict(request):
     xp = pytest.importorskip("array_api_strict")
     device = xp.Device("device1")
+    # Here the run's vectors are on the device too, as they are on any with many variables.
+    request.getfixturevalue("monkeypatch").setattr("optkit._linear.inputs.MOST_HOST_VARIABLES", 0)
     yield Place(lambda values: xp.asarray(values, device=device), None, lambda array: array.device == device)
 
 
@@ -42,6 +44,10 @@ def strict(request):
 def torch(request):
     xp = pytest.importorskip("torch")
     xp.set_num_threads(1)  # On arrays this small its threads only wait for one another.
+    # Tensors are treated as on a GPU. Otherwise NumPy would view them, and PyTorch would do nothing.
+    request.getfixturevalue("monkeypatch").setattr(
+        "optkit._linear.inputs.shares_host_memory", lambda _: False
+    )
 
     def sparse(matrix):
         parts = map(xp.tensor, (matrix.indptr, matrix.indices, matrix.data))

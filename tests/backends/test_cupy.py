@@ -9,11 +9,13 @@ import pytest
 import scipy.sparse
 
 import optkit
+from benchmarks import device as device_benchmark
 from benchmarks import gpu as gpu_benchmark
 from optkit import LinearObjective, minimize
 from optkit._objectives.backend import move
 from optkit.protocols import Point
 from tests.backends import cupy_double, places
+from tests.backends.cuda_on_cpu import needs_compiler
 from tests.backends.problems import FORMS, LOSSES, PseudoHuber, assert_close, data, short_run
 
 forms = pytest.mark.parametrize("form", FORMS)
@@ -144,21 +146,101 @@ def test_whole_runs_wait_a_few_times_per_evaluation(ledger, form, method):
     objective = on_cupy(*data(form, n=4000))
     ledger.reset()
     result = minimize(objective, method=method, options=short_run(method))
-    assert ledger.waits <= 16 * result.nfev
+    assert ledger.waits <= 3 * result.nfev
+
+
+@needs_compiler
+@forms
+@dtypes
+def test_a_logistic_fit_stays_within_its_waits_and_launches(ledger, form, dtype):
+    costs = device_benchmark.costs(*data(form, n=20_000, d=10, dtype=dtype))
+    limits = {"L-BFGS iteration": (3, 25), "further trial": (1, 4), "whole CGVR fit": (40, 300)}
+    for what, (waits, launches) in limits.items():
+        assert 0 < costs[what].waits <= waits
+        assert 0 < costs[what].launches <= launches
+
+
+LAYOUTS = {
+    "float32": lambda X: cupy_double.asarray(X.astype(np.float32)),
+    "float32 CSR": lambda X: cupy_double.csr_matrix(scipy.sparse.csr_array(X, dtype=np.float32)),
+    "strided": lambda X: cupy_double.asarray(np.repeat(X, 2, axis=1))[:, ::2],
+}
+
+
+@needs_compiler
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("shape", [(1000, 40), (30, 900)], ids=["tall", "wide"])
+def test_X_is_read_as_it_is_stored_and_never_copied(ledger, layout, shape):
+    X, y = data("dense", *shape)
+    given = LAYOUTS[layout](X)
+    minimize(LinearObjective(given, y), options={"maxiter": 0})  # Each kernel is checked at its first use.
+    ledger.reset()
+    result = minimize(LinearObjective(given, y))
+    assert ledger.largest_array < 4 * np.count_nonzero(X)
+    assert result.fun == pytest.approx(minimize(LinearObjective(X, y)).fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_array])
+def test_a_large_X_goes_up_in_pieces(ledger, form, monkeypatch):
+    monkeypatch.setattr("optkit._linear.transfer.UPLOAD_BYTES", 2400)
+    X, y = data()
+    objective = on_cupy(form(X), y)
+    assert max(ledger.uploads) <= 2400 / 4
+    x = np.ones(6)
+    assert_close(objective.value_and_gradient(x)[1], LinearObjective(X, y).value_and_gradient(x)[1])
+
+
+def test_X_goes_up_once_for_all_classes(ledger):
+    estimator = pytest.importorskip("optkit.sklearn").LinearClassifier
+    X, _ = data(n=301)
+    y = X[:, :3].argmax(axis=1)
+    assert_close(estimator(backend="cupy").fit(X, y).coef_, estimator().fit(X, y).coef_, 1e-6)
+    assert ledger.uploads.count(X.size) == 1
 
 
 @forms
-def test_float32_is_widened_a_block_at_a_time_without_a_wait_for_each(ledger, form, monkeypatch):
-    for module in ("rows.array", "rows.device_csr_rows"):
-        monkeypatch.setattr(f"optkit._linear.{module}.BLOCK_ENTRIES", 2000)
-    X, y = data(form, n=1000, d=40, dtype=np.float32)
-    objective = on_cupy(X, y)
-    ledger.reset()
-    x = minimize(objective).x
-    assert ledger.largest_array < X.size * 4 / 2
-    ledger.reset()
-    objective.value_and_gradient(x)
-    assert ledger.waits <= 2
+@pytest.mark.parametrize("host_vectors", [True, False])
+@pytest.mark.parametrize("method", ["cgvr", "BFGS", "L-BFGS-B"])
+def test_data_on_a_second_gpu_is_fitted_there(ledger, form, host_vectors, method):
+    X, y = data(form)
+    with cupy_double.Device(1):
+        given = cupy_double.csr_matrix(X) if form == "csr" else cupy_double.asarray(X)
+    objective = LinearObjective(given, cupy_double.asarray(y), PseudoHuber(), sample_weight=y + 2)
+    settings = {"bounds": [(-9, 9)] * 6} if method == "L-BFGS-B" else {}
+    seen, options = [], {"host_vectors": host_vectors}
+    result = minimize(
+        objective, np.zeros(6), method=method, callback=seen.append, options=options, **settings
+    )
+    expected = minimize(LinearObjective(X, y, PseudoHuber(), sample_weight=y + 2))
+    assert result.fun == pytest.approx(expected.fun)
+    gradient = objective.subset(np.arange(9)).value_and_gradient(np.ones(6))[1]
+    product = objective.hessian_product(result.x, gradient)
+    assert {array.device.id for array in (result.x, result.jac, *seen, gradient, product)} == {1}
+
+
+def test_a_function_is_minimized_on_the_gpu_of_its_start(ledger):
+    with cupy_double.Device(1):
+        start = cupy_double.asarray(np.ones(2))
+    result = minimize(lambda x: (x - 3) @ (x - 3), start, bounds=[(0, 2)] * 2)
+    assert result.x.device.id == 1
+    assert_close(result.x, [2, 2])
+
+
+def test_a_piece_that_is_swapped_in_gets_the_device_s_arrays(ledger):
+    objective, scales = on_cupy(*data()), cupy_double.asarray(np.arange(1.0, 7))
+    result = optkit.methods.get("CG").replace(preconditioner=lambda v: v / scales).minimize(objective)
+    assert result.fun == pytest.approx(minimize(objective).fun)
+
+
+@pytest.mark.parametrize("host_vectors", [True, False])
+def test_a_run_resumes_wherever_it_kept_its_vectors(ledger, host_vectors, tmp_path):
+    objective, options = on_cupy(*data()), {"host_vectors": host_vectors}
+    whole = minimize(objective, method="L-BFGS", options=options)
+    file = {"checkpoint": tmp_path / "run"}
+    first = minimize(objective, method="L-BFGS", options=options | file | {"maxiter": 2})
+    for how in ({"state": first.state}, options | file):
+        rest = minimize(objective, method="L-BFGS", options=how)
+        np.testing.assert_array_equal(rest.x.get(), whole.x.get())
 
 
 def test_the_caller_s_sparse_matrix_is_not_made_canonical_in_place(cupy):
@@ -191,6 +273,22 @@ MISUSES = {
 def test_the_double_refuses_what_cupy_refuses_or_gets_wrong(ledger, misuse):
     with pytest.raises((TypeError, AssertionError, AttributeError)):
         MISUSES[misuse](cupy_double.asarray(np.ones(3)))
+
+
+def test_the_double_counts_launches_as_cupy_makes_them(ledger):
+    X, v = cupy_double.asarray(np.ones((4, 6))), cupy_double.asarray(np.ones(6))
+    launches = {
+        lambda: (X.T, X[1:], v[0], X.reshape(-1), v.astype(float, copy=False)): 0,
+        lambda: 2 * v + 1: 2,
+        lambda: v.sum(): 2,
+        lambda: v @ v: 4,
+        lambda: X @ v: 1,
+        lambda: X[:, ::2] @ v[:3]: 2,
+        lambda: sys.modules["cupy"].stack([v, v, v]): 3,
+    }
+    assert [device_benchmark.cost_of(work).launches for work in launches] == list(launches.values())
+    with cupy_double.Device(1), pytest.raises(AssertionError, match="current device"):
+        v + 1
 
 
 def test_the_double_counts_each_look_at_a_scalar_and_each_index_upload(ledger):

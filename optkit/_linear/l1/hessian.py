@@ -15,6 +15,7 @@ from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows, is_sparse
 from optkit._linear.rows.base import HostArray, Rows, hessian_columns
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.device_csr import DeviceCsr
+from optkit._linear.rows.relayed import RelayedRows
 from optkit._linear.rows.resident import resident_rows
 from optkit._support.arrays import like, namespace, to_host
 from optkit.losses import Loss
@@ -139,6 +140,8 @@ def _narrowed(rows: Rows, columns: HostArray) -> Rows:
     """A copy of some columns, unless they are all."""
     if len(columns) == rows.shape[1]:
         return rows
+    if isinstance(rows, RelayedRows):
+        return RelayedRows(_plain(_narrowed(rows.remote, columns)))
     plain = _plain(rows)
     xp, matrix = namespace(plain.y), plain.matrix
     index = xp.asarray(columns, device=plain.y.device)

@@ -1,18 +1,20 @@
 """Sums over rows in plain array code: the path for small problems and for every backend but NumPy's."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
 
 from optkit._linear.rows.base import HostArray, Margins, curvature_of, curvature_times
-from optkit._support.arrays import floats, namespace, to_host
+from optkit._support.arrays import device_of, fetched, floats, namespace, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array
 
 # Entries that are widened to float64 or scaled at a time: more takes memory, fewer takes more calls.
 BLOCK_ENTRIES = 1 << 22
+
+Trial = Callable[[float], Any]
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -34,35 +36,32 @@ class ArrayRows:
         return namespace(self.y)
 
     def zeros(self, size: int) -> Array:
-        return self._xp.zeros(size, dtype=self._xp.float64, device=self.y.device)
+        with self.running():
+            return self._xp.zeros(size, dtype=self._xp.float64, device=self.y.device)
 
     def running(self) -> AbstractContextManager[object]:
-        # CuPy computes on the current device, which its `Device` sets. Others follow their arrays.
-        device = self.y.device
-        return device if type(device).__module__.startswith("cupy") else nullcontext()
+        return device_of(self.y)
 
     def take(self, rows: HostArray) -> Self:
         xp = self._xp
         index = xp.asarray(np.array(rows, dtype=np.int64), device=self.y.device)
         indexable = is_sparse(self.matrix) or xp is np  # NumPy's take copies an array that is not C-ordered.
-        matrix = self.matrix[index] if indexable else xp.take(self.matrix, index, axis=0)
-        weights = None if self.weights is None else xp.take(self.weights, index)
-        return type(self)(matrix, xp.take(self.y, index), weights)
+        with self.running():
+            matrix = self.matrix[index] if indexable else xp.take(self.matrix, index, axis=0)
+            weights = None if self.weights is None else xp.take(self.weights, index)
+            return type(self)(matrix, xp.take(self.y, index), weights)
 
     def sums(self, loss: Loss, x: Array) -> tuple[float, Array]:
         return self._sums_at(loss, self.times(x))
 
     def margins(self, loss: Loss, x: Array, direction: Array, known: Array | None) -> Margins:
-        xp, y = self._xp, self._targets()
         start, rate = self.times(x) if known is None else known, self.times(direction)
+        return Margins(start, rate, self._trial(loss, start, rate), lambda z: self._sums_at(loss, z))
 
-        def trial(step: float) -> tuple[float, float]:
-            z = start + step * rate
-            values, slopes = self._weigh(loss.value(z, y)), self._weigh(loss.derivative(z, y))
-            value, slope = floats(xp.sum(values), slopes @ rate if z.ndim == 1 else xp.sum(slopes * rate))
-            return value, slope
-
-        return Margins(start, rate, trial, lambda z: self._sums_at(loss, z))
+    def packed_sums(self, loss: Loss, z: Array) -> Array:
+        """The gradient and then the value of `sums` at the predictions z, as one vector on the device."""
+        xp = self._xp
+        return xp.concat([xp.reshape(part, (-1,)) for part in self._lazy_sums(loss, z)[::-1]])
 
     def hessian_product(self, loss: Loss, x: Array, vector: Array, probe: Array | None = None) -> Array:
         if x.ndim == 2:
@@ -71,19 +70,13 @@ class ArrayRows:
         return self.transposed_times(self.curvatures(loss, x, probe) * self.times(vector))
 
     def moments(self, loss: Loss, x: Array) -> tuple[Array, Array]:
-        xp, curvatures = self._xp, self.curvatures(loss, x, None)
-        blocks = self._blocks(split=True)
-        squares = sum(_product(curvatures[..., rows], self._square(block)) for rows, block in blocks)
-        first = self.transposed_times(curvatures)
-        return first, xp.concat([squares, first[..., -1:]], axis=-1)
+        return self._moments(self.curvatures(loss, x, None))
 
     def gram(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> HostArray:
-        curvatures = self.curvatures(loss, x, probe)
-        gram = np.empty((*curvatures.shape[:-1], self.shape[1] + 1, self.shape[1] + 1))
-        gram[..., -1, :] = gram[..., -1] = to_host(self.transposed_times(curvatures))
-        for output in np.ndindex(gram.shape[:-2]):
-            gram[output][:-1, :-1] = to_host(sum(self._grams(curvatures[(*output, ...)])))
-        return gram
+        curvatures = self.curvatures(loss, x, probe, known)
+        if curvatures.ndim == 1:
+            return self._gram(curvatures)
+        return np.stack([self._gram(curvatures[k, :]) for k in range(curvatures.shape[0])])
 
     def curved_rows(self, loss: Loss, x: Array, probe: Array | None) -> "tuple[ArrayRows, Array]":
         xp, curvatures = self._xp, self.curvatures(loss, x, probe)
@@ -111,7 +104,9 @@ class ArrayRows:
 
     def find_non_finite(self) -> tuple[int, int, float] | None:
         xp = self._xp
-        for rows, block in self._blocks(split=True):
+        if not xp.isdtype(self.matrix.dtype, "real floating"):
+            return None
+        for rows, block in self._views(split=True):
             if not bool(xp.all(xp.isfinite(block.data if is_sparse(block) else block))):
                 if is_sparse(block):
                     k = int(xp.nonzero(~xp.isfinite(block.data))[0][0])
@@ -122,16 +117,31 @@ class ArrayRows:
         return None
 
     def _blocks(self, split: bool = False) -> Iterator[tuple[slice, Any]]:
-        """The matrix in float64, in blocks of rows if it must be widened or the caller will copy it."""
+        return ((rows, self._widen(block)) for rows, block in self._views(split))
+
+    def _views(self, split: bool) -> Iterator[tuple[slice, Any]]:
+        """The matrix, in blocks of rows if it must be widened or the caller will copy it."""
         n = self.shape[0]
         whole = self.entries <= BLOCK_ENTRIES or (not split and self.matrix.dtype == self._xp.float64)
         if whole:
-            yield slice(0, n), self._widen(self.matrix)
+            yield slice(0, n), self.matrix
             return
         height = max(1, int(n * BLOCK_ENTRIES / self.entries))
         for first in range(0, n, height):
             rows = slice(first, min(first + height, n))
-            yield rows, self._widen(self.matrix[rows, :])
+            yield rows, self.matrix[rows, :]
+
+    def _moments(self, curvatures: Array) -> tuple[Array, Array]:
+        blocks = self._blocks(split=True)
+        squares = sum(_product(curvatures[..., rows], self._square(block)) for rows, block in blocks)
+        first = self.transposed_times(curvatures)
+        return first, self._xp.concat([squares, first[..., -1:]], axis=-1)
+
+    def _gram(self, curvatures: Array) -> HostArray:
+        gram = np.empty((self.shape[1] + 1,) * 2)
+        gram[:-1, :-1], gram[-1] = fetched(sum(self._grams(curvatures)), self.transposed_times(curvatures))
+        gram[:, -1] = gram[-1]
+        return gram
 
     def _square(self, block: Any) -> Any:
         return block.multiply(block) if is_sparse(block) else block * block
@@ -154,15 +164,33 @@ class ArrayRows:
     def _weigh(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
 
+    def _trial(self, loss: Loss, start: Array, rate: Array) -> Trial:
+        xp, y = self._xp, self._targets()
+
+        def trial(step: float) -> tuple[float, float]:
+            z = start + step * rate
+            values, slopes = self._weigh(loss.value(z, y)), self._weigh(loss.derivative(z, y))
+            value, slope = floats(xp.sum(values), slopes @ rate if z.ndim == 1 else xp.sum(slopes * rate))
+            return value, slope
+
+        return trial
+
     def _sums_at(self, loss: Loss, z: Array) -> tuple[float, Array]:
+        value, gradient = self._lazy_sums(loss, z)
+        return float(value), gradient
+
+    def _lazy_sums(self, loss: Loss, z: Array) -> tuple[Array, Array]:
         y = self._targets()
         # 0·z carries a NaN or an infinity in X past a loss that would hide it.
-        value = float(self._xp.sum(self._weigh(loss.value(z, y)) + 0 * (z if z.ndim == 1 else z[0, :])))
+        value = self._xp.sum(self._weigh(loss.value(z, y)) + 0 * (z if z.ndim == 1 else z[0, :]))
         return value, self.transposed_times(self._weigh(loss.derivative(z, y)))
 
-    def curvatures(self, loss: Loss, x: Array, probe: Array | None) -> Array:
-        probe_z = None if probe is None else self.times(probe)
-        return self._weigh(curvature_of(loss, self.times(x), self._targets(), probe_z))
+    def curvatures(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> Array:
+        z = self.times(x) if known is None else known
+        return self._curvatures_at(loss, z, None if probe is None else self.times(probe))
+
+    def _curvatures_at(self, loss: Loss, z: Array, probe_z: Array | None) -> Array:
+        return self._weigh(curvature_of(loss, z, self._targets(), probe_z))
 
 
 def _product(vectors: Array, block: Any, transposed: bool = False) -> Array:

@@ -6,7 +6,7 @@ from copy import copy
 from functools import cached_property
 from typing import Any, Self
 
-from optkit._support.arrays import namespace, to_host
+from optkit._support.arrays import device_of, namespace, to_host
 from optkit.protocols import Array
 
 
@@ -32,11 +32,12 @@ class DeviceCsr(ABC):
         if hasattr(matrix, "to_sparse_csr"):
             matrix = matrix.detach().to_sparse_csr()
             return _TorchCsr(matrix.values(), matrix.col_indices(), matrix.crow_indices(), matrix.shape[1])
-        matrix = matrix.tocsr()
-        if not matrix.has_canonical_format:  # cuSPARSE needs it, and CuPy would make it so in place.
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        return _CupyCsr(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
+        with device_of(matrix.data):
+            matrix = matrix.tocsr()
+            if not matrix.has_canonical_format:  # The products need it, and CuPy would make it so in place.
+                matrix = matrix.copy()
+                matrix.sum_duplicates()
+        return CupyCsr(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
 
     def tocsr(self) -> Self:
         return self
@@ -68,6 +69,23 @@ class DeviceCsr(ABC):
     def T(self) -> "_Transposed":
         return _Transposed(self)
 
+    def toarray(self) -> Array:
+        return self._dense(self._factor())
+
+    def gram(self, weights: Array) -> Array:
+        """Xᵀ·diag(weights)·X, as a dense array."""
+        scaled = self.with_data(self.data * namespace(weights).take(weights, self._row_numbers()))
+        return self._dense(self._factor().T @ scaled._factor())
+
+    def times_transposed(self, other: Self) -> Array:
+        """X·otherᵀ, as a dense array."""
+        return self._dense(self._factor() @ other._factor().T)
+
+    def _row_numbers(self) -> Array:
+        xp = namespace(self.data)
+        places = xp.arange(self.nnz, dtype=self.indptr.dtype, device=self.data.device)
+        return xp.searchsorted(self.indptr[1:], places, side="right")
+
     @abstractmethod
     def with_data(self, data: Array) -> Self:
         """The same pattern with other values, without a wait."""
@@ -79,11 +97,11 @@ class DeviceCsr(ABC):
     def transposed_times(self, dense: Array) -> Array: ...
 
     @abstractmethod
-    def toarray(self) -> Array: ...
+    def _factor(self) -> Any:
+        """The library's own matrix, in a format that it can transpose and multiply by another."""
 
     @abstractmethod
-    def native(self) -> Any:
-        """The library's own matrix."""
+    def _dense(self, matrix: Any) -> Array: ...
 
 
 class _Transposed:
@@ -94,7 +112,7 @@ class _Transposed:
         return self._matrix.transposed_times(dense)
 
 
-class _CupyCsr(DeviceCsr):
+class CupyCsr(DeviceCsr):
     @cached_property
     def _matrix(self) -> Any:
         from cupyx.scipy.sparse import csr_matrix
@@ -103,7 +121,7 @@ class _CupyCsr(DeviceCsr):
         matrix.has_canonical_format = True  # Finding that out would be another wait.
         return matrix
 
-    def native(self) -> Any:
+    def _factor(self) -> Any:
         return self._matrix
 
     def with_data(self, data: Array) -> Self:
@@ -118,8 +136,8 @@ class _CupyCsr(DeviceCsr):
     def transposed_times(self, dense: Array) -> Array:
         return self._matrix.T @ dense
 
-    def toarray(self) -> Array:
-        return self._matrix.toarray()
+    def _dense(self, matrix: Any) -> Array:
+        return matrix.toarray()
 
 
 class _TorchCsr(DeviceCsr):
@@ -143,5 +161,8 @@ class _TorchCsr(DeviceCsr):
         terms = self.data * dense.repeat_interleave(self.indptr.diff(), output_size=self.nnz)
         return dense.new_zeros(self.shape[1]).index_add_(0, self.indices, terms)
 
-    def toarray(self) -> Array:
-        return self.native().to_dense()
+    def _factor(self) -> Any:
+        return self.native().to_sparse_coo()  # Products of two CSR tensors need MKL, which some builds lack.
+
+    def _dense(self, matrix: Any) -> Array:
+        return matrix.to_dense()

@@ -8,7 +8,7 @@ from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import Rows
 from optkit._linear.rows.device_csr import DeviceCsr
 from optkit._linear.rows.device_csr_rows import DeviceCsrRows
-from optkit._support.arrays import namespace
+from optkit._support.arrays import is_cupy, namespace
 from optkit.protocols import Array
 
 # Below this many entries, array code finishes sooner than the kernels load.
@@ -17,9 +17,11 @@ COMPILED_ENTRIES = 50_000
 
 def resident_rows(matrix: Any, y: Array, weights: Array | None, whole_entries: float = 0) -> Rows:
     """The quickest `Rows` for `matrix`, which may be one block of data with `whole_entries` entries."""
-    if isinstance(matrix, DeviceCsr):
-        return DeviceCsrRows(matrix, y, weights)
-    rows = ArrayRows(matrix, y, weights)
+    rows = (DeviceCsrRows if isinstance(matrix, DeviceCsr) else ArrayRows)(matrix, y, weights)
+    if is_cupy(y):
+        from optkit._linear.cuda.rows import cupy_rows
+
+        return cupy_rows(rows)
     if namespace(y) is np and max(rows.entries, whole_entries) >= COMPILED_ENTRIES and _compiles(matrix):
         from optkit._linear.rows.compiled import CompiledRows
 

@@ -1,0 +1,98 @@
+"""What a logistic fit asks of a GPU, counted on the test double for CuPy. It needs a C++ compiler.
+
+    python -m benchmarks.device [DATA_FOLDER]
+
+A wait stops the host until the device has finished. A launch is a kernel, a fill or an upload. "moved" is the
+bytes that the launches read and write, and "largest" the largest array allocated, both as multiples of X's
+size. The check of each kernel at its first use is left out. With a folder, real data sets are counted too.
+"""
+
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import optkit
+import optkit.io
+from benchmarks import datasets
+from optkit._objectives.backend import move
+from optkit.protocols import Point
+from tests.backends import cupy_double
+
+
+class Cost(NamedTuple):
+    waits: int
+    launches: int
+    moved: int
+    largest: int
+
+
+def cost_of(work):
+    ledger = cupy_double.ledger
+    ledger.reset()
+    work()
+    return Cost(ledger.waits, ledger.launches, ledger.moved, ledger.largest_array)
+
+
+def iteration(objective, **options):
+    """The dearest of the L-BFGS iterations that make one trial."""
+    run = optkit.methods.get("L-BFGS").iterate(objective, maxiter=14, **options)
+    costs = []
+    # `next(run)` would also send a copy of x and of the gradient to the device, for the caller.
+    while True:
+        before = run._meter.values
+        steps = []
+        cost = cost_of(lambda: steps.append(run._advance()))  # noqa: B023
+        if steps == [None]:
+            return max(costs)
+        if run._meter.values == before + 1:
+            costs.append(cost)
+
+
+def further_trial(objective):
+    x = cupy_double.asarray(np.zeros(objective.size))
+    start = Point(x, *objective.value_and_gradient(x))
+    line = objective.line(start, -start.gradient)
+    line(1.0)
+    return cost_of(lambda: line(0.5))
+
+
+def whole_fit(objective):
+    def fit():
+        assert optkit.minimize(objective, method="cgvr").success
+
+    return cost_of(fit)
+
+
+def costs(X, y):
+    """Call it with the double installed."""
+    objective = move(optkit.LinearObjective(X, y), None, "cupy")[0]
+    trial = further_trial(objective)
+    return {
+        "L-BFGS iteration": iteration(objective),
+        "  host_vectors=False": iteration(objective, host_vectors=False),
+        "further trial": trial,
+        "whole CGVR fit": whole_fit(objective),
+    }
+
+
+def main(folder=None):
+    sets = {
+        "generated, float64": lambda: datasets.dense(100_000, 28),
+        "generated, float32": lambda: datasets.dense(100_000, 28, np.float32),
+    }
+    for name in ("a9a", "ijcnn1", "magic04", "w8a", "rcv1_1k") if folder else ():
+        sets[f"{name}, CSR"] = lambda name=name: optkit.io.read_libsvm(Path(folder) / f"{name}.bz2")
+    print(f"{'':42}{'waits':>6}{'launches':>10}{'moved':>8}{'largest':>9}")
+    for name, make in sets.items():
+        X, y = make()
+        size = X.nbytes if isinstance(X, np.ndarray) else X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
+        with cupy_double.installed():
+            for what, (waits, launches, moved, largest) in costs(X, y).items():
+                print(f"{name:20}{what:22}{waits:6}{launches:10}{moved / size:7.1f}×{largest / size:8.2f}×")
+                name = ""
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,106 @@
+"""A loss's elementwise work, in one kernel for each use."""
+
+import dataclasses
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from optkit._linear.cuda.launch import THREADS, Kernel, added, cupy, nothing
+from optkit._linear.cuda.tracing import Program, traced
+from optkit._linear.rows.base import curvature_of
+from optkit.losses import Loss
+from optkit.protocols import Array
+
+_LOOP = """
+    double values = 0.0, slopes = 0.0;
+    for (place row = i; row < targets.size(); row += lanes) {{
+        const double y = (double)targets[row], weight = weights.size() ? weights[row] : 1.0;
+        {before}
+        {statements}
+        {after}
+    }}
+    {finally_}
+"""
+
+
+class FusedLoss(NamedTuple):
+    """`kernels` is all that was compiled, and does not depend on the loss's settings."""
+
+    kernels: tuple[Kernel, Kernel, Kernel]
+    constants: tuple[tuple[float, ...], ...]
+
+    def trial(self, y: Array, weights: Array | None, start: Array, rate: Array, step: float) -> Array:
+        """The summed loss at start + step·rate, and its slope."""
+        out = cupy().empty((2, min(y.size, THREADS)))
+        self._launch(0, y, weights, [start, rate, float(step)], [out])
+        return added(out, axis=1)
+
+    def derivatives(self, y: Array, weights: Array | None, z: Array) -> tuple[Array, Array]:
+        """Each row's weighted derivative, and parts that add up to the summed loss."""
+        outputs = cupy().empty(y.size), cupy().empty(min(y.size, THREADS))
+        self._launch(1, y, weights, [z], [*outputs])
+        return outputs
+
+    def curvatures(self, y: Array, weights: Array | None, z: Array, probe_z: Array) -> Array:
+        self._launch(2, y, weights, [z, probe_z], [out := cupy().empty(y.size)])
+        return out
+
+    def _launch(self, use: int, y: Array, weights: Array | None, inputs: list[Any], out: list[Array]) -> None:
+        lanes, weights = min(y.size, THREADS), nothing() if weights is None else weights
+        self.kernels[use](lanes, y, weights, lanes, *inputs, *self.constants[use], *out)
+
+
+def fused(loss: Loss) -> FusedLoss | None:
+    """None for a loss that is more than elementwise code. One whose settings may change is traced anew."""
+    if dataclasses.is_dataclass(loss) and loss.__dataclass_params__.frozen:  # type: ignore[attr-defined]
+        try:
+            return _fused_once(loss)
+        except TypeError:  # A field cannot be hashed.
+            pass
+    return _fused(loss)
+
+
+def _fused(loss: Loss) -> FusedLoss | None:
+    try:
+        first = traced(lambda z, y: (loss.value(z, y), loss.derivative(z, y)), "z", "y")
+        second = traced(lambda z, y, probe: (curvature_of(loss, z, y, probe),), "z", "y", "probe")
+    except Exception:  # Whatever the loss's own code raises on symbols.
+        return None
+    (value, derivative), (curvature,) = first.results, second.results
+    trial = _kernel(
+        "trial",
+        "raw float64 start, raw float64 rate, float64 step",
+        "raw float64 out",
+        first,
+        before="const double z = start[row] + step * rate[row];",
+        after=f"values += weight * {value}; slopes += weight * {derivative} * rate[row];",
+        finally_="out[i] = values; out[lanes + i] = slopes;",
+    )
+    derivatives = _kernel(
+        "derivatives",
+        "raw float64 predictions",
+        "raw float64 out, raw float64 parts",
+        first,
+        before="const double z = predictions[row];",
+        # 0·z carries a NaN or an infinity in X past a loss that would hide it.
+        after=f"values += weight * {value} + 0.0 * z; out[row] = weight * {derivative};",
+        finally_="parts[i] = values;",
+    )
+    curvatures = _kernel(
+        "curvatures",
+        "raw float64 predictions, raw float64 probes",
+        "raw float64 out",
+        second,
+        before="const double z = predictions[row], probe = probes[row];",
+        after=f"out[row] = weight * {curvature};",
+        finally_="",
+    )
+    return FusedLoss((trial, derivatives, curvatures), (first.constants, first.constants, second.constants))
+
+
+_fused_once = lru_cache(maxsize=64)(_fused)
+
+
+def _kernel(name: str, inputs: str, outputs: str, program: Program, **parts: str) -> Kernel:
+    constants = "".join(f", float64 c{number}" for number in range(len(program.constants)))
+    inputs = f"raw Y targets, raw float64 weights, int64 lanes, {inputs}{constants}"
+    return Kernel(name, inputs, outputs, _LOOP.format(statements=program.statements, **parts))

@@ -1,0 +1,176 @@
+"""`Rows` on CuPy. A kernel is used only after it has agreed with the plain array code on that device."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from optkit._linear.cuda import csr, dense
+from optkit._linear.cuda.launch import cupy, nothing
+from optkit._linear.cuda.loss import FusedLoss, fused
+from optkit._linear.rows.array import ArrayRows, Trial, is_sparse
+from optkit._linear.rows.base import HostArray
+from optkit._linear.rows.device_csr import CupyCsr
+from optkit._linear.rows.device_csr_rows import DeviceCsrRows
+from optkit._support.arrays import to_host
+from optkit.losses import Loss
+from optkit.protocols import Array
+
+# From this many columns on, products of matrices are bound by arithmetic, at which cuBLAS is better.
+CUBLAS_COLUMNS = 128
+# How far a kernel may be from the plain code. Curvature from differences has only about ten digits.
+TOLERANCE = 1e-7
+
+_verdicts: dict[Hashable, bool] = {}
+
+
+class FusedRows(ArrayRows):
+    """See `Rows`. A multiclass loss is not elementwise, so only its products with X are ours."""
+
+    _products: Any = dense
+
+    def times(self, vector: Array) -> Array:
+        if vector.ndim == 2 and self._suits_cublas:
+            return super().times(vector)
+        return _on_stack(partial(self._products.times, self.matrix), vector)
+
+    def transposed_times(self, coefficients: Array) -> Array:
+        if coefficients.ndim == 2 and self._suits_cublas:
+            return super().transposed_times(coefficients)
+        return self._by_column(coefficients)
+
+    def row_gram(self) -> HostArray:
+        return super().row_gram() if self._suits_cublas else _mirrored(self._products.row_gram(self.matrix))
+
+    def packed_sums(self, loss: Loss, z: Array) -> Array:
+        if (kernels := self._kernels(loss, z)) is None:
+            return super().packed_sums(loss, z)
+        return self._by_column(*kernels.derivatives(self.y, self.weights, z))
+
+    def _sums_at(self, loss: Loss, z: Array) -> tuple[float, Array]:
+        if z.ndim == 2:
+            return super()._sums_at(loss, z)
+        packed = self.packed_sums(loss, z)
+        return float(packed[-1]), packed[:-1]
+
+    def _trial(self, loss: Loss, start: Array, rate: Array) -> Trial:
+        if (kernels := self._kernels(loss, start)) is None:
+            return super()._trial(loss, start, rate)
+        return lambda step: tuple(to_host(kernels.trial(self.y, self.weights, start, rate, step)).tolist())
+
+    def _curvatures_at(self, loss: Loss, z: Array, probe_z: Array | None) -> Array:
+        if (kernels := self._kernels(loss, z)) is None:
+            return super()._curvatures_at(loss, z, probe_z)
+        return kernels.curvatures(self.y, self.weights, z, z if probe_z is None else probe_z)
+
+    def _moments(self, curvatures: Array) -> tuple[Array, Array]:
+        return self._by_column(curvatures), self._by_column(curvatures, squared=True)
+
+    def _gram(self, curvatures: Array) -> HostArray:
+        if self._suits_cublas:
+            return super()._gram(curvatures)
+        return _mirrored(self._products.gram(self.matrix, curvatures))
+
+    @property
+    def _suits_cublas(self) -> bool:
+        if is_sparse(matrix := self.matrix) or matrix.dtype != np.float64:
+            return False
+        return self.shape[1] >= CUBLAS_COLUMNS and (matrix.flags.c_contiguous or matrix.flags.f_contiguous)
+
+    def _by_column(self, coefficients: Array, tail: Array | None = None, squared: bool = False) -> Array:
+        tail = nothing() if tail is None else tail
+        product = partial(self._products.transposed_times, self.matrix, tail=tail, squared=squared)
+        return _on_stack(product, coefficients)
+
+    def _kernels(self, loss: Loss, z: Array) -> FusedLoss | None:
+        kernels = fused(loss) if z.ndim == 1 else None
+        if kernels is None:
+            return None
+        key = (type(z), z.device.id, self.y.dtype, kernels.kernels)
+        compare = partial(_compare_losses, loss, kernels, self.y.dtype)
+        return kernels if _agrees(key, f"the loss {type(loss).__name__}", compare) else None
+
+
+class FusedCsrRows(FusedRows, DeviceCsrRows):
+    _products = csr
+
+
+def cupy_rows(plain: ArrayRows) -> ArrayRows:
+    """The same rows with our kernels, or `plain` if those do not work on its device."""
+    matrix, y = plain.matrix, plain.y
+    kind = FusedCsrRows if is_sparse(matrix) else FusedRows
+    arrays = (matrix.data, matrix.indices, matrix.indptr) if is_sparse(matrix) else (matrix,)
+    dtypes = tuple(array.dtype for array in arrays)
+    compare = partial(_compare_products, kind, type(plain), dtypes)
+    with plain.running():
+        works = _agrees((type(y), y.device.id, dtypes), "products with X", compare)
+    return kind(matrix, y, plain.weights) if works else plain
+
+
+def _agrees(key: Hashable, subject: str, compare: Callable[[], list[tuple[Any, Any]]]) -> bool:
+    if key not in _verdicts:
+        try:
+            alike = partial(np.allclose, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True)
+            agree = all(alike(to_host(ours), to_host(plain)) for ours, plain in compare())
+            fault = None if agree else "differ from the plain array code"
+        except Exception as error:  # From the compiler, the driver or a missing library.
+            fault = f"failed ({type(error).__name__}: {error})"
+        _verdicts[key] = fault is None
+        if fault:
+            warnings.warn(
+                f"optkit's CUDA kernels for {subject} {fault}. Plain array code is used in their place, "
+                "which gives the same results more slowly.",
+                stacklevel=2,
+            )
+    return _verdicts[key]
+
+
+def _compare_products(
+    ours: type[ArrayRows], plain: type[ArrayRows], dtypes: tuple[Any, ...]
+) -> list[tuple[Any, Any]]:
+    """On enough rows and columns for every sum to have several lanes."""
+    rng, send = np.random.default_rng(0), cupy().asarray
+    pairs = []
+    for n, d in ((150, 6), (3, 120)):
+        matrix: Any = rng.integers(4, size=(n, d)).astype(dtypes[0])
+        if len(dtypes) == 1:
+            matrix = send(matrix)
+        else:
+            host = scipy.sparse.csr_array(matrix)
+            parts = zip((host.data, host.indices, host.indptr), dtypes, strict=True)
+            matrix = CupyCsr(*[send(part.astype(dtype)) for part, dtype in parts], width=d)  # type: ignore[misc]
+        vector, coefficients = send(rng.random(d + 1)), send(rng.random(n))
+        answers = [
+            (rows.times(vector), *rows._moments(coefficients), rows._gram(coefficients), rows.row_gram())
+            for rows in (kind(matrix, coefficients, None) for kind in (ours, plain))
+        ]
+        pairs += zip(*answers, strict=True)
+    return pairs
+
+
+def _compare_losses(loss: Loss, kernels: FusedLoss, dtype: Any) -> list[tuple[Any, Any]]:
+    rng, send = np.random.default_rng(0), cupy().asarray
+    labels = [-1, 1] if getattr(loss, "classifies", False) else [0, 0.25, 1, 3]
+    z = np.repeat([-30, -2.1, -0.6, -0.03, 0.02, 0.4, 0.93, 1.7, 30], len(labels))
+    y = send(np.resize(labels, len(z)).astype(dtype))
+    z, rate, weights = send(z), send(rng.normal(size=len(z))), send(rng.random(len(z)))
+    plain = ArrayRows(rate[:, None], y, weights)
+    derivatives, values = kernels.derivatives(y, weights, z)
+    return [
+        (kernels.trial(y, weights, z, rate, 0.5), np.array(plain._trial(loss, z, rate)(0.5))),
+        (values, weights * loss.value(z, plain._targets())),
+        (derivatives, weights * loss.derivative(z, plain._targets())),
+        (kernels.curvatures(y, weights, z, rate), plain._curvatures_at(loss, z, rate)),
+    ]
+
+
+def _on_stack(product: Callable[[Array], Array], vectors: Array) -> Array:
+    return product(vectors) if vectors.ndim == 2 else product(vectors[None, :])[0]
+
+
+def _mirrored(upper: Array) -> HostArray:
+    matrix = np.triu(to_host(upper))
+    return matrix + np.triu(matrix, 1).T
