@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from optkit import methods
 from optkit._linear.objective import LinearObjective
-from optkit._objectives.backend import move
+from optkit._objectives.backend import move, sent
 from optkit._run.optimizer import Optimizer
 from optkit._run.outcomes import Outcome
 from optkit._scipy.minimize import minimize
@@ -95,6 +95,7 @@ def fit(
     `starts` has a row for each row of the fit's weights: those weights, then an intercept.
     """
     options, width = solver.run_options(), X.shape[1]
+    X = sent(X, solver.backend)  # Once, for all the targets.
     runs = []
     for problem, y in enumerate(targets):
         objective = LinearObjective(X, y, loss, l2, sample_weight, fit_intercept, penalize_intercept, l1)
