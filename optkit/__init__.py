@@ -18,6 +18,7 @@ from optkit._scipy.minimize import minimize
 from optkit._support.threads import get_num_threads, set_num_threads
 from optkit._training.model import TrainedModel
 from optkit._training.model_file import load_model
+from optkit._training.path import regularization_path
 
 __version__ = "0.1.0"
 
@@ -47,6 +48,7 @@ __all__ = [
     "plot",
     "preconditioners",
     "protocols",
+    "regularization_path",
     "set_num_threads",
 ]
 

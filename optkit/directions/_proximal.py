@@ -22,7 +22,16 @@ from optkit.directions._l1_quadratic import (
     solve_roughly,
     violation,
 )
-from optkit.protocols import Array, Direction, HasHessianBlock, HasL1, HasProx, HessianBlock, Position
+from optkit.protocols import (
+    Array,
+    Direction,
+    HasHessianBlock,
+    HasL1,
+    HasProx,
+    HasTerms,
+    HessianBlock,
+    Position,
+)
 
 # The fall that the quadratic predicts is multiplied by this to bound the gap, since f is not quadratic.
 SAFETY = 2.5
@@ -79,7 +88,8 @@ class ProximalNewton:
             variables = state.variables
             model = Quadratic(Iterate(x[variables], gradient[variables]), weights[variables], damping)
             solution = solve_exactly(model, state.matrix)
-        if state is None or solution is None or solution.fall > REUSE * state.fall:
+        # Before any step, a state comes from the run on a neighbouring problem, whose last fall says nothing.
+        if state is None or solution is None or (position.last_step and solution.fall > REUSE * state.fall):
             variables = self._choose(x, gradient, weights, bounded=state is None or state.matrix is not None)
             model = Quadratic(Iterate(x[variables], gradient[variables]), weights[variables], damping)
             solution = _minimize(model, position, variables)
@@ -191,13 +201,15 @@ class ProximalGradient:
     handles_prox: ClassVar[bool] = True
 
     def direction(self, state: tuple[Array, Array, float] | None, position: Position) -> Direction:
-        x, gradient = position.x, position.gradient
+        x, gradient, problem = position.x, position.gradient, position.problem
         if state is None:
             size = (norm(x) or 1.0) / (norm(gradient) or 1.0)
         else:
             move, change = x - state[0], gradient - state[1]
+            if problem.offers(HasTerms):  # The two gradients may be those of different samples.
+                change = problem.hessian_product(x, move)
             bend = dot(move, change)
             size = bend / dot(change, change) if bend > 0 else 2 * state[2]
-        problem, target = position.problem, x - size * gradient
+        target = x - size * gradient
         target = problem.proximal_step(target, size) if problem.offers(HasProx) else target
         return Direction(target - x, (x, gradient, size), step=1.0)

@@ -1,1 +1,1 @@
-"""The l1 penalty of a linear model: the Hessian on a working set, and the regularisation path."""
+"""The l1 penalty of a linear model, and the Hessian on a working set."""

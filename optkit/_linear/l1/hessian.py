@@ -18,6 +18,7 @@ from optkit._linear.rows.device_csr import DeviceCsr
 from optkit._linear.rows.relayed import RelayedRows
 from optkit._linear.rows.resident import resident_rows
 from optkit._support.arrays import like, namespace, to_host
+from optkit._support.threads import map_in_order
 from optkit.losses import Loss
 from optkit.protocols import Array, HessianBlock
 
@@ -25,6 +26,8 @@ from optkit.protocols import Array, HessianBlock
 MATRIX_ENTRIES, MATRIX_SHARE = 4e6, 1 / 8
 # Rough nanoseconds for one entry in a Hessian product, for one product in BLAS, and for one outside it.
 ENTRY_TIME, BLAS_TIME, SCATTER_TIME = 1.0, 0.02, 0.3
+# The same for each entry of X, to pick some columns out of its rows.
+PICKING_TIME = 5.0
 # The same for the overhead of a Hessian product, here and on remote workers.
 CALL_TIME, ROUND_TIME = 1e5, 2e7
 
@@ -44,6 +47,7 @@ def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: 
     gram = BLAS_TIME * n * count**2
     if not model.outputs:
         gram = min(gram, SCATTER_TIME * (share * entries) ** 2 / n)
+    gram += PICKING_TIME * entries * (share < 1)
     remote = isinstance(rows, BlockRows) and rows.store.rounds is not None
     product = ENTRY_TIME * (share * entries + 10 * n) * (model.outputs or 1)
     cost = (gram + 2 * BLAS_TIME * count**3) / (product + (ROUND_TIME if remote else CALL_TIME))
@@ -147,11 +151,21 @@ def _narrowed(rows: Rows, columns: HostArray) -> Rows:
     index = xp.asarray(columns, device=plain.y.device)
     if isinstance(matrix, DeviceCsr):
         matrix = _device_columns(matrix, index)
-    elif is_sparse(matrix) or (xp is np and not matrix.flags.c_contiguous):  # NumPy's take would copy it all.
+    elif xp is np and not is_sparse(matrix) and matrix.flags.c_contiguous:
+        matrix = _host_columns(matrix, columns)
+    elif xp is np or is_sparse(matrix):  # NumPy's take copies the whole of an array that is not C-ordered.
         matrix = matrix[:, index]
     else:
         matrix = xp.take(matrix, index, axis=1)
     return resident_rows(matrix, plain.y, plain.weights)
+
+
+def _host_columns(matrix: HostArray, columns: HostArray) -> HostArray:
+    out = np.empty((len(matrix), len(columns)), matrix.dtype)
+    height = max(BLOCK_ENTRIES // matrix.shape[1], 1)
+    slabs = [slice(first, first + height) for first in range(0, len(matrix), height)]
+    map_in_order(lambda rows: np.take(matrix[rows], columns, axis=1, out=out[rows], mode="clip"), slabs)
+    return out
 
 
 def _device_columns(matrix: DeviceCsr, columns: Array) -> DeviceCsr:
