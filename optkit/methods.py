@@ -5,6 +5,7 @@ from optkit._support.checks import suggest
 from optkit.directions import (
     BFGS,
     LBFGS,
+    FlexibleLBFGS,
     Momentum,
     PolakRibierePlus,
     ProximalGradient,
@@ -14,7 +15,7 @@ from optkit.directions import (
 )
 from optkit.gradients import SVRG, DualAscent, LaggedSVRG, Minibatch, PlainSVRG, Smoothing
 from optkit.linesearch import Backtracking, BisectionWolfe, FixedStep, StrongWolfe
-from optkit.preconditioners import SampledHessian
+from optkit.preconditioners import InnerSVRG, SampledHessian
 
 __all__ = ["get", "names"]
 
@@ -23,8 +24,9 @@ _METHODS = {
         gradient=DualAscent(Smoothing(SVRG())),
         direction=PolakRibierePlus(),
         line_search=StrongWolfe(c2=0.1),
-        preconditioner=SampledHessian(),
+        preconditioner=InnerSVRG(first_choice=SampledHessian()),
     ),
+    "qnvr": Optimizer(direction=FlexibleLBFGS(), line_search=StrongWolfe(c2=0.9), preconditioner=InnerSVRG()),
     # Algorithms 3, 1 and 2 of Jin, Zhang, Huang and Geng (arXiv:1710.09979).
     "cgvr-paper": Optimizer(
         gradient=LaggedSVRG(inner_steps=50),

@@ -11,6 +11,7 @@ from optkit.directions._conjugate import (
     Turn,
 )
 from optkit.directions._descent import Momentum, SteepestDescent
+from optkit.directions._flexible import FlexibleLBFGS
 from optkit.directions._inverse import InverseHessian
 from optkit.directions._lbfgs import LBFGS
 from optkit.directions._proximal import ProximalGradient, ProximalNewton
@@ -22,6 +23,7 @@ __all__ = [
     "ConjugateGradient",
     "DaiYuan",
     "FletcherReeves",
+    "FlexibleLBFGS",
     "HagerZhang",
     "HestenesStiefel",
     "InverseHessian",

@@ -1,0 +1,69 @@
+"""L-BFGS for a metric that is new at every step."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from optkit._support.arrays import dot, epsilon
+from optkit._support.checks import check_count
+from optkit.directions._pairs import trusted
+from optkit.protocols import Array, Direction, Position
+
+
+class _Pair(NamedTuple):
+    s: Array
+    y: Array
+    scaled_y: Array
+    sy: float
+
+
+class _History(NamedTuple):
+    pairs: tuple[_Pair, ...]
+    gamma: float
+    x: Array
+    gradient: Array
+    scaled: Array
+
+
+@dataclass(frozen=True)
+class FlexibleLBFGS:
+    """L-BFGS that applies the preconditioner to each gradient once, and to nothing else.
+
+    It takes M⁻¹y to be the difference of two preconditioned gradients. With a constant M that is `LBFGS`.
+    Unlike `LBFGS` it also works where M⁻¹g is the answer of an inexact solver, such as `InnerSVRG`.
+
+    Parameters
+    ----------
+    memory
+        The number of steps remembered, at three vectors each; SciPy's `maxcor`.
+    """
+
+    memory: int = 10
+
+    def __post_init__(self) -> None:
+        check_count("memory", self.memory)
+
+    def direction(self, state: _History | None, position: Position) -> Direction:
+        x, gradient = position.x, position.gradient
+        scaled = position.precondition(gradient)
+        pairs, gamma = (state.pairs, state.gamma) if state else ((), 1.0)
+        if state is not None:
+            s, y, scaled_y = x - state.x, gradient - state.gradient, scaled - state.scaled
+            sy, spread = dot(s, y), dot(y, scaled_y)
+            if trusted(sy, dot(s, s), dot(y, y), epsilon(x)) and spread > 0:
+                pairs, gamma = (*pairs, _Pair(s, y, scaled_y, sy))[-int(self.memory) :], sy / spread
+        vector = _descent(pairs, gamma, gradient, scaled)
+        if not dot(gradient, vector) < 0:  # The differences need not come from any definite matrix.
+            pairs, gamma, vector = (), 1.0, -scaled
+        return Direction(vector, _History(pairs, gamma, x, gradient, scaled), 1.0 if pairs else None)
+
+
+def _descent(pairs: tuple[_Pair, ...], gamma: float, gradient: Array, scaled: Array) -> Array:
+    """The two-loop recursion, whose first loop carries M⁻¹q along with q."""
+    shares = []
+    for s, y, scaled_y, sy in reversed(pairs):
+        shares.append(dot(s, gradient) / sy)
+        gradient, scaled = gradient - shares[-1] * y, scaled - shares[-1] * scaled_y
+    vector = -gamma * scaled
+    for s, y, _, sy in pairs:
+        vector -= (shares.pop() + dot(y, vector) / sy) * s
+    return vector

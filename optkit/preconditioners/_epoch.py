@@ -1,0 +1,187 @@
+"""One epoch of stochastic steps from a point whose whole gradient is known: an inexact Newton step.
+
+A step follows the SVRG estimate G + y, where G is the whole gradient at the anchor a, and y is the change in
+a minibatch's gradient from a to a + δ. It has Nesterov's momentum, and the metric of a `Sketch`.
+
+There is no step size to tune. On average a step of size η shrinks δ's part of the error while
+η < 2·δ·y / y·M⁻¹y, and both products are at hand at every step. Far from the optimum y is as noisy as the
+minibatch's own gradient and costs twice as much, so the rest of such an epoch takes plain steps on that.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.random import Generator
+
+from optkit._support.arrays import dot, namespace, norm
+from optkit.preconditioners._sketch import RANK, Sketch
+from optkit.protocols import Array, Point, Problem
+
+# Nesterov's momentum. The running means below also keep this share of their past at each step.
+MOMENTUM = 0.9
+# The step, as a share of δ·y / y·M⁻¹y: more travels further, and leaves more noise to average away.
+BOLDNESS = 0.65
+# Plain steps are this share of that, since their noise does not die down.
+PLAIN_SHARE = 0.75
+# The share of the epoch, at its end, whose iterates are averaged: more removes more noise, and lags more.
+AVERAGED = 0.45
+# The correction is dropped once it leaves this share of the noise, which is where it stops paying its cost.
+BREAK_EVEN = 0.5
+# An epoch of plain steps is as long as all before it, within these multiples of the usual length.
+LEAST_PLAIN, MOST_PLAIN = 2.5, 10.0
+# Steps between the measurements that cost extra, after as many again at the start: fewer reacts sooner.
+PROBE_INTERVAL = 8
+# Squared noise beyond this multiple of the usual is clipped: less resists outliers, and biases the step more.
+SPIKE = 10.0
+# An estimated rise of this multiple of the first-order gain is divergence, if it is above this share of f.
+RISE, LEAST_RISE = 3.0, 1e-6
+# The first step moves x by this share of its length, and each may double the last: less wastes more steps.
+FIRST_MOVE = 1e-3
+
+
+class Experience(NamedTuple):
+    """What one epoch leaves to the next."""
+
+    sketch: Sketch
+    step: float
+    bend: float = 0.0
+    """A running sum of δ·y."""
+    spread: float = 0.0
+    """The same of y·M⁻¹y."""
+    plain_steps: int = 0
+
+    @classmethod
+    def none(cls, point: Point) -> Self:
+        return cls(Sketch.blank(point.x), FIRST_MOVE * (norm(point.x) or 1.0) / norm(point.gradient))
+
+
+class Epoch:
+    """The steps of one epoch, shortened by the factor `caution`. It changes nothing that it is given."""
+
+    def __init__(self, anchor: Point, experience: Experience, caution: float) -> None:
+        self._anchor, self._boldness = anchor, caution * BOLDNESS
+        self._sketch, self._step, self._bend, self._spread, self._plain_steps = experience
+        # δ, a mean of its recent values, and the momentum.
+        self._move = self._trail = self._velocity = namespace(anchor.x).zeros_like(anchor.x)
+        self._drift = self._sketch.solve(anchor.gradient)
+        self._samples: list[Array] = []
+        self._usual_noise = self._weight = self._corrected_noise = self._plain_noise = 0.0
+        self.corrected = True
+        """Every step had SVRG's correction."""
+        self.evaluations = 0
+
+    @property
+    def experience(self) -> Experience:
+        return Experience(self._sketch, self._step, self._bend, self._spread, self._plain_steps)
+
+    def run(self, batches: Iterator[Problem], steps: int) -> Array:
+        """Take `steps` steps, or more if they turn plain. Return the mean of the last values of δ."""
+        self._advance(self._drift)
+        total, count, taken = self._move, 1, 1
+        while taken < steps:
+            taken += 1
+            probing = taken % PROBE_INTERVAL == 0 or taken < 3 * PROBE_INTERVAL
+            (self._corrected_step if self.corrected else self._plain_step)(next(batches), probing)
+            wasted = self._corrected_noise > BREAK_EVEN * self._plain_noise
+            if self.corrected and wasted and 3 < taken < 0.8 * steps:
+                self.corrected = False
+                steps = int(min(max(LEAST_PLAIN * steps, self._plain_steps), MOST_PLAIN * steps))
+                self._plain_steps += steps
+            averaging = taken > (1 - AVERAGED) * steps
+            total, count = (total + self._move, count + 1) if averaging else (self._move, 1)
+        return total / count
+
+    def _corrected_step(self, batch: Problem, probing: bool) -> None:
+        move = self._move
+        value, gradient = self._evaluate(batch, move)
+        before, at_anchor = self._evaluate(batch, 0.0)
+        change, slope = gradient - at_anchor, dot(self._anchor.gradient, move)
+        solved = self._sketch.solve(change)
+        noise = dot(change, solved)
+        if not (noise < math.inf and self._is_tame(value - before + slope - dot(at_anchor, move), slope)):
+            self._retreat()
+            return
+        if probing:
+            self._corrected_noise = 0.7 * self._corrected_noise + noise
+            self._plain_noise = 0.7 * self._plain_noise + dot(gradient, self._sketch.solve(gradient))
+        solved = self._clipped(solved, noise)
+        self._adapt(dot(move, change), noise, max(noise, self._usual_noise))
+        self._advance(self._drift + solved)
+        self._learn(change, noise)
+
+    def _plain_step(self, batch: Problem, probing: bool) -> None:
+        move = self._move
+        value, gradient = self._evaluate(batch, move)
+        solved = self._sketch.solve(gradient)
+        noise, slope = dot(gradient, solved), dot(self._anchor.gradient, move)
+        # A batch may be above the whole sum by chance, so it is then compared with itself.
+        tame = self._is_tame(value - self._anchor.value, slope) or self._is_tame(
+            value - self._evaluate(batch, 0.0)[0], slope
+        )
+        if not (noise < math.inf and tame):
+            self._retreat()
+            return
+        if probing:
+            change = gradient - self._evaluate(batch, self._trail)[1]
+            spread = dot(change, self._sketch.solve(change))
+            self._adapt(PLAIN_SHARE * dot(move - self._trail, change), spread, spread)
+        self._advance(self._clipped(solved, noise))
+        self._learn(gradient, noise)
+
+    def _evaluate(self, batch: Problem, move: Array | float) -> tuple[float, Array]:
+        self.evaluations += 1
+        return batch.value_and_gradient(self._anchor.x + move)
+
+    def _is_tame(self, rise: float, slope: float) -> bool:
+        return -math.inf < rise <= RISE * abs(slope) + LEAST_RISE * abs(self._anchor.value)
+
+    def _retreat(self) -> None:
+        """Go back along the trail, further if this happens again at once, and take shorter steps."""
+        self._move, self._trail, self._velocity = self._trail, self._trail / 2, 0 * self._trail
+        self._step, self._bend = self._step / 4, self._bend / 2
+
+    def _clipped(self, solved: Array, noise: float) -> Array:
+        most = SPIKE * self._usual_noise if self._weight > 3 and self._usual_noise else math.inf
+        self._weight = MOMENTUM * self._weight + 1
+        self._usual_noise += (min(noise, most) - self._usual_noise) / self._weight
+        return math.sqrt(most / noise) * solved if noise > most else solved
+
+    def _adapt(self, bend: float, spread: float, unit: float) -> None:
+        """Set the step from one more pair of products. `unit` keeps any one pair from ruling the sums."""
+        if 0 < spread < math.inf and math.isfinite(bend):
+            self._bend = MOMENTUM * self._bend + abs(bend) / unit
+            self._spread = MOMENTUM * self._spread + spread / unit
+        safe = self._boldness * self._bend / self._spread if self._bend else math.inf
+        self._step = min(2 * self._step, safe)
+
+    def _advance(self, solved: Array) -> None:
+        push = (MOMENTUM - 1) * self._step * solved
+        self._trail = self._trail + (1 - MOMENTUM) / 2 * (self._move - self._trail)
+        self._velocity = MOMENTUM * (self._velocity + push)
+        self._move = self._move + self._velocity + push
+
+    def _learn(self, sample: Array, noise: float) -> None:
+        if noise > 0:
+            self._samples.append(sample / math.sqrt(noise))
+        # The first updates come sooner: until then, the steps suit only the stiffest variable.
+        if len(self._samples) >= min(RANK, max(4, self._sketch.moments.weight)):
+            gradient = self._anchor.gradient
+            # Plain samples carry their own signal, and the anchor's gradient is long out of date.
+            signal = gradient / math.sqrt(self._usual_noise) if self.corrected else 0.0
+            self._sketch, self._samples = self._sketch.updated(self._samples, signal, self._move), []
+            self._drift = self._sketch.solve(gradient)
+
+
+def spread_batches(problem: Problem, size: int, rng: Generator) -> Iterator[Problem]:
+    """Batches with one row from each of `size` equal stretches, in which rows seldom repeat.
+
+    Sorted data is covered evenly, the indices ascend, and no memory of size n is needed.
+    """
+    edges = np.arange(size + 1) * problem.n_terms // size
+    starts, lengths = edges[:-1], np.diff(edges)
+    while True:
+        phases = rng.integers(lengths)
+        for offset in rng.permutation(int(lengths.min())):
+            yield problem.subset(starts + (phases + offset) % lengths)

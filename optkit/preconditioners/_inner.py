@@ -1,0 +1,144 @@
+"""An epoch of stochastic steps as the preconditioner of a method on exact gradients."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from optkit._support.arrays import dot, duplicate, identity
+from optkit._support.checks import check_count
+from optkit._support.contracts import check_piece
+from optkit.preconditioners._epoch import Epoch, Experience, spread_batches
+from optkit.preconditioners._schedule import Schedule
+from optkit.protocols import Array, Estimate, HasCurvature, HasTerms, Metric, Point, Preconditioner, Problem
+
+# An epoch draws this share of the rows: more gains more, but only until the anchor is out of date.
+SHARE = 0.4
+# It needs no more than this many rows per variable, or than this many in all if that is more.
+ROWS_PER_VARIABLE, AMPLE_ROWS = 500, 8192
+# Its steps: so many, and so many more per variable, up to a limit. More saves passes and costs time.
+LEAST_STEPS, STEPS_PER_VARIABLE, MOST_STEPS = 48, 4, 160
+# The least rows in a batch, and the least batches in the sum.
+LEAST_BATCH, LEAST_BATCHES = 16, 4
+# A run begins with epochs if there are this many terms, or terms × variables. On less, the interpreter's
+# time for an epoch is that of dozens of passes.
+MANY_TERMS, MUCH_WORK = 4096, 1e7
+
+
+class _Proposal(NamedTuple):
+    """The last step, as it was prepared."""
+
+    point: Point
+    passes: float = 1.0
+    promised: float | None = None
+    """g·z, if an epoch proposed the step −z."""
+    corrected: bool = False
+
+
+class _Sampler(NamedTuple):
+    first_choice: Any = None
+    schedule: Schedule | None = None
+    experience: Experience | None = None
+    last: _Proposal | None = None
+
+
+@dataclass(frozen=True)
+class InnerSVRG:
+    """M⁻¹g is the move made by an epoch of SVRG: a step close to Newton's, for the cost of about one pass.
+
+    It serves any finite sum, convex or not. The epoch has momentum, chooses its own step sizes, and learns
+    the scales of the variables and the stiffest directions from the noise in its gradients. Where the terms
+    are few, or epochs gain less per pass than steps without them, it stops sampling and supplies only the
+    scales that it has learned. It keeps a fixed number of vectors of x's size.
+
+    M is new at every step, which suits `FlexibleLBFGS`, `PolakRibierePlus` and `SteepestDescent`.
+
+    Parameters
+    ----------
+    batch_size
+        The rows in a minibatch. By default, so many that an epoch draws up to 40% of the rows.
+    inner_steps
+        The steps in an epoch; by default at most 160. Far from the optimum an epoch takes more, cheaper ones.
+    first_choice
+        A preconditioner that is asked first. Its metric is used where the objective offers `HasCurvature`,
+        where it has the Hessian's scale, and where the step is taken on a sample.
+    """
+
+    batch_size: int | None = None
+    inner_steps: int | None = None
+    first_choice: Preconditioner | None = None
+
+    def __post_init__(self) -> None:
+        check_count("batch_size", self.batch_size)
+        check_count("inner_steps", self.inner_steps)
+        if self.first_choice is not None:
+            check_piece("first_choice", self.first_choice, Preconditioner)
+
+    def metric(self, state: _Sampler | None, estimate: Estimate) -> Metric:
+        state, problem, point = state or _Sampler(), estimate.problem, estimate.point
+        given, suffices = Metric(identity), False
+        if self.first_choice is not None:
+            given = self.first_choice.metric(state.first_choice, estimate)
+            suffices = given.step is not None or problem is None or problem.offers(HasCurvature)
+        if suffices or estimate.objective is not problem or not self._can_sample(problem):
+            restart = given.restart or state.last is not None
+            return given._replace(state=_Sampler(given.state), restart=restart)
+
+        schedule, experience, last = self._review(state, problem, point)
+        if not (schedule.sampling and 0 < dot(point.gradient, point.gradient) < math.inf):
+            following = _Sampler(given.state, schedule, experience, _Proposal(point))
+            if experience is None:
+                return given._replace(state=following)
+            return Metric(experience.sketch.solve, following, last is not None and last.promised is not None)
+
+        size, steps = self._shape(problem.n_terms, point.x.shape[0])
+        epoch = Epoch(point, experience or Experience.none(point), schedule.caution)
+        answer = -epoch.run(spread_batches(problem, size, estimate.rng), steps)
+        experience, promised = epoch.experience, dot(point.gradient, answer)
+        if not 0 < promised < math.inf:
+            answer, promised = experience.step * experience.sketch.solve(point.gradient), math.inf
+        proposal = _Proposal(point, 1 + epoch.evaluations * size / problem.n_terms, promised, epoch.corrected)
+        # Only corrected epochs act alike from step to step, as a rule with a memory assumes.
+        restart = not (last is not None and last.corrected and epoch.corrected)
+        following = _Sampler(given.state, schedule, experience, proposal)
+        return Metric(partial(_solve, experience, point.gradient, answer), following, restart, step=1.0)
+
+    def _can_sample(self, problem: Problem) -> bool:
+        if not problem.offers(HasTerms) or problem.run_traits.sample_limit < problem.n_terms:
+            return False
+        return problem.n_terms >= LEAST_BATCHES * (self.batch_size or LEAST_BATCH)
+
+    def _shape(self, terms: int, variables: int) -> tuple[int, int]:
+        """The rows in a batch, and the steps in an epoch."""
+        rows = min(SHARE * terms, max(ROWS_PER_VARIABLE * variables, AMPLE_ROWS))
+        steps = min(LEAST_STEPS + STEPS_PER_VARIABLE * variables, MOST_STEPS)
+        size = self.batch_size or max(int(rows / (self.inner_steps or steps)), LEAST_BATCH)
+        return int(size), int(self.inner_steps or max(rows / size, LEAST_STEPS))
+
+    def _review(
+        self, state: _Sampler, problem: Problem, point: Point
+    ) -> tuple[Schedule, Experience | None, _Proposal | None]:
+        """Take in how the last step went."""
+        _, schedule, experience, last = state
+        if schedule is None or last is None:
+            terms, asked = problem.n_terms, bool(self.batch_size or self.inner_steps)
+            large = terms >= MANY_TERMS or terms * point.x.shape[0] >= MUCH_WORK
+            return Schedule.at(point, asked or large), None, None
+        if last.promised is not None and experience is not None:
+            judged = schedule.after_epoch(last.point, last.promised, last.corrected, point)
+            if judged.caution < schedule.caution:
+                experience = experience._replace(plain_steps=0)
+            schedule = judged
+        return schedule.advanced(last.passes, point), experience, last
+
+
+def _solve(experience: Experience, gradient: Array, answer: Array, vector: Array) -> Array:
+    """BFGS's update of one inner step's metric, so that `gradient` gives `answer`: linear, and definite."""
+    slope = dot(gradient, answer)
+    if vector is gradient:
+        return duplicate(answer)
+    if not 0 < slope < math.inf:
+        return experience.step * experience.sketch.solve(vector)
+    share = dot(answer, vector) / slope
+    rest = experience.step * experience.sketch.solve(vector - share * gradient)
+    return rest + (share - dot(gradient, rest) / slope) * answer

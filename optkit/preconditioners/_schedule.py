@@ -1,0 +1,74 @@
+"""Whether a run's next step is prepared by an epoch, or taken on the whole sum alone.
+
+The run is measured in windows of equal cost. While its gains fall quickly it is converging, and nothing
+changes. Otherwise the other kind of step gets a trial of one window, and stays if it gains more per pass than
+the window before. The wait between trials doubles, so they take an ever smaller share of the run.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+from optkit._support.arrays import dot, epsilon
+from optkit.protocols import Point
+
+# The passes in a window: more is a fairer trial of a quasi-Newton rule, and a dearer one.
+WINDOW = 16.0
+# A window that gains less than this share of the one before is converging.
+CONVERGING = 0.05
+# The windows before the first trial, in a run that begins with epochs and in one that does not.
+FIRST_WAIT, FIRST_WAIT_WITHOUT = 3, 8
+# An epoch is poor if the search kept less than this share of it, or it gained less than this share of g·z.
+LEAST_KEPT, LEAST_GAIN = 0.5, 0.1
+# What a poor and a good epoch multiply the inner steps by. Below the last share, sampling stops at once.
+CUT, RECOVERY, LEAST_CAUTION = 0.6, 1.1, 0.3
+# Gains below this many roundings of the value are no evidence.
+ROUNDINGS = 1000
+
+
+class Schedule(NamedTuple):
+    sampling: bool
+    opening: float
+    """The value when the window opened."""
+    wait: int
+    """The windows left before the next trial."""
+    patience: int
+    """The last wait, in full."""
+    spent: float = 0.0
+    last_rate: float = math.inf
+    on_trial: bool = False
+    caution: float = 1.0
+    """The factor by which epochs shorten their steps."""
+
+    @classmethod
+    def at(cls, point: Point, sampling: bool) -> Self:
+        wait = FIRST_WAIT if sampling else FIRST_WAIT_WITHOUT
+        return cls(sampling, point.value, wait, wait)
+
+    def after_epoch(self, start: Point, promised: float, corrected: bool, end: Point) -> Self:
+        """Judge the step from `start` to `end`, for which an epoch proposed −z with g·z = `promised`."""
+        if promised <= _rounding(start):
+            return self
+        # Far from the optimum, where steps are plain, even a good one gains far less than its slope says.
+        poor = dot(start.gradient, start.x - end.x) < LEAST_KEPT * promised or (
+            corrected and start.value - end.value < LEAST_GAIN * promised
+        )
+        return self._replace(caution=CUT * self.caution if poor else min(RECOVERY * self.caution, 1.0))
+
+    def advanced(self, passes: float, point: Point) -> Self:
+        """After a step that cost `passes` and ended at `point`."""
+        spent, failing = self.spent + passes, self.caution < LEAST_CAUTION
+        if spent < WINDOW and not failing:
+            return self._replace(spent=spent)
+        gain = self.opening - point.value
+        rate, caution = gain / spent, max(self.caution, LEAST_CAUTION)
+        closed = self._replace(opening=point.value, spent=0.0, last_rate=rate, caution=caution)
+        if failing or self.on_trial:
+            stays, wait = rate > self.last_rate and not failing, 2 * self.patience
+            return closed._replace(sampling=self.sampling == stays, on_trial=False, wait=wait, patience=wait)
+        if self.wait <= 1 and gain > _rounding(point) and rate > CONVERGING * self.last_rate:
+            return closed._replace(sampling=not self.sampling, on_trial=True)
+        return closed._replace(wait=self.wait - 1)
+
+
+def _rounding(point: Point) -> float:
+    return ROUNDINGS * epsilon(point.x) * abs(point.value)
