@@ -14,7 +14,7 @@ from optkit._objectives.backend import move, sent
 from optkit._run.optimizer import Optimizer
 from optkit._run.outcomes import Outcome
 from optkit._scipy.minimize import minimize
-from optkit._support.arrays import to_host
+from optkit._support.arrays import max_abs, to_host
 from optkit._support.checks import check_count, check_positive
 from optkit._training.classes import is_multiclass
 from optkit.directions import ProximalNewton
@@ -64,6 +64,8 @@ class Fit(NamedTuple):
     objectives: NDArray[np.float64]
     iterations: NDArray[np.intp]
     passes: NDArray[np.float64]
+    slopes: NDArray[np.float64]
+    """The largest entry of the gradient, which leaves out an l1 penalty."""
     failures: list[str | None]
     """Why the run did not converge, or None if it did."""
 
@@ -110,14 +112,17 @@ def fit(
         )
         failure, x = _failure(result), np.atleast_2d(to_host(result.x))
         intercept = x[:, width] if fit_intercept else np.zeros(len(x), x.dtype)
-        runs.append((x[:, :width], intercept, result.fun, result.nit, result.passes, failure))
-    weights, intercepts, objectives, iterations, passes, failures = zip(*runs, strict=True)
+        runs.append(
+            (x[:, :width], intercept, result.fun, result.nit, result.passes, max_abs(result.jac), failure)
+        )
+    weights, intercepts, objectives, iterations, passes, slopes, failures = zip(*runs, strict=True)
     return Fit(
         np.concatenate(weights),
         np.concatenate(intercepts),
         np.array(objectives),
         np.array(iterations),
         np.array(passes),
+        np.array(slopes),
         list(failures),
     )
 

@@ -5,6 +5,17 @@ from optkit._support.extras import require as _require
 _require("sklearn", "sklearn", "optkit.sklearn")
 
 from optkit.sklearn._classifier import LinearClassifier  # noqa: E402
+from optkit.sklearn._classifier_replacements import LinearSVC, LogisticRegression  # noqa: E402
 from optkit.sklearn._regressor import LinearRegressor  # noqa: E402
+from optkit.sklearn._regressor_replacements import ElasticNet, Lasso, PoissonRegressor, Ridge  # noqa: E402
 
-__all__ = ["LinearClassifier", "LinearRegressor"]
+__all__ = [
+    "ElasticNet",
+    "Lasso",
+    "LinearClassifier",
+    "LinearRegressor",
+    "LinearSVC",
+    "LogisticRegression",
+    "PoissonRegressor",
+    "Ridge",
+]

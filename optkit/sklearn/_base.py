@@ -1,4 +1,4 @@
-"""What the classifier and the regressor share."""
+"""What the estimators share."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -7,14 +7,25 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from optkit._linear.stores.pairing import computed
 from optkit._run.optimizer import Optimizer
 from optkit._training.fitting import Fit, Solver, fit, linear_scores
 from optkit.losses import Loss
+
+
+class PairedScore:
+    """Dask collections that are computed one by one may put their rows in different orders."""
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of a classifier, or the R² of a regressor."""
+        return float(super().score(*computed(X, y, sample_weight)))  # type: ignore[misc]
 
 
 class LinearEstimator(BaseEstimator):  # type: ignore[misc]
@@ -43,12 +54,18 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _fit(self, X: Any, targets: Iterable[NDArray[Any]], weights: NDArray[Any] | None, warm: bool) -> Fit:
+    def _fit(
+        self,
+        X: Any,
+        targets: Iterable[NDArray[Any]],
+        weights: NDArray[Any] | None,
+        starts: NDArray[Any] | None,
+    ) -> Fit:
         solver = Solver(
             method=self.method,
             max_iter=self.max_iter,
             tol=self.tol,
-            seed=_seed(self.random_state),
+            seed=seed_of(self.random_state),
             backend=self.backend,
             options=self.options or {},
         )
@@ -61,22 +78,51 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
             sample_weight=weights,
             fit_intercept=self.fit_intercept,
             penalize_intercept=self.penalize_intercept,
-            starts=self._starts(X) if warm else None,
+            starts=starts,
         )
         if complaint := fitted.complaint():
             warnings.warn(f"{type(self).__name__}: {complaint}", ConvergenceWarning, stacklevel=3)
         return fitted
 
-    def _starts(self, X: Any) -> NDArray[Any] | None:
-        """The previous fit, if it has a weight for each column of X."""
-        starts = np.column_stack([np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)])
-        precision = np.float32 if X.dtype == np.float32 else np.float64
-        return starts.astype(precision) if starts.shape[1] == X.shape[1] + 1 else None
 
-    def _scores(self, X: Any) -> NDArray[Any]:
-        check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), reset=False)
-        return linear_scores(X, np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_))
+def previous_fit(estimator: Any, X: Any) -> NDArray[Any] | None:
+    """Rows of fitted weights that end in their intercepts, if there is a weight for each column of X."""
+    weights = np.atleast_2d(estimator.coef_.toarray() if issparse(estimator.coef_) else estimator.coef_)
+    starts = np.column_stack([weights, np.broadcast_to(estimator.intercept_, len(weights))])
+    precision = np.float32 if X.dtype == np.float32 else np.float64
+    return starts.astype(precision) if weights.shape[1] == X.shape[1] else None
+
+
+def scores_of(estimator: Any, X: Any) -> NDArray[Any]:
+    check_is_fitted(estimator)
+    X = validate_data(estimator, X, accept_sparse=("csr", "csc"), reset=False)
+    return linear_scores(X, np.atleast_2d(estimator.coef_), np.atleast_1d(estimator.intercept_))
+
+
+def class_factors(
+    class_weight: Any, labels: NDArray[Any], classes: NDArray[Any], weights: NDArray[Any] | None
+) -> NDArray[Any] | None:
+    """The factor of each label, if there are any. `classes` gives each row's place among the labels."""
+    if class_weight is None:
+        return None
+    if class_weight == "balanced":
+        # Before version 1.7, compute_class_weight balances counts of rows, whatever their weights.
+        totals = np.bincount(classes, weights)
+        factors = totals[totals > 0].mean() / np.where(totals > 0, totals, np.inf)
+    else:
+        factors = compute_class_weight(class_weight, classes=labels, y=labels)
+    if not (np.isfinite(factors) & (factors >= 0)).all():
+        raise ValueError(f"class_weight must be finite and not negative, but is {class_weight!r}")
+    return np.asarray(factors)
+
+
+def weighted_labels(y: NDArray[Any], weights: NDArray[Any] | None) -> NDArray[Any]:
+    """The sorted labels that have any weight, of which there must be two."""
+    labels = np.unique(y if weights is None else y[weights > 0])
+    if len(labels) < 2:
+        weighted = "" if weights is None else " with a weight above zero"
+        raise ValueError(f"y needs at least two classes, but has {len(labels)} class{weighted}")
+    return labels
 
 
 def checked_weights(sample_weight: Any, rows: int) -> NDArray[np.float64] | None:
@@ -97,7 +143,7 @@ def checked_weights(sample_weight: Any, rows: int) -> NDArray[np.float64] | None
     return weights
 
 
-def _seed(random_state: Any) -> int:
+def seed_of(random_state: Any) -> int:
     if isinstance(random_state, Integral):
         return int(random_state)
     return int(check_random_state(random_state).randint(np.iinfo(np.int32).max))

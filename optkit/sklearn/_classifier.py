@@ -6,36 +6,44 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
-from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
+from optkit._linear.stores.pairing import computed
 from optkit._run.optimizer import Optimizer
-from optkit._training.classes import (
-    class_log_probabilities,
-    one_against_rest,
-    predicted_classes,
+from optkit._training.classes import class_log_probabilities, class_targets, is_multiclass, predicted_classes
+from optkit._training.fitting import Fit
+from optkit.losses import Logistic, Loss, Softmax
+from optkit.sklearn._base import (
+    LinearEstimator,
+    PairedScore,
+    checked_weights,
+    class_factors,
+    previous_fit,
+    scores_of,
+    weighted_labels,
 )
-from optkit.losses import Logistic, Loss
-from optkit.sklearn._base import LinearEstimator, checked_weights
+
+# The intercept of a class whose class_weight is zero. Its probability is 0, and its scores are finite.
+NEVER = -1e30
 
 
 def _has_probabilities(classifier: "LinearClassifier") -> bool:
-    if classifier.loss not in ("logistic", Logistic()):
-        raise AttributeError(f'probabilities need loss="logistic", not {classifier.loss!r}')
+    if classifier.loss not in ("logistic", Logistic(), "softmax", Softmax()):
+        raise AttributeError(f'probabilities need loss="logistic" or "softmax", not {classifier.loss!r}')
     return True
 
 
-class LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
+class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: ignore[misc]
     """A linear classifier that minimizes mean(loss(xᵢ·w + b, ±1)) + l2·‖w‖².
 
-    With more than two classes, each is fitted against the rest.
+    With more than two classes, each is fitted against the rest, unless the loss is softmax.
 
     Parameters
     ----------
     loss : str or Loss, default "logistic"
-        "logistic", "hinge", "squared_hinge", "squared", or an `optkit.losses.Loss`.
+        "logistic", "softmax", "hinge", "squared_hinge", "squared", or an `optkit.losses.Loss`.
     l2 : float, default 1e-4
         The weight of the penalty. scikit-learn's C is 1 / (2·l2·n), for n rows or their total weight.
     fit_intercept : bool, default True
@@ -63,13 +71,13 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
     Attributes
     ----------
     classes_ : ndarray
-        The sorted labels. A label whose rows all have weight zero is left out.
+        The sorted labels. A label whose rows all have a `sample_weight` of zero is left out.
     coef_ : ndarray of shape (1, n_features) for two classes, else (n_classes, n_features)
-        The weights. Of two classes, the second is the positive one.
+        The weights. Of two classes, the second is the positive one. Softmax has a row for each class.
     intercept_ : ndarray
         The intercept for each row of `coef_`.
     objective_, n_iter_, n_passes_ : ndarray
-        The final objective, the iterations and the passes over X for each row of `coef_`.
+        The final objective, the iterations and the passes over X for each problem that was solved.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : ndarray
@@ -115,51 +123,60 @@ class LinearClassifier(ClassifierMixin, LinearEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""
+        X, y, sample_weight = computed(X, y, sample_weight)
         X, y = validate_data(self, X, y, accept_sparse="csr")
         check_classification_targets(y)
-        weights = self._weigh_classes(y, checked_weights(sample_weight, len(y)))
-        labels = np.unique(y if weights is None else y[weights > 0])
-        if len(labels) < 2:
-            weighted = "" if weights is None else " with a weight above zero"
-            raise ValueError(f"y needs at least two classes, but has {len(labels)} class{weighted}")
+        weights = checked_weights(sample_weight, len(y))
+        listed = weighted_labels(y, weights)
+        labels, classes = np.unique(y, return_inverse=True)
+        if (factors := class_factors(self.class_weight, labels, classes, weights)) is not None:
+            weights = factors[classes] * (1.0 if weights is None else weights)
+        labels = weighted_labels(y, weights)
 
-        warm = self.warm_start and hasattr(self, "classes_") and np.array_equal(labels, self.classes_)
-        fitted = self._fit(X, one_against_rest(y, labels), weights, warm)
-        self.classes_, self.coef_, self.intercept_ = labels, fitted.weights, fitted.intercepts
+        starts = self._starts(X, labels) if self.warm_start and hasattr(self, "classes_") else None
+        fitted = self._fit(X, class_targets(y, labels, self.loss), weights, starts)
+        self.classes_, self.coef_, self.intercept_ = listed, *_padded(fitted, np.isin(listed, labels))
         self.objective_, self.n_iter_, self.n_passes_ = fitted.objectives, fitted.iterations, fitted.passes
         return self
 
     def decision_function(self, X: Any) -> NDArray[Any]:
         """X·w + b: for two classes a vector, positive for the second; otherwise a column for each class."""
-        scores = self._scores(X)
+        scores = scores_of(self, X)
+        if scores.shape[1] == 2:
+            return np.asarray(scores[:, 1] - scores[:, 0])
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> NDArray[Any]:
         """The label with the highest score, for each row."""
-        classes = predicted_classes(self._scores(X))
+        classes = predicted_classes(scores_of(self, X))
         return self.classes_[classes]
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
     def predict_proba(self, X: Any) -> NDArray[Any]:
-        """The probability of each of `classes_`, for each row. Only for the logistic loss."""
+        """The probability of each of `classes_`, for each row. Only for the logistic and softmax losses."""
         return np.asarray(np.exp(self.predict_log_proba(X)))
 
     @available_if(_has_probabilities)  # type: ignore[untyped-decorator]
     def predict_log_proba(self, X: Any) -> NDArray[Any]:
         """The logarithm of `predict_proba`, finite even where that underflows."""
-        return class_log_probabilities(self._scores(X))
+        return class_log_probabilities(scores_of(self, X), self.loss)
 
-    def _weigh_classes(self, y: NDArray[Any], weights: NDArray[Any] | None) -> NDArray[Any] | None:
-        """The rows' weights times those of their classes."""
-        if self.class_weight is None:
-            return weights
-        labels, classes = np.unique(y, return_inverse=True)
-        if self.class_weight == "balanced":
-            # Before version 1.7, compute_class_weight balances counts of rows, whatever their weights.
-            totals = np.bincount(classes, weights)
-            factors = totals[totals > 0].mean() / np.where(totals > 0, totals, np.inf)
-        else:
-            factors = compute_class_weight(self.class_weight, classes=labels, y=y)
-        if not (np.isfinite(factors) & (factors >= 0)).all():
-            raise ValueError(f"class_weight must be finite and not negative, but is {self.class_weight!r}")
-        return np.asarray(factors[classes] if weights is None else factors[classes] * weights)
+    def _starts(self, X: Any, labels: NDArray[Any]) -> NDArray[Any] | None:
+        """The previous fit, if it had a row for each of the same labels, or one for the same two."""
+        starts, rows = (
+            previous_fit(self, X),
+            1 if len(labels) == 2 and not is_multiclass(self.loss) else len(labels),
+        )
+        fitting = starts is not None and len(starts) == rows and (starts[:, -1] > NEVER / 2).all()
+        return starts if fitting and np.array_equal(labels, self.classes_) else None
+
+
+def _padded(fitted: Fit, present: NDArray[np.bool_]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The weights and intercepts, with rows for the classes that were not `present` in the fit."""
+    if present.all():
+        return fitted.weights, fitted.intercepts
+    rows = np.column_stack([fitted.weights, fitted.intercepts])
+    padded = np.zeros((len(present), rows.shape[1]), rows.dtype)
+    padded[present] = np.vstack([-rows, rows]) if len(rows) == 1 else rows
+    padded[~present, -1] = NEVER
+    return padded[:, :-1], padded[:, -1]

@@ -3,23 +3,25 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import validate_data
 
 from optkit._linear.objective import LOSSES
+from optkit._linear.stores.pairing import computed
 from optkit._run.optimizer import Optimizer
-from optkit.losses import Loss
-from optkit.sklearn._base import LinearEstimator, checked_weights
+from optkit.losses import Loss, Poisson
+from optkit.sklearn._base import LinearEstimator, PairedScore, checked_weights, previous_fit, scores_of
 
 
-class LinearRegressor(RegressorMixin, LinearEstimator):  # type: ignore[misc]
+class LinearRegressor(PairedScore, RegressorMixin, LinearEstimator):  # type: ignore[misc]
     """A linear regressor that minimizes mean(loss(xᵢ·w + b, yᵢ)) + l2·‖w‖².
 
     Parameters
     ----------
-    loss : "squared" or Loss, default "squared"
-        The squared error, which makes ridge regression, or an `optkit.losses.Loss`.
+    loss : str or Loss, default "squared"
+        "squared", which makes ridge regression; "poisson", for counts; or an `optkit.losses.Loss`.
     l2 : float, default 1e-4
         The weight of the penalty. The alpha of `Ridge` is l2·n, for n rows or their total weight.
     fit_intercept : bool, default True
@@ -92,16 +94,20 @@ class LinearRegressor(RegressorMixin, LinearEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their targets. A weight of 2 counts a row twice."""
         loss = LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss
-        if getattr(loss, "classifies", False):
+        if getattr(loss, "classifies", False) or getattr(loss, "multiclass", False):
             raise ValueError(f'loss={self.loss!r} is for classes. Use "squared", or LinearClassifier.')
+        X, y, sample_weight = computed(X, y, sample_weight)
         X, y = validate_data(self, X, y, accept_sparse="csr", y_numeric=True)
         warm = self.warm_start and hasattr(self, "coef_")
-        fitted = self._fit(X, [y], checked_weights(sample_weight, len(y)), warm)
+        fitted = self._fit(
+            X, [y], checked_weights(sample_weight, len(y)), previous_fit(self, X) if warm else None
+        )
         self.coef_, self.intercept_ = fitted.weights[0], fitted.intercepts[0]
         self.objective_, self.n_passes_ = float(fitted.objectives[0]), float(fitted.passes[0])
         self.n_iter_ = int(fitted.iterations[0])
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """X·w + b."""
-        return self._scores(X)[:, 0]
+        """X·w + b, or under the Poisson loss its exponential, the expected count."""
+        scores = scores_of(self, X)[:, 0]
+        return np.exp(scores) if self.loss in ("poisson", Poisson()) else scores

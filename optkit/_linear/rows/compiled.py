@@ -167,7 +167,10 @@ class CompiledRows:
             z = self._times(lo, hi, x) if known is None else known[..., lo:hi]
             curvatures = self._curvatures(loss, lo, hi, z, probe)
             gram = partial(self._gram, sparse, lo, hi)
-            return (gram(curvatures) if x.ndim == 1 else np.stack(map_in_order(gram, list(curvatures))),)
+            if x.ndim == 1:
+                return (gram(curvatures),)
+            each: Any = map_in_order if self._work > LARGE_CHUNK else map
+            return (np.stack(list(each(gram, list(curvatures)))),)
 
         if x.ndim == 2:  # The threads share the classes, not the rows.
             slabs = stacked.pieces(0, n, GRAM_SLAB_ENTRIES // len(x) ** 2)

@@ -1,0 +1,134 @@
+"""Replacements for scikit-learn's `LogisticRegression` and `LinearSVC`."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn import linear_model, svm
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
+
+from optkit._linear.stores.pairing import computed
+from optkit._training.classes import class_log_probabilities, one_against_rest
+from optkit.sklearn._base import checked_weights, class_factors, weighted_labels
+from optkit.sklearn._replacements import Problem, Replacement, refuse, solve, warm_starts
+
+Vector = NDArray[Any]
+
+
+class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type: ignore[misc]
+    """Logistic regression, multinomial for three or more classes, with scikit-learn's interface.
+
+    It minimizes C·Σ weight·loss + l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖². The intercept has no penalty.
+    The parameters and attributes are those of `sklearn.linear_model.LogisticRegression`. `solver`, `dual`
+    and `n_jobs` have no effect.
+
+    Examples
+    --------
+    >>> from optkit.sklearn import LogisticRegression
+    >>> LogisticRegression(C=10).fit([[0], [1], [2]], ["a", "b", "c"]).predict_proba([[0]]).round(2)
+    array([[0.78, 0.21, 0.01]])
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""
+        self._validate_params()
+        X, labels, y, weights, factors = _prepare(self, X, y, sample_weight)
+        if self.solver == "liblinear" and self.fit_intercept and self.intercept_scaling != 1:
+            refuse(self, "intercept_scaling", "the intercept has no penalty, whatever the solver")
+        # scikit-learn has this parameter before version 1.8.
+        if getattr(self, "multi_class", None) == ("ovr" if len(labels) > 2 else "multinomial"):
+            refuse(self, "multi_class", "leave it out, or use OneVsRestClassifier")
+        loss, rows = ("softmax", len(labels)) if len(labels) > 2 else ("logistic", 1)
+        problem = Problem(y, _weigh(weights, factors, y), *self._penalties())
+        fitted = solve(self, X, loss, [problem], starts=warm_starts(self, X, rows))
+        self.classes_, self.coef_, self.intercept_ = labels, fitted.weights, fitted.intercepts
+        self.n_iter_ = fitted.iterations.astype(np.int32)
+        return self
+
+    def predict_proba(self, X: Any) -> Vector:
+        """The probability of each of `classes_`, for each row."""
+        return np.asarray(np.exp(self.predict_log_proba(X)))
+
+    def predict_log_proba(self, X: Any) -> Vector:
+        """The logarithm of `predict_proba`, finite even where that underflows."""
+        scores = self.decision_function(X)
+        if scores.ndim == 1:
+            return class_log_probabilities(scores[:, None])
+        return class_log_probabilities(scores, "softmax")
+
+    def _penalties(self) -> tuple[float, float]:
+        """l2 and l1. Where the older `penalty` is given it decides, as in scikit-learn."""
+        penalty, given = getattr(self, "penalty", "deprecated"), self.l1_ratio
+        if penalty == "elasticnet" and given is None:
+            raise ValueError('penalty="elasticnet" needs an l1_ratio')
+        ratio = {"l2": 0.0, "l1": 1.0}.get(penalty, given or 0.0)
+        if given and given != ratio:
+            warnings.warn(f"penalty={penalty!r} overrides l1_ratio={given}", stacklevel=3)
+        strength = 0.0 if penalty is None else 1 / self.C
+        return strength * (1 - ratio) / 2, strength * ratio
+
+
+class LinearSVC(Replacement, svm.LinearSVC):  # type: ignore[misc]
+    """A linear support vector classifier, each class against the rest, with scikit-learn's interface.
+
+    It minimizes C·Σ weight·loss + ‖v‖²/2, or + ‖v‖₁, where v is w followed by b / `intercept_scaling`.
+    The parameters and attributes are those of `sklearn.svm.LinearSVC`. `dual` has no effect, and
+    ``multi_class="crammer_singer"`` is refused.
+
+    Examples
+    --------
+    >>> from optkit.sklearn import LinearSVC
+    >>> LinearSVC().fit([[-2], [-1], [1], [2]], [0, 0, 1, 1]).coef_.round(3)
+    array([[0.8]])
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""
+        self._validate_params()
+        if self.multi_class != "ovr":
+            refuse(self, "multi_class", "each class is fitted against the rest")
+        if self.penalty == "l1" and self.loss == "hinge":
+            refuse(self, "loss", 'penalty="l1" needs loss="squared_hinge"')
+        X, labels, y, weights, factors = _prepare(self, X, y, sample_weight)
+        # For X / scaling the weights are scaling·w, which the same penalty as b's then suits.
+        scaling = self.intercept_scaling if self.fit_intercept else 1
+        X = X if scaling == 1 else X.astype(np.float64, copy=False) / scaling
+        l2, l1 = (0.5 / scaling**2, 0.0) if self.penalty == "l2" else (0.0, 1 / scaling)
+
+        def problem(signs: Vector) -> Problem:
+            # LIBLINEAR leaves "the rest" without class weights, unless it is a single class.
+            own = _weigh(weights, factors, y, among=(signs > 0) | (len(labels) == 2))
+            return Problem(signs, own, l2 / self.C, l1 / self.C)
+
+        problems = map(problem, one_against_rest(y, np.arange(len(labels))))
+        starts = np.zeros((len(labels), X.shape[1] + 1))  # These make the result float64.
+        fitted = solve(self, X, self.loss, problems, starts=starts, penalize_intercept=True)
+        self.classes_, self.coef_ = labels, fitted.weights / scaling
+        self.intercept_ = fitted.intercepts if self.fit_intercept else 0.0
+        self.n_iter_ = int(fitted.iterations.max())
+        return self
+
+
+def _prepare(
+    estimator: Any, X: Any, y: Any, sample_weight: Any
+) -> tuple[Any, Vector, Vector, Vector | None, Vector | None]:
+    """X, the sorted labels, each row's place among them, the rows' weights and the classes' factors."""
+    X, y, sample_weight = computed(X, y, sample_weight)
+    X, y = validate_data(estimator, X, y, accept_sparse="csr")
+    check_classification_targets(y)
+    weights = checked_weights(sample_weight, len(y))
+    labels, classes = np.unique(y, return_inverse=True)
+    factors = class_factors(estimator.class_weight, labels, classes, weights)
+    weighted_labels(classes, _weigh(weights, factors, classes))
+    return X, labels, classes, weights, factors
+
+
+def _weigh(
+    weights: Vector | None, factors: Vector | None, classes: Vector, among: Any = True
+) -> Vector | None:
+    """The rows' weights, times their classes' factors `among` some rows."""
+    if factors is None:
+        return weights
+    return np.where(among, factors[classes], 1.0) * (1.0 if weights is None else weights)
