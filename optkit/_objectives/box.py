@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.optimize import Bounds
 
-from optkit._support.arrays import is_array, like, namespace, to_host
+from optkit._support.arrays import is_array, like, max_abs, namespace, to_host
 from optkit.protocols import Array
 
 
@@ -42,6 +42,14 @@ class Box(NamedTuple):
     def holds(self, x: Array, gradient: Array, margin: Array | float = 0.0) -> Array:
         """Which variables are within `margin` of a bound against which the gradient presses them."""
         return ((x - self.lower <= margin) & (gradient >= 0)) | ((self.upper - x <= margin) & (gradient <= 0))
+
+    def tamed(self, x: Array, gradient: Array) -> Array:
+        """With a finite slope for an infinite one that presses on a bound, so that others can still move."""
+        if math.isfinite(max_abs(gradient)):
+            return gradient
+        xp = namespace(x)
+        steep = float(xp.finfo(x.dtype).max) ** (1 / 3)  # Its square is still finite.
+        return xp.where(xp.isinf(gradient) & self.holds(x, gradient), steep * xp.sign(gradient), gradient)
 
     def project(self, x: Array, gradient: Array) -> Array:
         """The projected gradient x − clip(x − gradient), without the cancellation of that formula."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._objectives import returns
-from optkit._objectives.differences import Differences, Site, site_at
+from optkit._objectives.differences import RESOLVED, Differences, Site, offsets_within, site_at
 from optkit._objectives.meter import Account
 from optkit._support.arrays import duplicate, epsilon, like, namespace, to_host
 from optkit.protocols import Array, Line, Point
@@ -19,6 +19,13 @@ from optkit.protocols import Array, Line, Point
 LEAST_FOR_LINES = 5
 # Points handed to the workers at once: more keeps them busier, fewer saves memory and meets maxtime sooner.
 BATCH = 256
+# Forward steps take a small variable to matter over this multiple of its start, which may be small by chance.
+# More trades the noise of values for truncation.
+STRETCH = 10.0
+# A step that suits a variable of size 1 is far too long if it changes the value by more than this share.
+VIOLENT = 1e-4
+# Steps that were powers of two could give round values, which would pass for a coarse precision.
+UNEVEN = 1.1
 
 
 class Differenced(NamedTuple):
@@ -26,6 +33,34 @@ class Differenced(NamedTuple):
     args: tuple[Any, ...]
     differences: Differences
     account: Account
+
+    @property
+    def forward(self) -> bool:
+        """Gradients are forward differences, so more accurate ones are to be had."""
+        hasty = self.differences.hasty and self.account.space is not None
+        return (hasty or self.differences.scheme == "2-point") and not self.account.meter.careful
+
+    @property
+    def limits(self) -> tuple[Array | float, Array | float]:
+        return self.account.space.limits if self.account.space else (-math.inf, math.inf)
+
+    def precision(self, x: Array) -> float:
+        return max(self.account.meter.precision, epsilon(x))
+
+    def shaped(self, vector: Array) -> Array:
+        return self.account.space.shaped(vector) if self.account.space else vector
+
+    @property
+    def typical(self) -> Array | float:
+        space, learned = self.account.space, self.account.meter.typical
+        return learned if learned is not None else space.typical if space else 1.0
+
+    def lengths(self, x: Array) -> Array:
+        """The length over which each variable is taken to matter. Both vectors are on the host."""
+        return np.maximum(np.abs(x), np.minimum(STRETCH * self.typical, 1.0))
+
+    def forward_steps(self, x: Array) -> Array:
+        return UNEVEN * math.sqrt(self.precision(x)) * self.lengths(to_host(x).ravel())
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         value = self.value(x)
@@ -46,43 +81,90 @@ class Differenced(NamedTuple):
         if not math.isfinite(value):
             return namespace(x).full_like(x, math.nan)
         self.account.charge(0, 1)
-        site = self.site(x, value)
-
-        def points(indices: Array, coordinates: Array) -> Iterator[Array]:
-            for index, coordinate in zip(indices, coordinates, strict=True):
-                moved = site.x.astype(np.result_type(site.x, coordinates))
-                moved[index] = coordinate
-                yield namespace(x).asarray(moved.reshape(x.shape), device=x.device)
-
-        def sample(indices: Array, coordinates: Array) -> Array:
-            return self.values(points(indices, coordinates))
-
-        differences = self.differences
-        if self.account.meter.careful and differences.scheme == "2-point":
-            differences = replace(differences, scheme="3-point")
+        differences, forward = self.differences, self.forward
         with np.errstate(all="ignore"):
-            return like(differences.slopes(sample, site).reshape(x.shape), x)
+            slopes = self._forward_slopes(x, value) if forward and differences.automatic else None
+            if slopes is None:
+                if differences.scheme != "cs":
+                    differences = replace(differences, scheme="2-point" if forward else "3-point")
+                slopes = differences.slopes(partial(self.sample, x), self.site(x, value))
+        return like(slopes.reshape(x.shape), x)
+
+    def _forward_slopes(self, x: Array, value: float) -> Array | None:
+        """One sample for each variable; None if that is not enough, as at the edge of the domain."""
+        flat, meter, (lower, upper) = to_host(x).ravel(), self.account.meter, self.limits
+
+        def measure(which: Array, steps: Array) -> tuple[Array, Array]:
+            moved = flat + steps
+            if np.ndim(upper):
+                moved = flat + offsets_within(steps, flat - lower, upper - flat, 1)[0]
+                moved = np.minimum(np.maximum(moved, lower), upper)
+            moved = moved.astype(flat.dtype, copy=False)[which]
+            return moved - flat[which], self.sample(x, which, moved) - value
+
+        movable = np.flatnonzero(lower < upper) if np.ndim(upper) else np.arange(flat.size)
+        offsets, rises = measure(movable, self.forward_steps(x))
+        if meter.typical is None and self.account.space:
+            # The first gradient shows which starts are too small to feel, and so say nothing of the units.
+            typical, precision = self.account.space.typical.copy(), self.precision(x)
+            rounding = max(precision * abs(value), _grain(rises))
+            faint = np.flatnonzero((np.abs(rises) <= RESOLVED * rounding) & (STRETCH * typical[movable] < 1))
+            if faint.size:
+                longer, higher = measure(movable[faint], np.full(flat.size, UNEVEN * math.sqrt(precision)))
+                mild = np.abs(higher) <= VIOLENT * max(abs(value), _grain(higher) / precision)
+                offsets[faint[mild]], rises[faint[mild]] = longer[mild], higher[mild]
+                typical[movable[faint[mild]]] = 1.0
+            meter.typical = typical
+        rises[np.abs(rises) <= self.precision(x) * abs(value)] = 0.0  # A last digit shows no way down.
+        slopes = np.zeros(flat.size)
+        slopes[movable] = rises / offsets
+        return slopes if np.isfinite(slopes).all() else None
 
     def site(self, x: Array, value: float) -> Site:
-        space, precision = self.account.space, max(self.account.meter.precision, epsilon(x))
-        site = site_at(to_host(x).ravel(), value, space.typical if space else 1.0, precision)
-        return site._replace(lower=space.limits[0], upper=space.limits[1]) if space else site
+        lower, upper = self.limits
+        site = site_at(to_host(x).ravel(), value, self.typical, self.precision(x))
+        return site._replace(lower=lower, upper=upper, noise=self.account.meter.noise)
+
+    def sample(self, x: Array, indices: Array, coordinates: Array) -> Array:
+        """For each index, or row of indices, the value with those variables moved to their coordinates."""
+        flat, shape = to_host(x).ravel(), x.shape
+        flat = flat.astype(np.result_type(flat, coordinates)) if coordinates.dtype.kind == "c" else flat
+        plain = type(x) is np.ndarray and len(shape) == 1
+
+        def points() -> Iterator[Array]:
+            for index, coordinate in zip(indices, coordinates, strict=True):
+                moved = flat.copy()
+                moved[index] = coordinate
+                yield moved if plain else namespace(x).asarray(moved.reshape(shape), device=x.device)
+
+        return self.values(points())
 
     def values(self, points: Iterable[Array]) -> Array:
-        spread, call = self.differences.map, partial(_call, self.fun, self.args)
+        fun, args, differences, account = self
         answers, points = [], iter(points)
-        while batch := list(islice(points, BATCH if spread else 1)):
-            self.account.charge(len(batch), 0, len(batch))
-            answers += [self._number(answer) for answer in (spread or map)(call, batch)]
+        if differences.map is None:
+            for x in points:
+                account.charge(1, 0, 1)
+                answers.append(self._number(fun(x, *args)))
+        else:
+            while batch := list(islice(points, BATCH)):
+                account.charge(len(batch), 0, len(batch))
+                answers += map(self._number, differences.map(partial(_call, fun, args), batch))
         values = np.array(answers)
-        if self.differences.scheme != "cs" and self.differences.automatic and returns.look_single(values):
-            self.account.meter.coarsen(returns.SINGLE)
+        if differences.scheme != "cs" and differences.automatic and not account.meter.double:
+            returns.learn_precision(values, account.meter)
         return values
 
     def _number(self, answer: Any) -> complex:
         if self.differences.scheme != "cs":
             return returns.scalar(answer, self.account.meter)
         return returns.complex_scalar(answer)
+
+
+def _grain(rises: Array) -> float:
+    """The largest power of two that divides them all: where large terms cancel, their rounding error."""
+    ratios = [rise.as_integer_ratio() for rise in rises.tolist() if rise and math.isfinite(rise)]
+    return float(min(((top & -top) / bottom for top, bottom in ratios), default=0.0))
 
 
 def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:

@@ -59,11 +59,13 @@ class Site(NamedTuple):
     precision: float
     lower: Array | float = -math.inf
     upper: Array | float = math.inf
+    noise: float = 0.0
+    """The error of values, where it is known to be more than their precision explains."""
 
 
 def typical_sizes(start: Array) -> Array:
-    """What a start on the host says of the units of each variable. Zero says nothing."""
-    return np.where(start == 0, 1.0, np.minimum(np.abs(start), 1.0))
+    """What a start on the host says of each variable's units. Zero says nothing, nor what squares to it."""
+    return np.where(start * start == 0, 1.0, np.minimum(np.abs(start), 1.0))
 
 
 def site_at(x: Array, value: float, typical: Array | float, precision: float) -> Site:
@@ -84,6 +86,8 @@ class Differences:
     """Evaluates many points at once."""
     stretch: float = 1.0
     """A factor on the steps that are chosen automatically."""
+    hasty: bool = False
+    """A run starts with forward differences, and turns to this scheme once their error matters."""
 
     def __post_init__(self) -> None:
         check_choice("jac", self.scheme, SCHEMES)
@@ -104,7 +108,7 @@ class Differences:
         lower, upper = np.full(x.size, site.lower), np.full(x.size, site.upper)
         below, above = x - lower, upper - x
         widest = self.stretch * site.precision**WIDEST * site.widest_scale if self.automatic else steps.copy()
-        rounding = self.stretch**2 * site.precision * abs(site.value)
+        rounding = self.stretch**2 * max(site.precision * abs(site.value), site.noise)
 
         def measure(which: Array, offsets: Array) -> tuple[Array, Array]:
             """The offsets as they are after rounding, and the rise of the value at each."""
@@ -112,11 +116,11 @@ class Differences:
             values = sample(np.tile(which, len(moved)), moved.ravel()).reshape(moved.shape)
             return moved - x[which].astype(float), values - site.value
 
-        slopes = np.zeros(x.size)
+        slopes, count = np.zeros(x.size), 1 if self.scheme == "2-point" else 2
         pending = np.flatnonzero(below + above > 0)
         for attempt in range(RETRIES + 1):
             step, room = steps[pending], (below[pending], above[pending])
-            offsets, rises = measure(pending, self._offsets(step, *room))
+            offsets, rises = measure(pending, offsets_within(step, *room, count))
             slopes[pending] = _slope(offsets, rises)
 
             if self.automatic and self.scheme == "3-point":
@@ -125,6 +129,8 @@ class Differences:
                     which = pending[delicate]
                     error = (_slope(*measure(which, 2 * offsets[:, delicate])) - slopes[which]) / 3
                     slopes[which] -= np.where(np.isfinite(error), error, 0.0)
+
+                slopes[pending[rises.min(axis=0) == 0]] = 0.0  # Level on one side, and no lower on the other.
 
             change, undefined = np.abs(rises).max(axis=0), ~np.isfinite(rises)
             faint = (change <= RESOLVED * rounding) & (step < widest[pending])
@@ -155,15 +161,15 @@ class Differences:
         steps = given * (size if self.step is None else np.ones(site.x.size))
         return steps if self.scheme == "cs" else np.maximum(steps, 2 * np.spacing(np.abs(site.x)))
 
-    def _offsets(self, steps: Array, below: Array, above: Array) -> Array:
-        """One row of offsets for each sample that a variable needs."""
-        count = 1 if self.scheme == "2-point" else 2
-        upwards = (above >= count * steps) | (above >= below)
-        near = np.where(upwards, np.minimum(steps, above / count), -np.minimum(steps, below / count))
-        if count == 1:
-            return near[None]
-        central = np.minimum(below, above) >= steps
-        return np.array([np.where(central, steps, near), np.where(central, -steps, 2 * near)])
+
+def offsets_within(steps: Array, below: Array, above: Array, count: int) -> Array:
+    """`count` rows of offsets, one or two, for variables that have this much room below and above."""
+    upwards = (above >= count * steps) | (above >= below)
+    near = np.where(upwards, np.minimum(steps, above / count), -np.minimum(steps, below / count))
+    if count == 1:
+        return near[None]
+    central = np.minimum(below, above) >= steps
+    return np.array([np.where(central, steps, near), np.where(central, -steps, 2 * near)])
 
 
 def _is_delicate(rises: Array, rounding: float) -> Array:

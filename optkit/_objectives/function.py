@@ -30,8 +30,8 @@ class Function:
         Returns a scalar.
     jac
         `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "autodiff" to take
-        it from PyTorch or JAX; "2-point",
-        "3-point" or "cs" for forward, central or complex-step differences. None is "3-point".
+        it from PyTorch or JAX; "2-point", "3-point" or "cs" for forward, central or complex-step differences.
+        None is "3-point", but a run starts with "2-point" and keeps to it until its error matters.
     args
         Further arguments of every function here.
     hessp
@@ -85,9 +85,8 @@ class Function:
 
     def line(self, start: Point, direction: Array) -> Line | None:
         """Under differences, a line whose trials take one slope and not a whole gradient."""
-        if not isinstance(self._jac, Differences):
-            return None
-        return Differenced(self._fun, self._args, self._jac, self._account).line(start, direction)
+        differenced = self._differenced
+        return differenced and differenced.line(start, direction)
 
     @property
     def run_traits(self) -> Traits:
@@ -97,8 +96,10 @@ class Function:
     # One evaluation may be many calls of `fun`, so within a run a `Function` does its own counting.
 
     @property
-    def _scheme(self) -> str | None:
-        return self._jac.scheme if isinstance(self._jac, Differences) else None
+    def _differenced(self) -> Differenced | None:
+        if not isinstance(self._jac, Differences):
+            return None
+        return Differenced(self._fun, self._args, self._jac, self._account)
 
     def _counted(self, account: Account) -> Self:
         twin = copy(self)
@@ -134,7 +135,7 @@ def _pair_on_vector(fun: Callable[..., Any], structure: Structure, x: Array, *ar
 
 def _source_of_gradients(jac: Jacobian) -> Any:
     if jac is None or jac is False:
-        return Differences()
+        return Differences(hasty=True)
     if isinstance(jac, str):
         return Differences(jac)
     if isinstance(jac, CentralDifferences):
@@ -184,7 +185,8 @@ class FiniteSum(Function):
     ) -> None:
         check_count("n_terms", n_terms)
         self.n_terms = int(n_terms)
-        super().__init__(fun, jac, args, hessp=hessp)
+        # Sampling methods subtract gradients that are nearly equal, which needs accurate ones throughout.
+        super().__init__(fun, "3-point" if jac is None or jac is False else jac, args, hessp=hessp)
         self._args = (np.arange(self.n_terms), *self._args)
 
     def subset(self, rows: Array) -> Function:

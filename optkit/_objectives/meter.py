@@ -28,6 +28,12 @@ class Meter:
     """The relative precision of values: that of x, or less if they came in a coarser type."""
     careful: bool = False
     """Forward differences have taken the run as far as they can, so central ones are wanted."""
+    typical: Array | None = None
+    """The size of each variable, on the host, once differences have shown which starts count as zero."""
+    double: bool = False
+    """Some value did not fit float32, so those that do are not a sign of that precision."""
+    noise: float = 0.0
+    """The error of values, where it was measured to be more than their precision explains."""
     values: int = 0
     gradients: int = 0
     products: int = 0

@@ -62,10 +62,12 @@ def flat_gradient(gradient: Any, x: Array, shape: tuple[int, ...]) -> Array:
     return xp.reshape(gradient, (-1,))
 
 
-def look_single(values: Any) -> bool:
-    """Whether distinct float64 values all fit float32, which means that they were computed in it."""
-    fit = values.size > 2 and np.isfinite(values).all() and (values.astype(np.float32) == values).all()
-    return bool(fit and np.unique(values).size > 2)
+def learn_precision(values: Any, meter: Meter) -> None:
+    """Distinct float64 values that all fit float32 were computed in it."""
+    values = values[np.abs(values) < np.finfo(np.float32).max]
+    meter.double = bool((values.astype(np.float32) != values).any())
+    if not meter.double and np.unique(values).size > 2:
+        meter.coarsen(SINGLE)
 
 
 def complex_scalar(value: Any) -> complex:

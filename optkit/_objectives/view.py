@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 from optkit._objectives import returns
+from optkit._objectives.differenced import Differenced
 from optkit._objectives.differences import hessian_product
 from optkit._objectives.function import Function
 from optkit._objectives.meter import Account, Budget, Meter
@@ -52,12 +53,12 @@ class View:
         self.meter = account.meter
         self._counts_itself = isinstance(source, Function)
         self.source = source._counted(account) if self._counts_itself else source
-        self.scheme: str | None = source._scheme if self._counts_itself else None
-        """The finite differences in use, if any."""
-        self.differenced = self.scheme in ("2-point", "3-point")
+        function: Differenced | None = self.source._differenced if self._counts_itself else None
+        self.differenced = function if function and function.differences.scheme != "cs" else None
+        """The function, if its gradients are differences of its values."""
         self._structure = None if self._counts_itself else space.structure
         self._shaped = self._structure.split if self._structure else space.shaped
-        self._offered: dict[type, bool] = {HasLine: False} if self._counts_itself and not self.scheme else {}
+        self._offered: dict[type, bool] = {} if function or not self._counts_itself else {HasLine: False}
 
     @classmethod
     def of(cls, objective: Objective, space: Space, meter: Meter | None = None) -> Self:
@@ -85,11 +86,29 @@ class View:
         value, gradient = self.source.value_and_gradient(self._shaped(x))
         value = value if type(value) is float else returns.scalar(value, self.meter)
         gradient = self._flat(gradient)
+        if self.space.box is not None:
+            gradient = self.space.box.tamed(x, gradient)
         self.account.note(x, value, gradient)
         return value, gradient
 
     def evaluate(self, x: Array) -> Point:
         return Point(x, *self.value_and_gradient(x))
+
+    @property
+    def coarse(self) -> bool:
+        """Its gradients are forward differences, so more accurate ones are to be had."""
+        return self.differenced is not None and self.differenced.forward
+
+    def value(self, x: Array) -> float:
+        """The value, with no gradient where that would be differences."""
+        return self.differenced.value(self._shaped(x)) if self.differenced else self.value_and_gradient(x)[0]
+
+    def completed(self, x: Array, value: float) -> Point:
+        """The point whose `value` is known, with its gradient by differences."""
+        assert self.differenced is not None
+        point = Point(x, value, self._flat(self.differenced.gradient(self._shaped(x), value)))
+        self.account.note(*point)
+        return point
 
     @property
     def n_terms(self) -> int:

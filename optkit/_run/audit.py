@@ -7,22 +7,23 @@ measured against its own size, that
 1. no point nearby is lower, values agree with the gradient, and every partial derivative is small beside
    its change nearby;
 2. Newton's step, from a few conjugate-gradient iterations on differences of gradients, is short;
-3. variables to which the function does not respond are not merely out on a plateau.
+3. variables to which the function does not respond are not merely out on a plateau;
+4. the function does not fall away from a bound at which its slope is zero.
 
 No test depends on the units of the value.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from optkit._objectives.view import View
 from optkit._run.outcomes import Outcome
-from optkit._support.arrays import dot, like, max_abs, namespace
+from optkit._run.probing import LEAST_SHARE, generic, measured_error, sizes
+from optkit._support.arrays import dot, max_abs, namespace
 from optkit.protocols import Array, Point
 
-# A variable counts as zero below this share of its start: less makes a singular minimum at 0 dearer.
-LEAST_SHARE = 1e-2
 # Probes that show no simple shape are tried this many times nearer: less finds the right length more dearly.
 ZOOM = 50.0
 # A partial derivative may be this share of its change nearby. At a kink it is about a half.
@@ -30,54 +31,124 @@ SMOOTH = 0.1
 # A missing rise of this share of the bend is looked into, this many times nearer: less catches smaller errors
 # in a gradient, and faults one that is merely approximate.
 WRONG, NEARER = 1e-3, 8.0
-# The most gradients spent on Newton's step, and the share of the gradient that it may leave unexplained.
-MOST_PRODUCTS, UNEXPLAINED = 12, 1e-6
+# The share of the gradient that Newton's step may leave unexplained: less uncovers softer directions.
+UNEXPLAINED = 1e-6
+# A variable is not zero, however small, if setting it to zero would multiply the value by this much.
+WEIGHTY = 1e3
+# The roundings of x that an exact fit may be off by.
+LEFTOVER = 100.0
+# Steps off a bound, in units of the probes' length, until one shows the fall that the slope promises.
+RELEASES = (1.0, 30.0, 1000.0)
 # How far back towards the start, and how far aside, a plateau's edge is looked for.
 RETREATS, DETOURS = (0.5, 0.75, 0.9, 0.97, 1.0), (1e-3, -1e-3, 0.1, -0.1, 1.0, -1.0)
 
 
-class Audit:
-    """The checks at one point.
+class Report(NamedTuple):
+    outcome: Outcome
+    onward: Point | None = None
+    """A lower point, off a bound or a plateau, from which the run can go on."""
 
-    Parameters
-    ----------
-    rounding
-        The rounding error of the value.
-    noise
-        The same, or more where searches have met more.
-    stuck
-        The run can go no further, so a decrease that would be lost in rounding is not held against it.
-    """
 
-    def __init__(self, problem: View, point: Point, rounding: float, noise: float, stuck: bool) -> None:
-        self._problem, self._point, self._noise = problem, point, noise
-        self._slack = rounding if stuck else 0.0
-        self._rounding, self._stuck = rounding, stuck
+class Standard(NamedTuple):
+    """What a point is held to."""
+
+    tolerance: float
+    """The relative distance within which a minimizer must lie."""
+    rounding: float
+    """The rounding error of the value."""
+    noise: float
+    """The same, or more where searches have met more."""
+    zero: float
+    """A value below this is an exact fit."""
+    stuck: bool
+    """The run can go no further, so a decrease that would be lost in rounding is not held against it."""
+    products: int
+    """The most gradients to spend on Newton's step."""
+
+
+def audit(problem: View, point: Point, standard: Standard) -> Report:
+    """STATIONARY if the point meets the standard; else why not, or where to go on from."""
+    checks = _Checks(problem, point, standard)
+    if onward := checks.way_off_bounds():
+        return Report(Outcome.RUNNING, onward)
+    outcome = checks.verdict(standard.tolerance)
+    if checks.edge is not None:
+        return Report(Outcome.RUNNING, checks.edge)
+    if outcome is Outcome.STATIONARY or not standard.stuck:
+        return Report(outcome)
+    # Before the run is failed, its values get a hearing: they may be less precise than their size suggests.
+    error = measured_error(problem, point)
+    if not error > standard.rounding:
+        return Report(outcome)
+    known, problem.meter.noise = problem.meter.noise, error
+    try:
+        point = problem.completed(point.x, point.value) if problem.differenced else point
+        lenient = standard._replace(rounding=error, noise=max(standard.noise, error))
+        return Report(_Checks(problem, point, lenient).verdict(standard.tolerance))
+    finally:
+        problem.meter.noise = known
+
+
+class _Checks:
+    def __init__(self, problem: View, point: Point, standard: Standard) -> None:
+        self._problem, self._point = problem, point
+        _, self._rounding, self._noise, self._zero, self._stuck, self._products = standard
+        self._slack = self._rounding if self._stuck else 0.0
         self._space, self._meter = problem.space, problem.meter
         self._xp = namespace(point.x)
+        self.edge: Point | None = None
+        """A lower point at the edge of a plateau, if the checks came upon one."""
         self._radius = self._meter.precision ** (1 / 4)
-        self._rng = np.random.default_rng(
-            0
-        )  # Fixed, and apart from the run's: only generic signs are wanted.
+        self._magnification = 4 / self._radius if problem.differenced else 1.0  # Of rounding, in a gradient.
+        self._rng = np.random.default_rng(0)  # Apart from the run's: only generic signs are wanted.
+
+    def way_off_bounds(self) -> Point | None:
+        """A lower point, if some variable on a bound has a slope that leads inwards just beside it."""
+        xp, box, (x, value, gradient) = self._xp, self._space.box, self._point
+        if box is None:
+            return None
+        sides = xp.astype(x == box.lower, x.dtype) - xp.astype(x == box.upper, x.dtype)
+        sides = xp.where(box.holds(x, gradient), sides, xp.zeros_like(x))
+        if max_abs(sides) == 0:
+            return None
+        inwards = (
+            self._radius * sides * xp.minimum(sizes(self._problem, x) / LEAST_SHARE, box.upper - box.lower)
+        )
+        loose = sides * self._evaluate(x + inwards).gradient < 0
+        for share in RELEASES if bool(xp.any(loose)) else ():
+            probe = self._evaluate(xp.where(loose, x + share * inwards, x))
+            if probe.value < value - self._noise:
+                return probe
+            if not probe.value <= value + self._noise:
+                break
+        return None
 
     def verdict(self, tolerance: float) -> Outcome:
-        """STATIONARY if a minimizer lies within the relative distance `tolerance`; else why not."""
-        xp, x = self._xp, self._point.x
-        floor = like(LEAST_SHARE * self._space.typical, x)
-        scale = self._free(xp.maximum(xp.abs(x), floor), tolerance)
+        x = self._point.x
+        scale = self._free(sizes(self._problem, x), tolerance)
         if max_abs(scale) == 0:
             return Outcome.STATIONARY
         # The function may vary over lengths far below the size of x, or be undefined that far away.
         chosen, share = None, 1.0
         while share >= self._meter.precision ** (2 / 5):
-            aside = self._generic(share * self._radius * scale)
+            aside = generic(self._rng, share * self._radius * scale)
             around = [self._evaluate(x + aside), self._evaluate(x - aside)]
             if all(math.isfinite(probe.value + max_abs(probe.gradient)) for probe in around):
+                if (finer := self._finer(scale, aside, around[0])) is not None:
+                    scale = finer
+                    continue
                 if self._is_bowl(*around):
                     return self._examine(share * scale, around, tolerance)
                 chosen = chosen or (share * scale, around)
             share /= ZOOM
         return self._examine(*chosen, tolerance) if chosen else Outcome.STALLED
+
+    def _finer(self, scale: Array, aside: Array, probe: Point) -> Array | None:
+        """A smaller `scale`, if the value shows that some variables which counted as zero are not."""
+        xp, (x, value, gradient) = self._xp, self._point
+        stake = xp.abs((probe.gradient - gradient) * x * (x / aside))  # What the value would rise by at zero.
+        small = (xp.abs(x) < scale / ZOOM) & (stake > WEIGHTY * max(abs(value), self._zero))
+        return xp.where(small, xp.abs(x), scale) if bool(xp.any(small)) else None
 
     def _is_bowl(self, a: Point, b: Point) -> bool:
         """Whether values and gradients tell of one simple shape. In a parabola `depth` is `bend` / 4."""
@@ -97,16 +168,24 @@ class Audit:
         if not self._problem.differenced and self._disagrees(around):
             return Outcome.STALLED
         change = xp.maximum(*(xp.abs(probe.gradient - gradient) for probe in around))
-        change = self._newton(scale, tolerance, change)
-        if change is None:
-            return Outcome.STALLED
+        seen = change if self._is_exact_fit(scale, change) else self._newton(scale, tolerance, change)
         unseen = xp.abs(gradient) * scale <= max(self._slack / self._radius, self._rounding)
-        if not bool(xp.all(unseen | (xp.abs(gradient) <= SMOOTH * change))):
+        if seen is None or not bool(xp.all(unseen | (xp.abs(gradient) <= SMOOTH * seen))):
+            # What stopped the run may be a plateau that is not quite level.
+            faint = (scale > 0) & (change * scale <= self._meter.precision**0.5 * abs(value))
+            if self._stuck and bool(xp.any(faint)):
+                self._on_plateau(faint, scale)
             return Outcome.STALLED
-        flat = (scale > 0) & (change * scale <= self._rounding)
-        if bool(xp.any(flat)) and self._on_plateau(flat, scale):
+        flat = (scale > 0) & (seen * scale <= self._rounding * self._magnification)
+        if self._has_run_off() or (bool(xp.any(flat)) and self._on_plateau(flat, scale)):
             return Outcome.PLATEAU
         return Outcome.STATIONARY
+
+    def _is_exact_fit(self, scale: Array, change: Array) -> bool:
+        """Whether value and gradient are what the rounding of x leaves, so Newton's step means nothing."""
+        _, value, gradient = self._point
+        stake, offset = dot(change, scale) / self._radius, LEFTOVER * self._meter.precision
+        return self._stuck and abs(value) <= offset**2 * stake and max_abs(scale * gradient) <= offset * stake
 
     def _disagrees(self, around: list[Point]) -> bool:
         """Whether values show a slope that the gradient lacks. Unlike noise, it scales with the distance."""
@@ -139,8 +218,8 @@ class Audit:
         squared, weights = first, self._strictness(tolerance)
         # What rounding alone puts into the scaled gradient: that of x, and that of the values.
         blur = 4 * self._meter.precision / self._radius * scale * change
-        blur = blur + self._slack * (4 / self._radius if self._problem.differenced else 1.0)
-        for _ in range(min(scale.shape[0] + 1, MOST_PRODUCTS)):
+        blur = blur + self._slack * self._magnification
+        for _ in range(min(scale.shape[0] + 1, self._products)):
             if squared <= UNEXPLAINED**2 * first or bool(xp.all(xp.abs(residual) * unit <= blur)):
                 break
             length = reach / max_abs(direction)
@@ -169,19 +248,33 @@ class Audit:
         most = max(tolerance / (100 * self._meter.precision), 1.0)
         return self._xp.clip(self._xp.abs(self._point.x) ** (2 / 3), 1.0, most)
 
+    def _has_run_off(self) -> bool:
+        """Whether variables have grown huge, and the value is no higher if they grow again: an asymptote."""
+        xp, (x, value, _) = self._xp, self._point
+        huge = xp.abs(x) * self._radius > xp.maximum(xp.abs(self._space.start), xp.ones_like(x))
+        if self._space.box is not None:
+            huge = huge & (self._space.box.clip(2 * x) == 2 * x)
+        return bool(xp.any(huge)) and self._value(xp.where(huge, 2 * x, x)) <= value + self._noise
+
     def _on_plateau(self, flat: Array, scale: Array) -> bool:
         """Whether moving the `flat` variables finds a lower value, or the whole function is level here."""
-        xp, (x, value, _) = self._xp, self._point
+        xp, (x, value, gradient) = self._xp, self._point
         zeros = xp.zeros_like(x)
         back = xp.where(flat, self._space.start - x, zeros)
-        aside = self._generic(xp.where(flat, xp.maximum(scale, xp.ones_like(x)), zeros))
-        retreats = [self._evaluate(x + share * back).value for share in RETREATS if max_abs(back) > 0]
-        detours = [self._evaluate(x + share * aside).value for share in DETOURS]
-        if any(other < value - self._noise for other in retreats + detours):
+        aside = generic(self._rng, xp.where(flat, xp.maximum(scale, xp.ones_like(x)), zeros))
+        retreats = [x + share * back for share in RETREATS if max_abs(back) > 0]
+        places = retreats + [x + share * aside for share in DETOURS]
+        values = [self._value(place) for place in places]
+        lower = [k for k, other in enumerate(values) if -math.inf < other < value - self._noise]
+        if lower and not retreats:  # The run began on this plateau, which is for the caller to know.
             return True
-        if bool(xp.any((scale > 0) & ~flat)):
+        if lower:
+            edge = self._evaluate(places[min(lower, key=values.__getitem__)])
+            self.edge = edge if math.isfinite(max_abs(edge.gradient)) else None
+            return True
+        if bool(xp.any(~flat & ((scale > 0) | (gradient != 0)))):
             return False
-        level = [abs(other - value) <= self._noise for other in detours]
+        level = [abs(other - value) <= self._noise for other in values[len(retreats) :]]
         # Sums of losses and penalties end level at zero, and bounds cut detours short.
         if value == 0 or self._on_bound():
             return all(level) and not retreats
@@ -199,10 +292,10 @@ class Audit:
         scale = xp.minimum(scale, box.upper - box.lower)
         return xp.where(box.holds(x, gradient, tolerance * scale) & (gradient != 0), xp.zeros_like(x), scale)
 
-    def _generic(self, scale: Array) -> Array:
-        shares = self._rng.uniform(-0.5, 0.5, scale.shape[0])
-        return like(shares + np.copysign(0.5, shares), scale) * scale
-
     def _evaluate(self, x: Array) -> Point:
         box = self._space.box
         return self._problem.evaluate(box.clip(x) if box else x)
+
+    def _value(self, x: Array) -> float:
+        box = self._space.box
+        return self._problem.value(box.clip(x) if box else x)

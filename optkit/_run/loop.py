@@ -11,8 +11,9 @@ from optkit._objectives.lines import BoundedLine, line_of, position_on, with_slo
 from optkit._objectives.view import View
 from optkit._run.answers import check_answer
 from optkit._run.roughness import Logbook
-from optkit._support.arrays import dot, identity
-from optkit._support.contracts import check_shape
+from optkit._run.scouted import ScoutedLine
+from optkit._support.arrays import dot, identity, max_abs
+from optkit._support.contracts import check_shape, offers
 from optkit.protocols import (
     Approach,
     Array,
@@ -22,6 +23,7 @@ from optkit.protocols import (
     FirstTrial,
     GradientEstimator,
     HasFirstTrial,
+    HasInverseHessian,
     HasProx,
     LineSearch,
     Metric,
@@ -36,6 +38,8 @@ from optkit.protocols import (
 
 # Rounding errors of a value, in units of its precision: more lets slopes overrule a real rise.
 NOISE_ULPS = 16
+# A search that finds no bottom is believed once x is this large. Before that, its first trial was too short.
+BOUNDLESS = 1e30
 
 ACCEPTED = (SearchStatus.SUCCESS, SearchStatus.WITHIN_NOISE, SearchStatus.MAX_STEP)
 _EUCLIDEAN = Metric(identity)
@@ -92,7 +96,9 @@ class Loop(NamedTuple):
     def step(self, stage: Plan, steps: int) -> tuple[Plan, SearchResult, bool]:
         """Take one more step. Return the next stage, the search's result, and whether the run is stuck."""
         found, move, roughness = self._search(stage, stage.roughness)
-        if move.failed and self.retry:
+        # With forward differences, the likely fault is in the gradient. The run sharpens that first.
+        coarse = self.problem.coarse
+        if move.failed and self.retry and not coarse:
             if roughness > stage.roughness:
                 found, move, roughness = self._search(stage, roughness)
             if move.failed and found.step == 0 and not stage.fresh:
@@ -103,14 +109,26 @@ class Loop(NamedTuple):
         metric, basis = self._measure(stage.metric.state, estimate)
         forget = estimate.restart or metric.restart or (move.failed and self.retry)
         rule_state, pace_state = None if forget else stage.direction.state, stage.trial.state
+        if move.failed and coarse:
+            rule_state = self._lasting(stage)
         following = self._aim(
             estimate, metric, basis, rule_state, pace_state, found.step, steps + 1, roughness
         )
         if following.trial.retreat is not None:
             following = self.begin(following.trial.retreat.x, steps + 1, following.trial.state)
 
-        hopeless = move.failed and (found.step == 0 or found.status is SearchStatus.UNBOUNDED)
+        endless = found.status is SearchStatus.UNBOUNDED
+        hopeless = max_abs(move.x) > BOUNDLESS if endless else move.failed and (found.step == 0 or coarse)
         return following, found, hopeless and estimate.objective is stage.estimate.objective
+
+    def jump(self, stage: Plan, point: Point, steps: int) -> Plan:
+        """Go on from a point that no search found, or from the same x with a better gradient."""
+        estimate = self._estimate(None, Move(point.x, lambda: point))
+        return self._aim(estimate, *self._measure(None, estimate), self._lasting(stage), None, 0.0, steps)
+
+    def _lasting(self, stage: Plan) -> Any:
+        """A model of the Hessian outlasts a step that went nowhere, or elsewhere. Other memories do not."""
+        return stage.direction.state if offers(self.rule, HasInverseHessian) else None
 
     def _estimate(self, state: Any, move: Move) -> Estimate:
         estimate = self.estimator.estimate(state, self.problem, move, self.rng)
@@ -141,7 +159,7 @@ class Loop(NamedTuple):
         point = estimate.point
         gradient = point.gradient if estimate.gradient is None else estimate.gradient
         position = Position(point.x, gradient, metric.solve, self.problem, self.rng, self.problem.space.box)
-        position.last_step = last
+        position.last_step, position.value = last, point.value
         direction = self.rule.direction(state, position)
         check_answer(self.rule, "direction", direction, Direction)
         check_shape(self.rule, "the direction", direction.vector, gradient)
@@ -160,7 +178,9 @@ class Loop(NamedTuple):
         box = self.problem.space.box
         bounded = box and BoundedLine(objective, start, vector, box)
         line = bounded or line_of(objective, start, vector)
-        trials: Callable[[float], tuple[float, float]] = line
+        scouted = objective is self.problem and self.problem.differenced and not self.problem.offers(HasProx)
+        cheap = ScoutedLine(self.problem, line, start, vector) if scouted else None
+        trials: Callable[[float], tuple[float, float]] = cheap or line
         longest = bounded.max_step if bounded else math.inf
         if self.problem.offers(HasProx):
             trials, longest = (
@@ -169,10 +189,15 @@ class Loop(NamedTuple):
             )
         log = Logbook(trials, start, vector, stage.slope)
         noise = max(NOISE_ULPS * self.problem.meter.precision, roughness) * abs(start.value)
+        if cheap:
+            noise = max(
+                noise, -stage.slope * cheap.least_step if self.problem.coarse else self.problem.meter.noise
+            )
         ray = Ray(log.phi, start.value, stage.slope, stage.trial.step, longest, noise)
-        ray.state = stage.trial.state
+        ray.state, ray.value_at = stage.trial.state, cheap and cheap.value
         found = self.line_search.search(ray)
         check_answer(self.line_search, "search", found, SearchResult)
         step, failed = float(found.step), found.status not in ACCEPTED
-        move = Move(position_on(line, start, vector, step), partial(line.point, step), failed, stage.metric)
+        reached = partial((cheap or line).point, step)
+        move = Move(position_on(line, start, vector, step), reached, failed, stage.metric)
         return found, move, log.roughness(roughness, noise) if failed else roughness

@@ -15,6 +15,7 @@ class Options:
     maxtime: float | None = None
     gtol: float | None = None
     ftol: float | None = None
+    fallback_ftol: float | None = None
     xrtol: float | None = None
     norm: float = math.inf
     gap_tol: float | None = None
@@ -28,7 +29,7 @@ class Options:
                 raise ValueError(f"{name} must be a number of at least {least}, not {limit!r}")
         if self.maxtime != math.inf:
             check_positive("maxtime", self.maxtime, or_zero=True)
-        for name in ("gtol", "ftol", "xrtol", "gap_tol"):
+        for name in ("gtol", "ftol", "fallback_ftol", "xrtol", "gap_tol"):
             check_positive(name, getattr(self, name), or_zero=True)
         if not isinstance(self.norm, Real) or math.isnan(self.norm):
             raise ValueError(f"norm must be a number, such as 2 or inf, not {self.norm!r}")

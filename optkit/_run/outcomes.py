@@ -9,6 +9,7 @@ class Outcome(Enum):
     SHORT_STEP = 0, "Converged: the last step, relative to x, is within xrtol."
     GAP = 0, "Converged: the estimated relative gap to the optimum is within gap_tol."
     STATIONARY = 0, "Converged: x is stationary to the precision of the objective."
+    KINK = 0, "Converged: the value has stopped falling at a kink, where the gradient cannot be small."
     RUNNING = 1, "The run has not ended. Take more steps, or resume from result.state."
     MAXITER = 1, "Maximum number of iterations reached. Raise maxiter, or resume from result.state."
     MAXFUN = 1, "Reached maxfun evaluations. Raise it, supply a gradient, or resume from result.state."

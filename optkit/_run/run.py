@@ -15,6 +15,7 @@ from optkit._run.budgets import Limits
 from optkit._run.loop import ACCEPTED, Loop, Plan
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
+from optkit._run.probing import measured_error
 from optkit._run.progress import Progress
 from optkit._run.proximal import residual
 from optkit._run.result import make_result
@@ -22,7 +23,7 @@ from optkit._run.state import save
 from optkit._run.state_file import StateFile
 from optkit._run.stopping import Checkpoint, gradient_norm
 from optkit._support.arrays import max_abs
-from optkit.protocols import Array, HasCurvature, HasProx, HasTerms, SearchStatus
+from optkit.protocols import Array, HasCurvature, HasProx, HasTerms, SearchResult, SearchStatus
 
 Answer = TypeVar("Answer")
 
@@ -116,7 +117,7 @@ class Run:
         if self._limits.reached(progress):
             self._outcome = Outcome.MAXITER
             return None
-        answer = self._attempt(self._loop.step, progress.stage, progress.steps)
+        answer = self._attempt(self._step, progress.stage)
         if answer is None:
             return None
         progress.stage, found, stuck = answer
@@ -134,6 +135,13 @@ class Run:
             if exact:
                 self._judge()
         return float(found.step)
+
+    def _step(self, stage: Plan) -> tuple[Plan, SearchResult, bool]:
+        """The loop's next step, unless the stopping tests have found a better point."""
+        onward, steps = self._progress.judge.onward, self._progress.steps
+        if onward is None:
+            return self._loop.step(stage, steps)
+        return self._loop.jump(stage, onward, steps + 1), SearchResult(1.0), False
 
     def _attempt(self, work: Callable[..., Answer], *arguments: Any) -> Answer | None:
         """Do `work`, or return None if a budget runs out. On resuming, unfinished work is done afresh."""
@@ -177,7 +185,13 @@ class Run:
         return stage
 
     def _record(self, stage: Plan, step_size: float, failed: bool, stuck: bool) -> None:
-        progress, meter, estimate = self._progress, self._meter, stage.estimate
+        progress, meter, now = self._progress, self._meter, self._checkpoint(stage, failed, stuck)
+        progress.judge.watch(now)
+        elapsed = perf_counter() - self._began
+        progress.history.append((now.point.value, now.size, step_size, meter.values, meter.passes, elapsed))
+
+    def _checkpoint(self, stage: Plan, failed: bool, stuck: bool) -> Checkpoint:
+        estimate = stage.estimate
         point = estimate.checkpoint
         assert point is not None
         box = self._problem.space.box
@@ -191,31 +205,41 @@ class Run:
         gap = estimate.gap
         if gap is None and estimate.point is estimate.checkpoint:
             gap = stage.direction.diagnostics.get("gap", stage.metric.gap)
-        progress.judge.watch(Checkpoint(point, size, gap, stage.roughness, failed, stuck))
-        elapsed = perf_counter() - self._began
-        progress.history.append((point.value, size, step_size, meter.values, meter.passes, elapsed))
+        return Checkpoint(point, size, gap, stage.roughness, failed, stuck)
 
     def _judge(self) -> None:
-        progress, meter = self._progress, self._meter
         try:
-            self._outcome = outcome = progress.judge.verdict(self._options)
+            self._outcome = self._progress.judge.verdict(self._options)
         except BudgetSpent as spent:
-            self._outcome = outcome = Outcome[spent.option.upper()]
-        if outcome in _DEAD_ENDS and self._problem.scheme == "2-point" and not meter.careful:
-            self._go_central()
+            self._outcome = Outcome[spent.option.upper()]
+        if self._outcome in _DEAD_ENDS and self._problem.coarse and self._go_central():
+            self._judge()
 
-    def _go_central(self) -> None:
-        """Start afresh from here with central differences, the error of forward ones being what stalled."""
-        progress = self._progress
-        assert progress.judge.latest is not None
-        stage, self._meter.careful = None, True
+    def _go_central(self) -> bool:
+        """Take the gradient again, and all later ones, by central differences. False if a budget ran out."""
+        progress, problem, meter = self._progress, self._problem, self._meter
+        before, latest = progress.stage, progress.judge.latest
+        assert before is not None
+        assert latest is not None
+
+        def sharpen() -> Plan:
+            x, value, _ = latest.point
+            if self._options.gtol is None or latest.size > self._options.gtol:  # Noise may be what stalled.
+                meter.noise = measured_error(problem, latest.point)
+            return self._loop.jump(before, problem.completed(x, value), progress.steps)
+
+        stage, meter.careful = None, True
         try:
-            stage = self._attempt(self._loop.begin, progress.judge.latest.point.x, progress.steps)
+            stage = self._attempt(sharpen)
         finally:
-            self._meter.careful = stage is not None
-        if stage is not None:
-            progress.stage, self._outcome = stage, Outcome.RUNNING
-            progress.judge.forgive()
+            if stage is None:
+                meter.careful, meter.noise = False, 0.0
+        if stage is None:
+            return False
+        progress.stage, self._outcome = stage, Outcome.RUNNING
+        exact = stage.estimate.checkpoint is not None
+        progress.judge.forgive(self._checkpoint(stage, latest.failed, False) if exact else latest)
+        return exact
 
     def _see_start(self) -> None:
         """Evaluate x0, which a method that starts on a sample skips, so as to return nothing worse."""

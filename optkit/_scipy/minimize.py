@@ -15,10 +15,12 @@ from optkit._run.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
 from optkit._support.checks import suggest
 from optkit._support.contracts import offers
-from optkit.protocols import Array, HasTerms
+from optkit.protocols import Array, HasL1, HasProx, HasTerms
 
 # Up to this many variables the default is dense BFGS, which needs fewer evaluations but n² work per step.
 MOST_FOR_BFGS = 200
+# A step that gains less than this share of the value prompts a look for a kink: more ends such runs sooner.
+FALLBACK_FTOL = 1e-7
 
 
 def minimize(
@@ -102,8 +104,10 @@ def minimize(
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
     method = _default_method(fun, x0, bounds, given) if method is None else method
-    if tol is not None and isinstance(method, str) and method.upper() == "L-BFGS-B" and "ftol" not in given:
-        options = {**(options or {}), "ftol": tol}
+    if isinstance(method, str) and method.upper() == "L-BFGS-B" and "ftol" not in given:
+        # SciPy's L-BFGS-B always has an ftol, on which callers rely where their gtol cannot be met.
+        implied = {"ftol": tol} if tol is not None else {"fallback_ftol": FALLBACK_FTOL}
+        options = {**(options or {}), **implied, **given}
     return scipy_call.run(_optimizer(method), fun, x0, options=options, **arguments)
 
 
@@ -111,6 +115,8 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
     if "state" in settings:
         saved = data_of(settings["state"])
         x0, bounds = saved["start"], saved["bounds"]
+    if offers(fun, HasProx):
+        return "prox-newton" if offers(fun, HasL1) else "prox-gradient"
     if bounds is not None:
         return "L-BFGS-B"
     if offers(fun, HasTerms):

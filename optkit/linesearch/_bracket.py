@@ -60,7 +60,7 @@ def close_in(
         if high is None:
             if step >= ray.max_step:
                 return SearchResult(step, SearchStatus.MAX_STEP)
-            if step > FARTHEST * ray.first_step:
+            if step > FARTHEST * ray.first_step and ray.max_step == math.inf:
                 return SearchResult(step, SearchStatus.UNBOUNDED)
             step = min(_extrapolate(before, low, growth, ray.noise), ray.max_step)
             growth *= 2 if step == growth * low.step else 1

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 from optkit._support.checks import check_count
 from optkit.linesearch._bracket import close_in
-from optkit.linesearch._trials import Trial, check_wolfe_constants
+from optkit.linesearch._scouting import scout
+from optkit.linesearch._trials import Trial, check_wolfe_constants, refuse
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
 
 @dataclass(frozen=True)
 class StrongWolfe:
     """Finds a step α with φ(α) ≤ φ(0) + c1·α·φ'(0) and |φ'(α)| ≤ c2·|φ'(0)|.
+
+    Where slopes are dear, as with finite differences, it first finds a minimum from values alone.
 
     Parameters
     ----------
@@ -31,10 +34,15 @@ class StrongWolfe:
         check_count("max_trials", self.max_trials)
 
     def search(self, ray: Ray) -> SearchResult:
+        if ray.value_at is not None and not refuse(ray):
+            step = scout(ray, ray.value_at, int(self.max_trials))
+            if step is None:
+                return SearchResult(0.0, SearchStatus.EXHAUSTED)
+            ray = ray._replace(first_step=step)
         return close_in(ray, self._accept, self.c1, self.max_trials)
 
     def _accept(self, ray: Ray, trial: Trial) -> SearchStatus | None:
         excess = trial.value - (ray.value + self.c1 * trial.step * ray.slope)
-        if excess <= ray.noise and abs(trial.slope) <= -self.c2 * ray.slope:
+        if (excess <= ray.noise or trial.value == ray.value) and abs(trial.slope) <= -self.c2 * ray.slope:
             return SearchStatus.SUCCESS if excess <= 0 else SearchStatus.WITHIN_NOISE
         return None

@@ -114,6 +114,8 @@ class Position(Extras, _PositionFields):  # type: ignore[misc]
 
     last_step: float = 0.0
     """The step size that the last search accepted, or 0 if there was none. It is not unpacked."""
+    value: float = math.nan
+    """The value at `x` of the function on which the step is taken. It is not unpacked."""
 
 
 _NO_DIAGNOSTICS: Mapping[str, float] = {}  # A dict, because it is saved with a run's state.
@@ -174,6 +176,8 @@ class Ray(Extras, _RayFields):  # type: ignore[misc]
 
     state: Any = None
     """The state that the search's `first_trial` returned for this step. It is not unpacked."""
+    value_at: Callable[[float], float] | None = None
+    """step ↦ value, where that is far cheaper than `phi`, as with finite differences. It is not unpacked."""
 
 
 class SearchStatus(Enum):

@@ -1,0 +1,60 @@
+"""What the checks of a point share: the sizes of the variables, and the rounding error of values."""
+
+import math
+
+import numpy as np
+
+from optkit._objectives.view import View
+from optkit._support.arrays import like, namespace
+from optkit.protocols import Array, Point
+
+# A variable counts as zero below this share of its start: less makes a singular minimum at 0 dearer.
+LEAST_SHARE = 1e-2
+# Values along a line, whose fourth differences are all noise: more measure it better.
+SAMPLES = 8
+# Their relative spacing, as a power of the precision, and its growth for as long as they hardly differ.
+SPACING, WIDENING, MOST_WIDENINGS = 0.6, 100.0, 5
+# The error is taken to be this many standard deviations.
+SAFETY = 8.0
+# The size of a function's terms shows in its change over this share of each variable, or of 1.
+FAR = 1e-2
+
+
+def sizes(problem: View, x: Array) -> Array:
+    """What each variable is measured against."""
+    xp, typical = namespace(x), (problem.differenced or problem.space).typical
+    return xp.maximum(xp.abs(x), like(LEAST_SHARE * typical, x))
+
+
+def generic(rng: np.random.Generator, scale: Array) -> Array:
+    """A vector in no special direction, each entry of which is between half and all of its `scale`."""
+    shares = rng.uniform(-0.5, 0.5, scale.shape[0])
+    return like(shares + np.copysign(0.5, shares), scale) * scale
+
+
+def measured_error(problem: View, point: Point) -> float:
+    """The rounding error of values near `point` (Moré and Wild, 2011); 0 if it is too large to be rounding.
+
+    A value's own size is a poor guide to it. Where large terms cancel, as they may when the least value is
+    zero, the error is that of the terms.
+    """
+    x, box, precision, xp = point.x, problem.space.box, problem.meter.precision, namespace(point.x)
+    signs = generic(np.random.default_rng(0), xp.ones_like(x))
+    if box is not None:
+        signs = xp.where(box.upper - x > x - box.lower, xp.abs(signs), -xp.abs(signs))
+
+    def value_at(step: Array) -> float:
+        return problem.value(box.clip(x + step) if box else x + step)
+
+    spacing = precision**SPACING * signs * sizes(problem, x)
+    for _ in range(MOST_WIDENINGS + 1):
+        values = np.array([value_at(k * spacing) for k in range(1, SAMPLES + 1)])
+        if np.unique(values).size > SAMPLES // 2:
+            break
+        spacing = WIDENING * spacing
+    error = SAFETY * math.sqrt(np.mean(np.diff(values, 4) ** 2) / math.comb(8, 4))
+    largest = max(float(np.max(np.abs(values))), abs(point.value))
+    if error <= math.sqrt(precision) * largest:  # It is in proportion to the values.
+        return error and error * abs(point.value) / largest
+    change = abs(value_at(FAR * signs * xp.maximum(xp.abs(x), xp.ones_like(x))) - point.value)
+    return error if error <= math.sqrt(precision) * change < math.inf else 0.0

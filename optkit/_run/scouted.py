@@ -1,0 +1,57 @@
+"""A line on which a search may look at values first, and pay for a gradient only where it stops."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from optkit._objectives.lines import position_on
+from optkit._objectives.view import View
+from optkit._support.arrays import dot, to_host
+from optkit.protocols import Array, Line, Point
+
+# From this many variables, one more value to test a trial's slope costs less than the gradients it saves.
+LEAST_FOR_SLOPES = 10
+
+
+class ScoutedLine:
+    """`line`, for a `problem` whose gradients are differences."""
+
+    def __init__(self, problem: View, line: Line, start: Point, direction: Array) -> None:
+        self._problem, self._line, self._start, self._direction = problem, line, start, direction
+        self._values: dict[float, float] = {}
+        many = direction.shape[0] >= LEAST_FOR_SLOPES
+        self._samples_slopes = many and problem.coarse and problem.differenced.differences.automatic  # type: ignore[union-attr]
+        self._points: dict[float, Point] = {}
+
+    def value(self, step: float) -> float:
+        self._values[step] = self._problem.value(self._position(step))
+        return self._values[step]
+
+    @cached_property
+    def least_step(self) -> float:
+        """Below this step no variable moves as far as forward differences move it, so they are no guide."""
+        assert self._problem.differenced is not None
+        speed = np.max(
+            np.abs(to_host(self._direction)) / self._problem.differenced.forward_steps(self._start.x)
+        )
+        return 1 / float(speed) if speed > 0 else 0.0
+
+    def __call__(self, step: float) -> tuple[float, float]:
+        if step not in self._values:
+            return self._line(step)
+        if self._samples_slopes and (back := step - self.least_step) > 0:
+            behind = self._problem.value(self._position(back))
+            return self._values[step], (self._values[step] - behind) / ((step - back) or math.nan)
+        point = self.point(step)
+        return point.value, dot(point.gradient, self._direction)
+
+    def point(self, step: float) -> Point:
+        if step not in self._values:
+            return self._line.point(step)
+        if step not in self._points:
+            self._points[step] = self._problem.completed(self._position(step), self._values[step])
+        return self._points[step]
+
+    def _position(self, step: float) -> Array:
+        return position_on(self._line, self._start, self._direction, step)
