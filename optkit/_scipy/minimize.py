@@ -13,6 +13,7 @@ from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
 from optkit._run.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
+from optkit._scipy.sums import method_for_sum
 from optkit._support.checks import suggest
 from optkit._support.contracts import offers
 from optkit.protocols import Array, HasL1, HasProx, HasTerms
@@ -52,9 +53,10 @@ def minimize(
     args
         Further arguments of `fun` and `jac`.
     method
-        An `Optimizer`, or one of `methods.names()` in any letter case. By default: L-BFGS-B with bounds,
-        CGVR for a finite sum, BFGS up to 200 variables, and L-BFGS beyond. SciPy's other methods, and a
-        custom method written for SciPy, are handed to `scipy.optimize.minimize`.
+        An `Optimizer`, or one of `methods.names()` in any letter case. By default: a proximal method with an
+        l1 penalty, L-BFGS-B with bounds, CGVR for a linear model, QNVR for another finite sum, BFGS up to 200
+        variables, and L-BFGS beyond. SciPy's other methods, and a custom method written for SciPy, are handed
+        to `scipy.optimize.minimize`.
     jac
         `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "autodiff" to take
         it from PyTorch or JAX; "2-point", "3-point"
@@ -120,7 +122,7 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
     if bounds is not None:
         return "L-BFGS-B"
     if offers(fun, HasTerms):
-        return "cgvr"
+        return method_for_sum(fun, settings)
     size = math.inf if x0 is None else size_of(x0)
     dense = "hess_inv0" in settings or (size <= MOST_FOR_BFGS and not {"maxcor", "memory"} & settings.keys())
     return "BFGS" if dense else "L-BFGS"
