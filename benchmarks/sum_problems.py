@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
+import scipy.sparse
+from scipy.special import expit, logsumexp
 
 from benchmarks import datasets
 
@@ -110,3 +111,95 @@ def digits_softmax() -> Sum:
 
     X, classes = load_digits(return_X_y=True)
     return softmax(X / 16, classes, l2=1e-3)
+
+
+# Sums of other kinds. No constant of the method was chosen with these.
+
+
+def factorization(users: int = 3000, items: int = 1000, n: int = 300_000, rank: int = 8) -> Sum:
+    """Ratings as products of two factors. Items are rated as unevenly as Zipf's law says."""
+    rng = np.random.default_rng(0)
+    popularity = 1 / (10 + np.arange(items))
+    left, right = rng.integers(users, size=n), users + rng.choice(items, n, p=popularity / popularity.sum())
+    truth = rng.standard_normal((users + items, rank)) * np.linspace(1, 0.5, rank)
+    ratings, l2 = np.sum(truth[left] * truth[right], axis=1) + 0.5 * rng.standard_normal(n), 2e-6
+
+    def fun(x: Any, rows: Any) -> tuple[float, Any]:
+        factors, i, j = x.reshape(-1, rank), left[rows], right[rows]
+        errors = np.einsum("nk,nk->n", factors[i], factors[j]) - ratings[rows]
+        pulls = scipy.sparse.coo_array((2 * errors / len(rows), (i, j)), shape=(len(factors),) * 2)
+        return np.mean(errors**2) + l2 * (x @ x), (pulls @ factors + pulls.T @ factors).ravel() + 2 * l2 * x
+
+    return Sum(fun, n, 0.1 * rng.standard_normal(truth.size))
+
+
+def mixture(n: int = 100_000, d: int = 10, k: int = 6) -> Sum:
+    """The likelihood of k overlapping Gaussians with diagonal covariances, started near their centres."""
+    rng = np.random.default_rng(0)
+    centres, widths = 0.8 * rng.standard_normal((k, d)), np.exp(0.3 * rng.standard_normal((k, d)))
+    source = rng.choice(k, n, p=rng.dirichlet(np.full(k, 3.0)))
+    data = centres[source] + widths[source] * rng.standard_normal((n, d))
+
+    def fun(x: Any, rows: Any) -> tuple[float, Any]:
+        batch, means, logs = data[rows], x[k : k + k * d].reshape(k, d), x[k + k * d :].reshape(k, d)
+        log_weights, precisions = x[:k] - logsumexp(x[:k]), np.exp(-2 * logs)
+        scores = batch @ (means * precisions).T - batch**2 @ precisions.T / 2
+        scores += log_weights - np.sum(logs + means**2 * precisions / 2, axis=1)
+        top = scores.max(axis=1, keepdims=True)
+        shares = np.exp(scores - top)
+        totals = shares.sum(axis=1, keepdims=True)
+        shares /= totals * len(rows)
+        mass, first, second = shares.sum(axis=0)[:, None], shares.T @ batch, shares.T @ batch**2
+        spread = (second - 2 * means * first + means**2 * mass) * precisions
+        parts = np.exp(log_weights) - mass[:, 0], (means * mass - first) * precisions, mass - spread
+        return -np.mean(top + np.log(totals)), np.concatenate([part.ravel() for part in parts])
+
+    guess = centres + 0.5 * rng.standard_normal((k, d))
+    return Sum(fun, n, np.concatenate([np.zeros(k), guess.ravel(), np.zeros(k * d)]))
+
+
+def survival(n: int = 100_000, d: int = 60) -> Sum:
+    """Weibull regression on censored times, with correlated covariates in different units."""
+    rng = np.random.default_rng(0)
+    X = np.cumsum(rng.standard_normal((n, d)), axis=1) / np.sqrt(np.arange(1, d + 1))
+    lives = np.exp(1 + X @ rng.normal(0, 0.1, d)) * rng.weibull(1.5, n)
+    ends = rng.exponential(6, n)
+    X = np.column_stack([X * np.exp(0.7 * rng.standard_normal(d)), np.ones(n)])
+    log_times, died = np.log(np.minimum(lives, ends)), lives < ends
+
+    def fun(x: Any, rows: Any) -> tuple[float, Any]:
+        batch, seen, shape = X[rows], died[rows], np.exp(x[-1])
+        z = shape * (log_times[rows] - batch @ x[:-1])
+        hazards = np.exp(z)
+        slopes = hazards - seen
+        value = np.mean(hazards - seen * (z + x[-1] - log_times[rows]))
+        return value, np.append(-shape * (slopes @ batch) / len(rows), np.mean(slopes * z - seen))
+
+    return Sum(fun, n, np.zeros(d + 2))
+
+
+def heavy_tails(n: int = 50_000, d: int = 200) -> Sum:
+    """Student's regression, which is not convex. Rows have Student's tails, and the noise is Cauchy's."""
+    rng = np.random.default_rng(0)
+    mixing = np.arange(1, d + 1)[:, None] ** -0.5 * np.linalg.qr(rng.standard_normal((d, d)))[0]
+    X = rng.standard_normal((n, d)) @ mixing / np.sqrt(rng.chisquare(2.5, (n, 1)) / 2.5)
+
+    def student(z: Any, y: Any) -> tuple[Any, Any]:
+        return np.log1p((z - y) ** 2 / 3), 2 * (z - y) / (3 + (z - y) ** 2)
+
+    return linear(X, X @ rng.standard_normal(d) + rng.standard_cauchy(n), student, l2=1e-6)
+
+
+TUNED_ON = {
+    "fashion softmax": fashion_softmax,
+    "pseudo-Huber": huber_regression,
+    "flights logistic": flights_logistic,
+    "fashion network": fashion_network,
+    "digits softmax": digits_softmax,
+}
+HELD_OUT = {
+    "factorization": factorization,
+    "mixture": mixture,
+    "survival": survival,
+    "heavy tails": heavy_tails,
+}
