@@ -1,7 +1,7 @@
 """The regularization path: one linear model, fitted at falling strengths of the l1 penalty."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,14 +9,16 @@ from scipy.optimize import OptimizeResult
 
 from optkit import methods
 from optkit._linear.objective import LinearObjective
-from optkit._support.arrays import beside, namespace, to_host
+from optkit._support.arrays import beside, like, namespace, to_host
 from optkit._support.checks import check_count
-from optkit.directions import ProximalNewton
+from optkit.directions._proximal import Memory, ProximalNewton, foreseen
 from optkit.losses import Loss
 from optkit.protocols import Array, Direction, Position
 
 # A strength that holds every penalized weight at zero, and whose square does not overflow.
 OVERWHELMING = 1e100
+# A fit is predicted only if its strength is at least this share of the last one. Far off, that may overshoot.
+LONGEST_PREDICTION = 0.5
 # The first default strength is raised by this factor, so that rounding sets no weight free.
 MARGIN = 1 + 1e-9
 
@@ -73,13 +75,13 @@ def regularization_path(
     empty = LinearObjective(X, y, loss, l2, sample_weight, fit_intercept, penalize_intercept, OVERWHELMING)
     strengths, start = _default_strengths(empty, count, ratio) if l1 is None else (_checked(l1), None)
 
-    method = methods.get("prox-newton").replace(direction=_Carrying(ProximalNewton()))
-    free = np.asarray(empty.l1_weights) == 0
-    order, fits = np.argsort(-strengths, kind="stable"), list[dict[str, Any]]()
+    order, fits, last = np.argsort(-strengths, kind="stable"), list[dict[str, Any]](), None
     for strength in strengths[order].tolist():
-        start = _predicted(fits, strength, free) if fits else start
-        method.direction.carry()  # type: ignore[attr-defined]
-        result = method.minimize(_at(empty, strength), start, **settings)
+        if fits:
+            start, last = _predicted(fits, last, strength, np.asarray(empty.l1_weights) > 0)
+        rule = _Continuing(ProximalNewton(), _states=[last])
+        method = methods.get("prox-newton").replace(direction=rule, host_vectors=True)
+        result, last = method.minimize(_at(empty, strength), start, **settings), rule._states[-1]
         # A whole result would keep its Hessian alive.
         names = ("x", "fun", "status", "nit", "passes", "message")
         fits.append({"l1": strength} | {name: result[name] for name in names})
@@ -98,20 +100,17 @@ def regularization_path(
 
 
 @dataclass(frozen=True)
-class _Carrying:
-    """Starts a fit with the rule's state from the fit before, whose Hessian is still of use."""
+class _Continuing:
+    """Proximal Newton from the state in which an earlier fit ended. It leaves its own latest state behind."""
 
     rule: ProximalNewton
-    _states: dict[str, Any] = field(default_factory=dict)
+    _states: list[Memory | None]
 
     handles_prox: ClassVar[bool] = True
 
-    def carry(self) -> None:
-        self._states["first"] = self._states.get("last")
-
-    def direction(self, state: Any, position: Position) -> Direction:
-        direction = self.rule.direction(self._states.pop("first", state), position)
-        self._states["last"] = direction.state
+    def direction(self, state: Memory | None, position: Position) -> Direction:
+        direction = self.rule.direction(self._states[0] if len(self._states) == 1 else state, position)
+        self._states[:] = None, direction.state
         return direction
 
 
@@ -144,12 +143,22 @@ def _default_strengths(empty: LinearObjective, count: int, ratio: float) -> tupl
     return MARGIN * largest * np.geomspace(1, ratio, int(count)), fit.x
 
 
-def _predicted(fits: list[dict[str, Any]], strength: float, free: Array) -> Array:
-    """Where the line through the last two fits leads, with no penalized weight crossing zero."""
+def _predicted(
+    fits: list[dict[str, Any]], state: Memory | None, strength: float, penalized: Array
+) -> tuple[Array, Memory | None]:
+    """Where to start the next fit, and in which state.
+
+    The last Hessian predicts that best, if it was formed. Otherwise the line through the last two fits
+    does, with no penalized weight crossing zero.
+    """
     before, last = fits[-2:][0], fits[-1]
     x, xp = last["x"], namespace(last["x"])
+    if strength < LONGEST_PREDICTION * last["l1"] or last["status"]:
+        return x, state
+    if state is not None and state.matrix is not None:
+        ahead, state = foreseen(state, strength * penalized.reshape(-1))
+        return like(ahead.reshape(x.shape), x), state
     if before["l1"] == last["l1"]:
-        return x
-    reach = min((last["l1"] - strength) / (before["l1"] - last["l1"]), 1.0)
-    ahead = x + reach * (x - before["x"])
-    return xp.where((ahead * x > 0) | beside(free, x), ahead, xp.zeros_like(x))
+        return x, state
+    ahead = x + min((last["l1"] - strength) / (before["l1"] - last["l1"]), 1.0) * (x - before["x"])
+    return xp.where((ahead * x <= 0) & beside(penalized, x), xp.zeros_like(x), ahead), state

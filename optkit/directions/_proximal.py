@@ -35,20 +35,24 @@ from optkit.protocols import (
 
 # The fall that the quadratic predicts is multiplied by this to bound the gap, since f is not quadratic.
 SAFETY = 2.5
+# A relative gap of ε needs violations below this multiple of √ε times the weights. Less takes more steps.
+LENIENCE = 20.0
 # The relative error of a float64 parameter, with a margin for that of the sums.
 ROUNDING = 1e-15
 # A matrix is kept while each step leaves at most this share of the gap: less forms more matrices.
 REUSE = 0.01
-# In Hessian products: a matrix this cheap is formed at once, and no iterative solve costs more than the most.
-CHEAP_MATRIX, MOST_PRODUCTS = 20.0, 300.0
+# What an iterative solve usually costs, in Hessian products, with and without coordinate descent. A cheaper
+# matrix is formed at once. No such solve may cost more than the most, after which the model is renewed.
+USUAL_DESCENT, USUAL_PRODUCTS, MOST_PRODUCTS = 5.0, 30.0, 300.0
 # The most variables for which a matrix is made from one Hessian product each.
 LARGEST_MATRIX = 2000
 # Damping falls by this factor after a whole step. Above the limit, the quadratic is no guide to the gap.
 DAMPING_FALL, DAMPING_LIMIT = 30.0, 1e-6
 
 
-class _Memory(NamedTuple):
+class Memory(NamedTuple):
     variables: Array
+    start: Iterate
     matrix: Array | None
     """The Hessian on `variables`, here or at an earlier point. None after an iterative solve."""
     fall: float
@@ -76,7 +80,7 @@ class ProximalNewton:
     def __post_init__(self) -> None:
         check_count("working_set", self.working_set)
 
-    def direction(self, state: _Memory | None, position: Position) -> Direction:
+    def direction(self, state: Memory | None, position: Position) -> Direction:
         x, gradient, weights = _on_host(position.x), _on_host(position.gradient), _weights(position)
         errors = abs(violation(x, gradient, weights))
         if not 0 < errors.max() < math.inf:
@@ -84,34 +88,57 @@ class ProximalNewton:
             return Direction(namespace(position.x).zeros_like(position.x), state, 1.0, {"gap": gap})
 
         damping, solution = _damping(state, position.last_step), None
+
+        def model_on(variables: Array) -> Quadratic:
+            return Quadratic(Iterate(x[variables], gradient[variables]), weights[variables], damping)
+
         if state is not None and state.matrix is not None and _covers(state.variables, x, errors):
-            variables = state.variables
-            model = Quadratic(Iterate(x[variables], gradient[variables]), weights[variables], damping)
-            solution = solve_exactly(model, state.matrix)
-        # Before any step, a state comes from the run on a neighbouring problem, whose last fall says nothing.
-        if state is None or solution is None or (position.last_step and solution.fall > REUSE * state.fall):
-            variables = self._choose(x, gradient, weights, bounded=state is None or state.matrix is not None)
-            model = Quadratic(Iterate(x[variables], gradient[variables]), weights[variables], damping)
-            solution = _minimize(model, position, variables)
+            variables, model = state.variables, model_on(state.variables)
+            solution = solve_exactly(model, _updated(state.matrix, state.start, model.start))
+        if state is None or solution is None or solution.fall > REUSE * state.fall:
+            variables = self._choose(x, gradient, weights, squared=state is None or state.matrix is not None)
+            solution = _minimize(model := model_on(variables), position, variables)
 
         vector = np.zeros_like(x)
         vector[variables] = solution.x - x[variables]
         # Only a whole step leaves exact zeros, so no other point is called a solution while it lacks some.
         untidy = position.last_step != 1 and bool(np.any((solution.x == 0) & (x[variables] != 0)))
         trusted = solution.finished and damping <= DAMPING_LIMIT and not untidy
-        gap = _gap(solution, x, errors, weights, variables) if trusted else math.inf
-        memory = _Memory(variables, solution.matrix, solution.fall, damping)
+        gap = _gap(solution, position.value, errors, weights, variables) if trusted else math.inf
+        memory = Memory(variables, model.start, solution.matrix, solution.fall, damping)
         return Direction(like(vector, position.x), memory, 1.0, {"gap": gap, "working_set": len(variables)})
 
-    def _choose(self, x: Array, gradient: Array, weights: Array, bounded: bool) -> Array:
-        """The working set, in rising order. If `bounded` it at most doubles, as a matrix costs its square."""
+    def _choose(self, x: Array, gradient: Array, weights: Array, squared: bool) -> Array:
+        """The working set, in rising order. `squared` says that its cost may be that of a matrix."""
         pressure = np.where((x != 0) | (weights == 0), math.inf, abs(gradient) / weights)
         held = int(np.count_nonzero(pressure == math.inf))
-        more = 2 * (int(np.count_nonzero(pressure > 1)) - held)
-        count = held + max(min(more, held) if bounded else more, int(self.working_set))
-        if count >= len(x) * (3 / 4 if bounded else 1):
+        more = held if squared else 2 * (int(np.count_nonzero(pressure > 1)) - held)
+        count = held + max(more, int(self.working_set))
+        if count >= len(x) / 2:  # The rest cost less than picking these out, now and at later steps.
             return np.arange(len(x))
         return np.sort(np.argpartition(-pressure, count)[:count])
+
+
+def foreseen(state: Memory, weights: Array) -> tuple[Array, Memory]:
+    """The minimizer under other weights that the last matrix predicts, and the state to start there with."""
+    model = Quadratic(state.start, weights[state.variables], state.damping)
+    with np.errstate(all="ignore"):
+        solution, x = solve_exactly(model, state.matrix), np.zeros_like(weights)
+    x[state.variables] = solution.x
+    return x, state._replace(fall=solution.fall)
+
+
+def _updated(matrix: Array, last: Iterate, now: Iterate) -> Array:
+    """The BFGS update, by which a kept matrix learns the curvature along the last step."""
+    move, change = now.x - last.x, now.gradient - last.gradient
+    image = matrix @ move
+    expected, found = float(move @ image), float(move @ change)
+    if (
+        not 0 < expected / 2 < found < 2 * expected
+    ):  # Either the step was all rounding, or the matrix is wrong.
+        return matrix
+    pair = np.array([change / math.sqrt(found), image / math.sqrt(expected)])
+    return matrix + (pair.T * [1, -1]) @ pair
 
 
 def _on_host(array: Array) -> Array:
@@ -156,7 +183,7 @@ def _covers(variables: Array, x: Array, errors: Array) -> bool:
     return bool(np.count_nonzero(wanted[variables]) == np.count_nonzero(wanted))
 
 
-def _damping(state: _Memory | None, last_step: float) -> float:
+def _damping(state: Memory | None, last_step: float) -> float:
     """The share of the Hessian's diagonal that is added to it. It grows while searches shorten the steps."""
     if state is None or not last_step:
         return SHIFT
@@ -169,26 +196,27 @@ def _minimize(model: Quadratic, position: Position, variables: Array) -> Solutio
     """Iterate until that has cost as much as the matrix would, and then form the matrix."""
     block = _block(position, variables)
     position.problem.count(block.passes)
-    if block.matrix_cost > CHEAP_MATRIX and block.product and block.diagonal:
+    usual = USUAL_DESCENT if block.descend else USUAL_PRODUCTS
+    if block.matrix_cost > usual and block.product and block.diagonal:
         solution = solve_roughly(model, block, position, min(block.matrix_cost, MOST_PRODUCTS))
         if solution.finished or block.matrix_cost == math.inf:
             return solution
     return solve_exactly(model, block.matrix())
 
 
-def _gap(solution: Solution, x: Array, errors: Array, weights: Array, variables: Array) -> float:
+def _gap(solution: Solution, value: float, errors: Array, weights: Array, variables: Array) -> float:
     """An estimate of f − f* that is small only if the model and the optimality conditions both say so.
 
-    With violations of at most r times the weights, convexity bounds the gap by about r·h(x). Near a
-    solution it is of the order of r²·h(x). That catches curvature which the model overstates.
+    With violations of at most r times the weights, duality bounds the relative gap by about r. Near a
+    solution it is of the order of r². That catches curvature which the model overstates.
     """
     inside = float(errors[variables] @ errors[variables])
     predicted = SAFETY * solution.fall * float(errors @ errors) / inside if inside else math.inf
-    # What the gradient changes by when x is rounded is no violation.
+    # What the gradient changes by when x and the terms of f are rounded is no violation.
     roots, errors = np.sqrt(solution.diagonal), errors.copy()
-    errors[variables] -= ROUNDING * roots * float(roots @ abs(x[variables]))
+    errors[variables] -= ROUNDING * roots * (float(roots @ abs(solution.x)) + math.sqrt(abs(value)))
     ratio = float(np.max(errors / weights, where=weights > 0, initial=0.0))
-    return max(predicted, ratio**2 * float(weights @ abs(x)))
+    return max(predicted, (ratio / LENIENCE) ** 2 * abs(value))
 
 
 @dataclass(frozen=True)

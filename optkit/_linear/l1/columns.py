@@ -11,6 +11,10 @@ from optkit._linear.l1 import kernels
 from optkit._linear.model import Model
 from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import HostArray, Rows, curvature_of
+from optkit._support.threads import get_num_threads, map_in_order
+
+# The entries that are worth handing to another thread.
+RUN_ENTRIES = 100_000
 
 # The one copy of X by columns, which lasts as long as its rows do, and is not pickled with them.
 _copies: "WeakKeyDictionary[Rows, tuple[HostArray, HostArray, HostArray]]" = WeakKeyDictionary()
@@ -24,7 +28,7 @@ class Columns:
     ) -> None:
         self._model, self._plain, self._columns, self._x, self._ridge = model, plain, columns, x, ridge
 
-    @property
+    @cached_property
     def entries(self) -> float:
         if len(self._columns) == self._plain.shape[1]:
             return self._plain.entries
@@ -66,7 +70,7 @@ class Columns:
     @cached_property
     def _moments(self) -> tuple[HostArray, HostArray]:
         first, second = np.full((2, len(self._x)), self._curvatures.sum())
-        kernels.moments(self._matrix, self._columns, self._curvatures, first, second)
+        self._for_each_column(kernels.moments, self._curvatures, first, second)
         return first, second
 
     def _times(self, vector: HostArray) -> HostArray:
@@ -76,8 +80,17 @@ class Columns:
 
     def _gathered(self, pulls: HostArray) -> HostArray:
         out = np.full(len(self._x), pulls.sum())
-        kernels.dots(self._matrix, self._columns, pulls, out)
+        self._for_each_column(kernels.dots, pulls, out)
         return out
+
+    def _for_each_column(self, kernel: Any, vector: HostArray, *outputs: HostArray) -> None:
+        """Run a kernel that writes one number for each column. The threads take runs of columns."""
+        matrix, count = self._matrix, len(self._columns)
+        runs = min(int(self.entries // RUN_ENTRIES) + 1, 4 * get_num_threads())
+        parts = [slice(count * i // runs, count * (i + 1) // runs) for i in range(runs)]
+        map_in_order(
+            lambda own: kernel(matrix, self._columns[own], vector, *(out[own] for out in outputs)), parts
+        )
 
 
 def _unsigned(indices: HostArray) -> Any:

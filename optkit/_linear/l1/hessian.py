@@ -47,12 +47,12 @@ def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: 
     gram = BLAS_TIME * n * count**2
     if not model.outputs:
         gram = min(gram, SCATTER_TIME * (share * entries) ** 2 / n)
-    gram += PICKING_TIME * entries * (share < 1)
+    quickest = narrow if sweeps is None or model.outputs else sweeps
+    gram += PICKING_TIME * entries * (share < 1 and quickest is sweeps)
     remote = isinstance(rows, BlockRows) and rows.store.rounds is not None
     product = ENTRY_TIME * (share * entries + 10 * n) * (model.outputs or 1)
     cost = (gram + 2 * BLAS_TIME * count**3) / (product + (ROUND_TIME if remote else CALL_TIME))
     fits = count**2 <= max(MATRIX_ENTRIES, MATRIX_SHARE * entries)
-    quickest = narrow if sweeps is None or model.outputs else sweeps
     return HessianBlock(
         matrix=narrow.matrix,
         matrix_cost=cost if fits else math.inf,
