@@ -2,7 +2,7 @@
 
 python -m benchmarks.linear [SUITE ...] [--only TEXT ...] [--repeats N] [--calibrate | --alone]
 
-The suites "libsvm" and "hinge" read the folder that OPTKIT_DATA names. The optima and the peers' tolerances
+The suites "libsvm", "hinge" and "l1" read the folder that OPTKIT_DATA names. The optima and the peers' tolerances
 are kept with the cached data (see `benchmarks.datasets`); delete a row's file there to find them again.
 """
 
@@ -14,7 +14,7 @@ from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
-from benchmarks import datasets, linear_glm
+from benchmarks import datasets, linear_glm, linear_l1
 from benchmarks.linear_race import calibrate, race
 from benchmarks.linear_task import Task
 
@@ -54,6 +54,8 @@ SUITES: dict[str, Suite] = {
     },
     "glm": linear_glm.SUITE,
     "glm-relatives": linear_glm.RELATIVES,
+    "l1": linear_l1.SUITE,
+    "l1-relatives": linear_l1.RELATIVES,
     "libsvm": {
         **libsvm("a9a", "none", *SMOOTH),
         **libsvm("ijcnn1", "none", *SMOOTH),

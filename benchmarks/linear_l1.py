@@ -51,14 +51,18 @@ class L1Task(Task):
         return self.value(x)
 
     def peers(self) -> dict[str, Peer]:
+        """glum and the Gram matrix need few columns."""
         narrow = self.X.shape[1] < 5000
         if self.loss == "squared":
-            peers: dict[str, Peer] = {"scikit-learn": scikit_learn, "skglm": skglm, "celer": celer}
-            peers = {"scikit-learn, Gram": partial(scikit_learn, gram=True), **peers} if narrow else peers
-        else:
-            peers = {"LIBLINEAR -s 6": partial(linear_peers.liblinear, 6), "skglm": skglm, "celer": celer}
-            peers = {"glum": glum, **peers} if narrow else peers
-        return peers | ({"glum": glum} if narrow else {}) | {"Cyanure": cyanure}
+            first = {"scikit-learn, Gram": partial(scikit_learn, gram=True)} if narrow else {}
+            return {**first, "skglm": skglm, "celer": celer, "scikit-learn": scikit_learn}
+        liblinear = partial(linear_peers.liblinear, 6)
+        return {
+            **({"glum": glum} if narrow else {}),
+            "LIBLINEAR -s 6": liblinear,
+            "Cyanure": cyanure,
+            "skglm": skglm,
+        }
 
     def _gradient(self, z: Any) -> tuple[Any, Any]:
         slopes = 2 * (z - self.y) if self.loss == "squared" else -self.y * expit(-self.y * z)
@@ -92,35 +96,32 @@ def skglm(task: L1Task) -> Solver:
             kind(_alpha(task), tol=tolerance, fit_intercept=False, max_iter=200).fit(A, task.y).coef_.ravel()
         )
 
-    kind(_alpha(task), fit_intercept=False, max_iter=2).fit(A[:200].copy(), task.y[:200])  # It compiles.
+    kind(_alpha(task), fit_intercept=False, tol=1e-3).fit(A[:200].copy(), task.y[:200])  # It compiles.
     return solve
 
 
 def celer(task: L1Task) -> Solver:
-    from celer import Lasso, LogisticRegression
+    from celer import Lasso
 
     A = _by_columns(task)
-    kind = partial(Lasso, _alpha(task)) if task.loss == "squared" else partial(LogisticRegression, C=task.C)
-    return lambda tol: kind(tol=tol, fit_intercept=False).fit(A, task.y).coef_.ravel()
+    return lambda tol: Lasso(_alpha(task), tol=tol, fit_intercept=False).fit(A, task.y).coef_
 
 
 def glum(task: L1Task) -> Solver:
     from glum import GeneralizedLinearRegressor
 
-    A, (family, y) = (
-        _by_columns(task),
-        ("normal", task.y) if task.loss == "squared" else ("binomial", task.y > 0),
-    )
-    common = {"family": family, "alpha": _alpha(task), "l1_ratio": 1, "fit_intercept": False}
-    return lambda tol: GeneralizedLinearRegressor(gradient_tol=tol, **common).fit(A, 1.0 * y).coef_
+    A, y = _by_columns(task), 1.0 * (task.y > 0)
+    common = {"family": "binomial", "alpha": task.l1, "l1_ratio": 1, "fit_intercept": False}
+    return lambda tol: GeneralizedLinearRegressor(gradient_tol=tol, **common).fit(A, y).coef_
 
 
 def cyanure(task: L1Task) -> Solver:
-    from cyanure.estimators import Classifier, Regression
+    from cyanure.estimators import Classifier
 
-    kind = partial(Regression, "square") if task.loss == "squared" else partial(Classifier, "logistic")
     A, common = task.A, {"fit_intercept": False, "verbose": False, "n_threads": THREADS, "safe": False}
-    return lambda tol: kind("l1", lambda_1=_alpha(task), tol=tol, **common).fit(A, task.y).coef_.ravel()
+    return lambda tol: (
+        Classifier("logistic", "l1", lambda_1=task.l1, tol=tol, **common).fit(A, task.y).coef_.ravel()
+    )
 
 
 @cache
@@ -147,3 +148,9 @@ SUITE = {
     **_rows("fashion", datasets.fashion, "squared", 0.01, 0.0001),
     **_rows("reviews", datasets.reviews, "squared", 0.02, 0.001),
 }
+RELATIVES = {
+    **_rows("w8a", partial(_libsvm, "w8a"), "logistic", 0.01, None),
+    **_rows("ijcnn1", partial(_libsvm, "ijcnn1"), "squared", 0.01, 0.0001),
+    **_rows("word pairs", partial(datasets.reviews, ngrams=2, min_df=3), "logistic", 0.05, None),
+}
+"""Data on which nothing was tuned."""

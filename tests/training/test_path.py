@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from sklearn.linear_model import lars_path
-from tests.linear.test_l1 import text, unscaled
 
 from optkit import LinearObjective, minimize, regularization_path
+from tests.linear.test_l1 import text, unscaled
 from tests.linear_problems import classification
 
 
