@@ -2,11 +2,10 @@
 
 import io
 import math
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
-from optkit._cli.output import Output
+from optkit._cli.output import outputs_in
 from optkit._run.outcomes import Outcome
 from optkit._support.extras import require
 from optkit._training.optimum import Optimum
@@ -90,11 +89,8 @@ class Folder:
     """The output folder. Its files are checked before the runs, and written after each loss."""
 
     def __init__(self, path: str, losses: Sequence[str], source: str) -> None:
-        if not path or (os.path.exists(path) and not os.path.isdir(path)):
-            raise ValueError(f"the output {path!r} is not a folder; give the name of one, or a new name")
-        os.makedirs(path, exist_ok=True)
         self.names = [_TRACES, *(pattern.format(loss) for loss in losses for pattern in _PLOTS)]
-        self._outputs = {name: Output(os.path.join(path, name), [source]) for name in self.names}
+        self._outputs = outputs_in(path, self.names, [source])
         self._rows = [_HEADER]
 
     def add(self, comparison: Comparison) -> None:

@@ -6,7 +6,7 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, NoReturn
@@ -71,6 +71,14 @@ class Output:
     def _failure(self, error: OSError) -> OSError:
         cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
         return OSError(f"cannot write {self._name}: {cause}")
+
+
+def outputs_in(folder: str, names: Iterable[str], inputs: Sequence[str | None]) -> dict[str, Output]:
+    """A destination for each name, in a folder that is made if need be."""
+    if not folder or (os.path.exists(folder) and not os.path.isdir(folder)):
+        raise ValueError(f"the output {folder!r} is not a folder; give the name of one, or a new name")
+    os.makedirs(folder, exist_ok=True)
+    return {name: Output(os.path.join(folder, name), inputs) for name in names}
 
 
 def _encoded(contents: Iterable[str | bytes], to_terminal: bool = False) -> Iterator[bytes]:

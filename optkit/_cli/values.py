@@ -22,6 +22,7 @@ def _number(kind: type, accepts: Callable[[float], bool], description: str) -> C
 
 positive = _number(float, lambda value: value > 0, "a number above zero")
 non_negative = _number(float, lambda value: value >= 0, "a number that is zero or more")
+share = _number(float, lambda value: 0 < value < 1, "a number between 0 and 1")
 count = _number(int, lambda value: value > 0, "a whole number above zero")
 seed = _number(int, lambda value: value >= 0, "a whole number that is zero or more")
 

@@ -96,8 +96,13 @@ class Cells:
             self.warn(at, f"{reading}; give --date-order mdy to confirm that, or --date-order dmy")
         return moments
 
-    def without_strays(self, values: NDArray[np.float64], at: int, what: str) -> NDArray[np.float64]:
-        """The values, with a warning and NaN for each cell that is not `what` it should be."""
+    def without_strays(
+        self, values: NDArray[np.float64], at: int, what: str, has_gaps: bool = False
+    ) -> NDArray[np.float64]:
+        """The values, with a warning and NaN for each cell that is not `what` it should be.
+
+        Some cell must be right, unless training found that the column `has_gaps`, which one word may mark.
+        """
         if not (strays := np.isinf(values)).any():
             return values
         words, rows = self.words[at], np.flatnonzero(strays)
@@ -110,7 +115,7 @@ class Cells:
                     f"{cause}; mend it, or in training see --decimal and --categorical", row, at
                 )
         cell = quote(words.pick(words.codes[rows[:1]])[0].strip())
-        if not np.isfinite(values).any():
+        if not np.isfinite(values).any() and not (has_gaps and len(codes) == 1):
             raise self.table.error(f"{cell} is not a {what}, and nor is any cell of its column", rows[0], at)
         others = f", like {len(rows) - 1:,} more such cells" * (len(rows) > 1)
         found = f"has {cell} on line {self.table.lines[rows[0]]}, which is not a {what}"

@@ -20,7 +20,7 @@ _WEEKDAY, _DAY, _YEAR = r"(?:[a-z]{3,9},? )?", r"(?P<d>\d\d?)(?:st|nd|rd|th|\.)?
 _FORMS = [
     re.compile(form, re.IGNORECASE | re.ASCII)
     for form in (
-        r"(?P<y>\d{4})([-/.])(?P<m>\d\d?|[a-z]+)(?:\2(?P<d>\d\d?))?",
+        r"(?P<y>\d{4})([-/. ])(?P<m>\d\d?|[a-z]+)(?:\2(?P<d>\d\d?))?",
         r"(?P<y>(?:19|20)\d\d)(?P<m>\d\d)(?P<d>\d\d)(?:T\d{6}Z?)?",
         rf"(?P<first>\d\d?)([-/]|\.(?=\d\d\.|\d\.\d{{4}}))(?P<second>\d\d?)\2{_YEAR}",
         rf"{_WEEKDAY}{_DAY}[-/ ]?(?P<m>[a-z]+)[-/ .,]*{_YEAR}",

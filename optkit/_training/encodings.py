@@ -49,7 +49,7 @@ class Number:
     unit: str = ""
 
     def read(self, cells: Cells, at: int, day_first: bool | None) -> NDArray[np.float64]:
-        return cells.without_strays(cells.numbers(at, self.unit), at, "number")
+        return cells.without_strays(cells.numbers(at, self.unit), at, "number", self.indicator)
 
     def suffixes(self) -> list[str]:
         """What each feature's name adds to the name of the column."""
@@ -70,7 +70,9 @@ class Date(Number):
     day_first: bool | None = None
 
     def read(self, cells: Cells, at: int, day_first: bool | None) -> NDArray[np.float64]:
-        return cells.without_strays(cells.moments(at, day_first, self.day_first).days, at, "date")
+        return cells.without_strays(
+            cells.moments(at, day_first, self.day_first).days, at, "date", self.indicator
+        )
 
     def suffixes(self) -> list[str]:
         parts = [

@@ -1,4 +1,4 @@
-"""Choosing an encoding for each column of a training file. docs/command-line.md states the rules."""
+"""Choosing an encoding for each column of a training file. docs/tables.md states the rules."""
 
 import re
 from collections import Counter
@@ -11,6 +11,7 @@ from optkit._training.cells import Cells, amount
 from optkit._training.dates import PARTS, read_moments
 from optkit._training.encodings import Category, Date, Encoding, Ignored, Number
 from optkit._training.spelling import fold, split_unit, unify
+from optkit._training.task import MOST_CLASSES
 from optkit.io import _cells
 from optkit.io._errors import quote
 
@@ -67,14 +68,20 @@ def _guess(cells: Cells, at: int, kind: str | None) -> tuple[str, str]:
     unit = _unit(probe)
     numbers = [cell for cell in probe if any(amount(cell, mark, unit) is not None for mark in ".,")]
     if kind or (numbers and 2 * len(numbers) >= len(probe)):
-        others = set(probe).difference(numbers)
-        if kind or len(others) <= len(set(numbers)):
+        others = Counter(probe) - Counter(numbers)
+        if kind or not _are_codes(others, len(set(numbers))):
             return kind or Number.kind, unit
-        found = f"has numbers, but more kinds of words, such as {quote(min(others))}"
+        found = f"has several words among its numbers, such as {quote(min(others))}"
         cells.warn(at, f"{found}, so it was read as categories; --categorical or --numeric settles that")
     elif probe and 2 * np.isfinite(read_moments(probed).days).sum() > len(probe):
         return Date.kind, ""
     return Category.kind, ""
+
+
+def _are_codes(words: Counter[str], distinct_numbers: int) -> bool:
+    """Whether the words among a column's numbers are values of their own, as J, Q and K are in cards."""
+    recur = len(words) > 1 and min(words.values()) > 1 and distinct_numbers <= MOST_CLASSES
+    return recur or len(words) > distinct_numbers
 
 
 def _unit(probe: list[str]) -> str:

@@ -32,11 +32,25 @@ def train(
     X, columns, scaling = prepare(data, scale)
     # `Scaling` relies on the intercept being free of the penalty.
     fitted = fit(X, task.targets(data.y), solver, loss=task.loss, l2=l2, l1=l1, observer=observer)
-    weights, intercepts = fitted.weights, fitted.intercepts
+    return make_model(data, task, columns, scaling, fitted.weights, fitted.intercepts, l2=l2, l1=l1), fitted
+
+
+def make_model(
+    data: Dataset,
+    task: Task,
+    columns: NDArray[np.intp] | None,
+    scaling: Scaling,
+    weights: NDArray[Any],
+    intercepts: NDArray[Any],
+    *,
+    l2: float,
+    l1: float,
+) -> TrainedModel:
+    """The model whose weights were fitted to what `prepare` returned."""
     if len(weights) == 2:  # Under softmax, only the difference between two classes' scores counts.
         weights, intercepts = np.diff(weights, axis=0), np.diff(intercepts)
     parameters = Parameters(columns, scaling, weights, intercepts)
-    return TrainedModel(task.loss, l2, task.labels, data.schema, parameters, l1), fitted
+    return TrainedModel(task.loss, l2, task.labels, data.schema, parameters, l1)
 
 
 def prepare(data: Dataset, scale: str) -> tuple[Any, NDArray[np.intp] | None, Scaling]:

@@ -50,10 +50,8 @@ def _blocks(file: IO[bytes]) -> Iterator[tuple[int, int, int]]:
     while more := file.read(_WINDOW):
         data += more
         ends = set(_find(_END_MARKER, data))
-        marks = sorted(ends.union(_find(_BLOCK_MARKER, data)))
-        if not marks or len(data) > 2 * _WINDOW:
-            raise _IrregularStream
-        if file.tell() == len(more) and marks[0] != 8 * len(_HEADER):
+        marks, is_first = sorted(ends.union(_find(_BLOCK_MARKER, data))), file.tell() == len(more)
+        if not marks or len(data) > 2 * _WINDOW or (is_first and marks[0] != 8 * len(_HEADER)):
             raise _IrregularStream
         for start, stop in pairwise(marks):
             if start not in ends:

@@ -40,8 +40,7 @@ class _Sample:
     """The first records of a file. The later half of them shows what a row of data looks like."""
 
     def __init__(self, path: FilePath, records: list[Record]) -> None:
-        self.path = path
-        self.records = records
+        self.path, self.records = path, records
         later = records[len(records) // 2 :]
         self.width = Counter(len(record.cells) for record in reversed(later)).most_common(1)[0][0]
         columns = zip(*(record.cells for record in later if len(record.cells) == self.width), strict=True)

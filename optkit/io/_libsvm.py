@@ -86,8 +86,7 @@ def parse_libsvm(
 
 
 def _parse(parser: LineParser, blocks: Iterator[Block]) -> Iterator[Rows]:
-    first: list[Block] = []
-    size = 0
+    first, size = list[Block](), 0
     for block in blocks:
         first.append(block)
         size += len(block.text)

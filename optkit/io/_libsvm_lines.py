@@ -110,10 +110,8 @@ def _label(token: bytes) -> float:
     if b":" in token:
         raise _BadToken(f"the line starts with {quote(token)} where a label should be")
     if b"," in token:
-        raise _BadToken(
-            f"the label {quote(token)} has a comma; CSV, decimal commas and several labels a row "
-            "are not read as LIBSVM"
-        )
+        others = "CSV, decimal commas and several labels a row"
+        raise _BadToken(f"the label {quote(token)} has a comma; {others} are not read as LIBSVM")
     return _number(token, "the label", token)
 
 

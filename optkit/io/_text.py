@@ -39,8 +39,7 @@ def read_blocks(
     path: FilePath, encoding: str | None = None, skip_lines: Collection[int] = ()
 ) -> Generator[Block, None, None]:
     """Yield the lines of a file, with `skip_lines` emptied. A byte-order mark overrides `encoding`."""
-    line, limit = 1, LINE_BYTES.value
-    unfinished: list[bytes] = []
+    line, limit, unfinished = 1, LINE_BYTES.value, list[bytes]()
     for piece in _with_line_feeds(_as_utf8(path, read_pieces(path), encoding)):
         stop = piece.rfind(b"\n") + 1
         if sum(map(len, unfinished)) + (piece.find(b"\n") if stop else len(piece)) > limit:

@@ -90,9 +90,10 @@ def test_a_stray_word_among_numbers_is_missing_and_the_warning_gives_its_line(co
     assert (encoding.kind, encoding.indicator, encoding.fill) == ("number", True, pytest.approx(2))
 
 
-def test_one_number_among_several_codes_is_a_category_with_a_warning(column):
+@pytest.mark.parametrize("cells", ["0000000ab", "234567JQ" * 2])
+def test_numbers_among_several_codes_are_categories_with_a_warning(column, cells):
     with pytest.warns(UserWarning, match="read as categories"):
-        assert column([*"0000000abab"]).schema.encodings[0] == Category(["0", "a", "b"])
+        assert column(cells).schema.encodings[0] == Category(sorted(set(cells)))
 
 
 def test_text_that_starts_below_the_first_rows_is_still_a_category(column):
@@ -243,3 +244,11 @@ def test_a_target_with_a_unit_is_a_quantity_only_if_it_has_many_values(write):
 
 def test_a_first_row_whose_only_number_is_absent_is_not_taken_for_a_header(write):
     assert len(read_dataset(write("f,,no\nm,1,yes\nf,2,no\nm,3,yes\n")).y) == 4
+
+
+def test_a_lone_stray_word_at_prediction_is_a_gap_but_a_column_of_words_is_an_error(write):
+    schema = read_dataset(write(PEOPLE)).schema
+    with pytest.warns(UserWarning, match="'trace' on line 2"):
+        assert dense(read_like(write("sex,age\nf,trace\n"), schema).X).tolist() == [[1, 0, 6, 1]]
+    with pytest.raises(DataFileError, match="nor is any cell"):
+        read_like(write("sex,age\nf,old\nm,young\n"), schema)
