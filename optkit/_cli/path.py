@@ -78,7 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not path.success:
         warnings.warn(f"not every fit converged. {path.message}", stacklevel=1)
 
-    rows, lines = [], [f"{'l1':>10}{'weights':>9}"]
+    rows, lines = list[dict[str, Any]](), [f"{'l1':>10}{'weights':>9}"]
     for l1, x, objective in zip(path.l1.tolist(), path.x, path.fun.tolist(), strict=True):
         weights, intercepts = np.atleast_2d(x)[:, :-1], np.atleast_2d(x)[:, -1]
         model = make_model(data, task, columns, scaled, weights, intercepts, l2=arguments.l2, l1=l1)
