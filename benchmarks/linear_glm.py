@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import cho_factor, cho_solve
 from scipy.special import logsumexp, xlogy
 
 from benchmarks import datasets
@@ -18,11 +19,14 @@ from optkit.io import read_libsvm
 
 class _Proven(Task):
     def optimum(self) -> float:
-        """optkit's tightest value, which the task's own gradient and strong convexity must prove optimal."""
-        value, gradient = self._value_and_gradient(self.fit(gap_tol=self.gap / 1e4).x)
+        """The value at `_best`, which the task's own gradient and strong convexity must prove optimal."""
+        value, gradient = self._value_and_gradient(self._best())
         if np.vdot(gradient, gradient) / (4 * self.l2) > self.gap / 100 * value:
             raise RuntimeError("strong convexity does not prove the reference optimal")
         return value
+
+    def _best(self) -> Any:
+        return self.fit(gap_tol=self.gap / 1e4).x
 
 
 class Softmax(_Proven):
@@ -53,6 +57,16 @@ class Poisson(_Proven):
         peers: dict[str, Peer] = {**first, "scikit-learn lbfgs": partial(poisson_regressor, "lbfgs")}
         peers |= {f"glum {name}": partial(glum, name) for name in ("lbfgs", "irls-ls", "irls-cd")}
         return peers | {"scikit-learn newton-cholesky": partial(poisson_regressor, "newton-cholesky")}
+
+    def _best(self) -> Any:
+        """optkit's answer, polished by Newton steps with the Hessian there."""
+        x, A = self.fit().x, scipy.sparse.csr_matrix(self.A)
+        hessian = (A.T @ A.multiply(np.exp(A @ x)[:, None] / len(self.y))).toarray(order="F")
+        hessian[np.diag_indices(len(x))] += 2 * self.l2
+        factor = cho_factor(hessian, overwrite_a=True)
+        for _ in range(10):
+            x = x - cho_solve(factor, self._value_and_gradient(x)[1], check_finite=False)
+        return x
 
     def _value_and_gradient(self, x: Any) -> tuple[float, Any]:
         z, y = self.A @ x, self.y

@@ -131,6 +131,15 @@ def test_a_start_whose_classes_do_not_sum_to_zero_reaches_the_same_weights(hessi
     np.testing.assert_allclose(warm.x[:, :-1], cold.x[:, :-1], atol=1e-5)
 
 
+def test_a_class_that_separates_leaves_the_others_their_optimum_without_a_penalty(hessian):
+    X, y = classes()
+    X[y == 0, 0] += 20
+    result = minimize(LinearObjective(X, y, "softmax", 0))
+    rest = minimize(LinearObjective(X[y > 0], y[y > 0], "softmax", 0))
+    assert result.success
+    assert result.fun == pytest.approx(rest.fun * np.mean(y > 0), rel=1e-9)
+
+
 def test_many_rows_are_sampled():
     X, y = classes(n=40_000, count=3)
     result = minimize(LinearObjective(X, y, "softmax"))

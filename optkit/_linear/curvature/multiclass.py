@@ -28,6 +28,9 @@ WHOLE_COST, WHOLE_COST_UNPENALIZED = 10.0, 200.0
 # A curvature above this share of its class's mean enters the class's block as it is; see `_Split`. Less
 # makes better blocks from more rows. At this share, they all cost about as much as three Gram matrices.
 MAJOR_SHARE, SPLIT_GRAMS = 0.5, 3
+# No class's curvature counts as less than this share of all classes'. That of a class which separates from
+# the rest fades away, and would otherwise turn the others' rounding errors into huge steps.
+LEAST_SHARE = 1e-13
 
 Solve = Callable[[Array], Array]
 
@@ -56,7 +59,8 @@ def factor(model: Model, point: Point, heading: Array | None, share: float) -> C
 
 
 def diagonal(model: Model, point: Point) -> Curvature:
-    first, second = (model.scale * moment for moment in model.rows.moments(model.loss, model.extend(point.x)))
+    xp, moments = namespace(point.x), model.rows.moments(model.loss, model.extend(point.x))
+    first, second = (model.scale * (moment + LEAST_SHARE * xp.sum(moment, axis=0)) for moment in moments)
     parts = [CentredDiagonal(model, first[k, :], second[k, :]) for k in range(model.outputs)]
     return _by_class(model, parts, [part.bound for part in parts])
 
@@ -162,9 +166,11 @@ def _ridge(model: Model, point: Point) -> HostArray:
 
 
 def _with_penalty(model: Model, blocks: HostArray, point: Point) -> HostArray:
-    """The parameters' part of `blocks`, to which the penalty's curvature is added in place."""
+    """The parameters' part of `blocks`, after adding the penalty's curvature and the floor in place."""
     diagonal = np.arange(model.size)
-    blocks[:, diagonal, diagonal] += _ridge(model, point)
+    blocks[:, diagonal, diagonal] += _ridge(model, point) + LEAST_SHARE * blocks[:, diagonal, diagonal].sum(
+        axis=0
+    )
     return blocks[:, : model.size, : model.size]
 
 
