@@ -103,6 +103,17 @@ def inner(a: Array, b: Array) -> float:
     return dot(xp.reshape(a, (-1,)), xp.reshape(b, (-1,)))
 
 
+def inners(*pairs: tuple[Array, Array]) -> list[float]:
+    """`inner` of each pair, with one matrix product and a single wait on a device."""
+    if type(pairs[0][0]) is np.ndarray:
+        return [inner(a, b) for a, b in pairs]
+    xp, arrays = namespace(pairs[0][0]), [array for pair in pairs for array in pair]
+    distinct = {id(array): array for array in arrays}
+    stack, places = xp.reshape(xp.stack(list(distinct.values())), (len(distinct), -1)), list(distinct)
+    rows = [places.index(id(array)) for array in arrays]
+    return to_host(stack @ stack.T)[rows[::2], rows[1::2]].tolist()  # type: ignore[no-any-return]
+
+
 def norm(vector: Array) -> float:
     return math.sqrt(dot(vector, vector))
 

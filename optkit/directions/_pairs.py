@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from optkit._support.arrays import dot, epsilon, like, namespace, to_host
+from optkit._support.arrays import dot, epsilon, fetched, like, namespace, to_host
 from optkit.protocols import Array
 
 
@@ -52,14 +52,24 @@ class Pairs(NamedTuple):
         If y is the change to `gradient` from one whose projection was `before`, a read of the rows is saved.
         """
         rows, inverse, yy, diagonal, precision, seen, _ = self
-        sy, spread = dot(s, y), dot(y, scaled_y)
-        if not (trusted(sy, dot(s, s), spread if scaled_y is y else dot(y, y), precision) and spread > 0):
-            return self, self.project(gradient)
+        if type(rows) is np.ndarray:
+            sy, ss, spread, known = dot(s, y), dot(s, s), dot(y, scaled_y), None
+            length = spread if scaled_y is y else dot(y, y)
+        else:  # Two matrix products give all the numbers below, for one wait.
+            new = namespace(s).stack([s, scaled_y, gradient, y])
+            own, known = fetched(new @ new.T, new[2:, :] @ rows.T)
+            (ss, _, _, sy), spread, length = own[0].tolist(), float(own[1, 3]), float(own[3, 3])
+        if not (trusted(sy, ss, length, precision) and spread > 0):
+            return self, self.project(gradient) if known is None else known[0]
         slot = seen % len(diagonal)
         rows[2 * slot, ...] = s
         rows[2 * slot + 1, ...] = scaled_y
-        projection = self.project(gradient)
-        products = self.project(y) if before is None else projection - before
+        if known is None:
+            projection = self.project(gradient)
+            products = self.project(y) if before is None else projection - before
+        else:
+            projection, products = known
+            projection[2 * slot : 2 * slot + 2] = own[:2, 2]
         products[2 * slot], products[2 * slot + 1] = 0.0, spread
         column = inverse.dot(products[::2])
         column *= -1 / sy

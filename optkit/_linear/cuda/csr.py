@@ -83,6 +83,38 @@ _ROW_GRAM = Kernel(
     out[i] = total;
     """,
 )
+_LENGTHS = Kernel(
+    "csr_lengths",
+    "raw P indptr, raw int64 picks",
+    "raw int64 out",
+    "out[i] = i ? indptr[picks[i - 1] + 1] - indptr[picks[i - 1]] : 0;",
+)
+_GATHER = Kernel(
+    "csr_gather",
+    f"{_MATRIX}, raw int64 picks, raw int64 starts, int64 lanes",
+    "raw T new_data, raw I new_indices, raw P new_indptr",
+    """
+    const place lane = i % lanes, row = i / lanes, first = starts[row], source = indptr[picks[row]];
+    for (place p = lane; p < starts[row + 1] - first; p += lanes) {
+        new_data[first + p] = data[source + p];
+        new_indices[first + p] = indices[source + p];
+    }
+    if (lane == 0) new_indptr[row + 1] = starts[row + 1];
+    if (i == 0) new_indptr[0] = 0;
+    """,
+)
+
+
+def take(X: DeviceCsr, picks: Array) -> DeviceCsr:
+    """Copies of the rows at `picks`. Their number of entries costs a wait."""
+    count, empty = picks.size, cupy().empty
+    _LENGTHS(count + 1, X.indptr, picks, lengths := empty(count + 1, picks.dtype))
+    starts = cupy().cumsum(lengths)
+    entries = int(starts[-1])
+    parts = empty(entries, X.dtype), empty(entries, X.indices.dtype), empty(count + 1, X.indptr.dtype)
+    lanes = lanes_in_row(entries // count, count)
+    _GATHER(count * lanes, X.data, X.indices, X.indptr, picks, starts, lanes, *parts)
+    return type(X)(*parts, X.shape[1])
 
 
 def times(X: DeviceCsr, vectors: Array) -> Array:

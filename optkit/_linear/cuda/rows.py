@@ -97,6 +97,9 @@ class FusedRows(ArrayRows):
 class FusedCsrRows(FusedRows, DeviceCsrRows):
     _products = csr
 
+    def _rows_at(self, index: Array) -> Any:
+        return csr.take(self.matrix, index)
+
 
 def cupy_rows(plain: ArrayRows) -> ArrayRows:
     """The same rows with our kernels, or `plain` if those do not work on its device."""
@@ -142,10 +145,10 @@ def _compare_products(
             host = scipy.sparse.csr_array(matrix)
             parts = zip((host.data, host.indices, host.indptr), dtypes, strict=True)
             matrix = CupyCsr(*[send(part.astype(dtype)) for part, dtype in parts], width=d)  # type: ignore[misc]
-        vector, coefficients = send(rng.random(d + 1)), send(rng.random(n))
+        vector, weights, picks = send(rng.random(d + 1)), send(rng.random(n)), rng.integers(n, size=n)
         answers = [
-            (rows.times(vector), *rows._moments(coefficients), rows._gram(coefficients), rows.row_gram())
-            for rows in (kind(matrix, coefficients, None) for kind in (ours, plain))
+            (rows.times(vector), *rows._moments(weights), rows._gram(weights), rows.row_gram())
+            for rows in (kind(matrix, weights, None).take(picks) for kind in (ours, plain))
         ]
         pairs += zip(*answers, strict=True)
     return pairs

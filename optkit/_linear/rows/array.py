@@ -45,11 +45,9 @@ class ArrayRows:
     def take(self, rows: HostArray) -> Self:
         xp = self._xp
         index = xp.asarray(np.array(rows, dtype=np.int64), device=self.y.device)
-        indexable = is_sparse(self.matrix) or xp is np  # NumPy's take copies an array that is not C-ordered.
         with self.running():
-            matrix = self.matrix[index] if indexable else xp.take(self.matrix, index, axis=0)
             weights = None if self.weights is None else xp.take(self.weights, index)
-            return type(self)(matrix, xp.take(self.y, index), weights)
+            return type(self)(self._rows_at(index), xp.take(self.y, index), weights)
 
     def sums(self, loss: Loss, x: Array) -> tuple[float, Array]:
         return self._sums_at(loss, self.times(x))
@@ -115,6 +113,11 @@ class ArrayRows:
                 row, column = (int(axis[0]) for axis in xp.nonzero(~xp.isfinite(block)))
                 return rows.start + row, column, float(block[row, column])
         return None
+
+    def _rows_at(self, index: Array) -> Any:
+        xp = self._xp
+        indexable = is_sparse(self.matrix) or xp is np  # NumPy's take copies an array that is not C-ordered.
+        return self.matrix[index] if indexable else xp.take(self.matrix, index, axis=0)
 
     def _blocks(self, split: bool = False) -> Iterator[tuple[slice, Any]]:
         return ((rows, self._widen(block)) for rows, block in self._views(split))
