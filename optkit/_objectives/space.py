@@ -70,7 +70,7 @@ class Space:
         """A copy for the caller, in the structure, shape and dtype of x0."""
         with device_of(vector):
             copy = self.deliver(namespace(vector).astype(vector, self.result_dtype, copy=True))
-        return self.structure.split(copy) if self.structure else self.shaped(copy)
+            return self.structure.split(copy) if self.structure else self.shaped(copy)
 
     @cached_property
     def typical(self) -> Array:

@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 from array_api_compat import is_jax_array
 
-from optkit._support.arrays import detached, is_array, like, namespace
+from optkit._support.arrays import detached, device_of, is_array, like, namespace
 from optkit.protocols import Array
 
 
@@ -96,8 +96,9 @@ class Structure:
             jax,
         )
         xp = np if jax else namespace(model)
-        empty = xp.zeros(0, dtype=getattr(xp, working), device=None if jax else model.device)
-        return structure, structure.join(x0, empty, "x0")
+        with device_of(model):
+            empty = xp.zeros(0, dtype=getattr(xp, working), device=None if jax else model.device)
+            return structure, structure.join(x0, empty, "x0")
 
     def split(self, vector: Array) -> Any:
         """The caller's form of `vector`, whose memory it may share."""

@@ -1,5 +1,6 @@
 """The objective as the pieces see it."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -10,7 +11,7 @@ from optkit._objectives.differences import hessian_product
 from optkit._objectives.function import Function
 from optkit._objectives.meter import Account, Budget, Meter
 from optkit._objectives.space import Space
-from optkit._support.arrays import epsilon
+from optkit._support.arrays import device_of, epsilon, is_cupy
 from optkit._support.contracts import offers
 from optkit.protocols import (
     Array,
@@ -78,7 +79,9 @@ class View:
 
     @cached_property
     def run_traits(self) -> Traits:
-        return traits_of(self.source)
+        traits, start = traits_of(self.source), self.space.start
+        on_gpu = is_cupy(start) and traits.running is nullcontext
+        return replace(traits, running=partial(device_of, start)) if on_gpu else traits
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         if not self._counts_itself:

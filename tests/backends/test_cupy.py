@@ -218,6 +218,17 @@ def test_data_on_a_second_gpu_is_fitted_there(ledger, form, host_vectors, method
     assert {array.device.id for array in (result.x, result.jac, *seen, gradient, product)} == {1}
 
 
+def test_a_function_is_minimized_on_the_gpu_of_its_start(ledger):
+    with cupy_double.Device(1):
+        start = cupy_double.asarray(np.ones(2))
+    result = minimize(lambda x: (x - 3) @ (x - 3), start, bounds=[(0, 2)] * 2)
+    assert result.x.device.id == 1
+    assert_close(result.x, [2, 2])
+    result = minimize(lambda x: (x["a"] - x["b"] - 1) @ (x["a"] - x["b"] - 1), {"a": start, "b": start})
+    assert result.x["a"].device.id == 1
+    assert result.fun < 1e-9
+
+
 def test_a_piece_that_is_swapped_in_gets_the_device_s_arrays(ledger):
     objective, scales = on_cupy(*data()), cupy_double.asarray(np.arange(1.0, 7))
     result = optkit.methods.get("CG").replace(preconditioner=lambda v: v / scales).minimize(objective)
