@@ -2,11 +2,13 @@
 
     python -m benchmarks.gpu [--scale SHARE]
 
-The GPU's time is given twice: from data in the host's memory, and from data that is on the device already.
+The GPU's time is given three times: from data in the host's memory, from data that is on the device already,
+and with the run's vectors on the device too. A kernel that fails its check at first use is an error here.
 """
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 
@@ -17,12 +19,12 @@ from optkit._objectives.backend import move
 REPEATS = 3
 
 
-def best_time(objective, backend=None):
+def best_time(objective, backend=None, **options):
     """The first run also compiles kernels. A result's `fun` is a float, so the device has finished."""
     times = []
     for _ in range(1 + REPEATS):
         began = time.perf_counter()
-        value = optkit.minimize(objective, backend=backend).fun
+        value = optkit.minimize(objective, backend=backend, options=options).fun
         times.append(time.perf_counter() - began)
     return min(times), value
 
@@ -36,20 +38,23 @@ def main(argv=None):
         move(None, None, "cupy")
     except (ImportError, RuntimeError) as error:
         raise SystemExit(str(error)) from None
+    warnings.filterwarnings("error", "optkit's CUDA kernels")
     sets = {
         "tall, float64": lambda: datasets.dense(int(2e6 * scale), 28),
         "tall, float32": lambda: datasets.dense(int(2e6 * scale), 28, np.float32),
         "500 columns, float32": lambda: datasets.dense(int(4e5 * scale), 500, np.float32),
         "sparse text": lambda: datasets.zipf(int(2e5 * scale)),
     }
-    print(f"{'':22}{'CPU':>9}{'upload+GPU':>12}{'GPU':>9}{'CPU/GPU':>9}  values differ by")
+    print(f"{'':22}{'CPU':>9}{'upload+GPU':>12}{'GPU':>9}{'vectors too':>13}{'CPU/GPU':>9}  values differ by")
     for name, make in sets.items():
         objective = optkit.LinearObjective(*make())
         cpu, expected = best_time(objective)
         uploaded, _ = best_time(objective, "cupy")
-        gpu, value = best_time(move(objective, None, "cupy")[0])
-        difference = abs(value / expected - 1)
-        print(f"{name:22}{cpu:8.3f}s{uploaded:11.3f}s{gpu:8.3f}s{cpu / gpu:9.1f}  {difference:.0e}")
+        resident = move(objective, None, "cupy")[0]
+        (gpu, value), (whole, other) = best_time(resident), best_time(resident, host_vectors=False)
+        difference = max(abs(value / expected - 1), abs(other / expected - 1))
+        times = f"{cpu:8.3f}s{uploaded:11.3f}s{gpu:8.3f}s{whole:12.3f}s"
+        print(f"{name:22}{times}{cpu / gpu:9.1f}  {difference:.0e}")
         if not difference <= 1e-6:
             raise SystemExit("the two backends reached different optima")
 

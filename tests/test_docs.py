@@ -21,7 +21,7 @@ NOT_RUN = {"console", "text", "json", "csv"}
 
 
 def has_code(page):
-    return any(language not in NOT_RUN for language, _ in FENCE.findall(page.read_text()))
+    return any(language not in NOT_RUN for language, _ in FENCE.findall(page.read_text(encoding="utf-8")))
 
 
 @pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=lambda page: page.name)
@@ -32,9 +32,11 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     program = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", program)
-    for language, code in FENCE.findall(page.read_text()):
+    for language, code in FENCE.findall(page.read_text(encoding="utf-8")):
         assert language in {"python", "sh", *NOT_RUN}, f"mark this block's language:\n{code}"
         if language == "sh":
+            if os.name != "posix":
+                pytest.skip("the page has blocks for a POSIX shell")
             subprocess.run(["bash", "-e", "-c", code], check=True)
         elif language == "python":
             before = set(vars(program))
@@ -46,7 +48,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", FENCE.sub("", page.read_text()))
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", FENCE.sub("", page.read_text(encoding="utf-8")))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 

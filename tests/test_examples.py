@@ -135,5 +135,5 @@ def test_scipys_search_is_checked_through_the_adapter(run):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.py")), ids=lambda path: path.name)
 def test_examples_are_tested_and_use_nothing_private(path):
-    assert not re.search(r"\._[a-z]|import _", path.read_text())
-    assert f'run("{path.name}"' in Path(__file__).read_text()
+    assert not re.search(r"\._[a-z]|import _", path.read_text(encoding="utf-8"))
+    assert f'run("{path.name}"' in Path(__file__).read_text(encoding="utf-8")

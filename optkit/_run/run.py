@@ -22,7 +22,7 @@ from optkit._run.result import make_result
 from optkit._run.state import save
 from optkit._run.state_file import StateFile
 from optkit._run.stopping import Checkpoint, gradient_norm
-from optkit._support.arrays import max_abs
+from optkit._support.arrays import device_of, max_abs
 from optkit.protocols import Array, HasCurvature, HasProx, HasTerms, SearchResult, SearchStatus
 
 Answer = TypeVar("Answer")
@@ -282,4 +282,5 @@ class Run:
     def _result(self, goes_on: bool) -> OptimizeResult:
         self._see_start()
         self._progress.elapsed = perf_counter() - self._began
-        return make_result(self._progress, self._loop, self._options, self._outcome, goes_on)
+        with device_of(self._progress.opening):
+            return make_result(self._progress, self._loop, self._options, self._outcome, goes_on)

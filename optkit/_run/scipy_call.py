@@ -108,7 +108,7 @@ def _with_beta(method: Any, beta: object) -> Any:
             f"the option 'beta' is for conjugate gradients, not {type(method.direction).__name__}"
         )
     check_choice("beta", str(beta).lower(), _BETAS)
-    return method.replace(direction=_BETAS[str(beta).lower()])
+    return method.replace(direction=_BETAS[str(beta).lower()], host_vectors=method.host_vectors)
 
 
 def _products(hess: Any, hessp: Any) -> Callable[..., Array] | None:

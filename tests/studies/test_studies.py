@@ -1,3 +1,4 @@
+import os
 import shutil
 from importlib.util import find_spec
 
@@ -10,8 +11,10 @@ from studies.__main__ import STEPS, UNFINISHED, main
 from studies.contenders import Contender, train
 from studies.ledger import Ledger
 
-HAS_LIBLINEAR = find_spec("liblinear") is not None
-needs_liblinear = pytest.mark.skipif(not HAS_LIBLINEAR, reason="LIBLINEAR is absent; install the bench extra")
+HAS_LIBLINEAR = find_spec("liblinear") is not None and hasattr(os, "fork")
+needs_liblinear = pytest.mark.skipif(
+    not HAS_LIBLINEAR, reason="needs fork, and LIBLINEAR from the bench extra"
+)
 # LIBLINEAR joins in on the squared hinge only.
 QUICK = ["--quick", "--sets", "a9a", "--losses", "squared_hinge" if HAS_LIBLINEAR else "logistic"]
 
