@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from optkit import losses
-from optkit._linear import inputs
+from optkit._linear import inputs, review
 from optkit._linear.curvature import models, multiclass
 from optkit._linear.l1.hessian import hessian_block
 from optkit._linear.l1.penalty import L1Penalty
@@ -204,7 +204,7 @@ class LinearObjective:
         if request.rough:
             return self._hessians.diagonal(self._model, request.point)
         share = self.n_terms / self._all_rows.shape[0]
-        return self._hessians.factor(self._model, request.point, request.heading, share)
+        return self._hessians.factor(self._model, request, share)
 
     def gap_bound(self, point: Point, wanted: float) -> tuple[float, float]:
         """The bound on f − f* that the l2 penalty gives, and the passes that it took."""
@@ -247,8 +247,15 @@ class LinearObjective:
             sample_limit=whole.sample_limit if isinstance(whole, BlockRows) else math.inf,
             running=rows.running,
             rounds=(lambda: store.rounds) if store and store.rounds is not None else None,
+            review=self._review,
             moved=self._moved,
             on_host=self._on_host,
+        )
+
+    def _review(self, x: Array, returned: Array) -> str | None:
+        model, x, returned = self._model, self._parameters(x), self._parameters(returned)
+        return (None if self._l1 else review.separation(model, x)) or review.rounding(
+            model, x, returned, USUAL_GAP
         )
 
     @property

@@ -1,13 +1,15 @@
 """The result of a run."""
 
 import math
+import warnings
 from copy import deepcopy
 from functools import partial
 from typing import cast
 
 import numpy as np
-from scipy.optimize import OptimizeResult
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
+from optkit._objectives.view import View
 from optkit._run.loop import Loop
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
@@ -15,7 +17,7 @@ from optkit._run.progress import HISTORY, Progress
 from optkit._run.state import State, save
 from optkit._support.arrays import device_of, identity, is_array, namespace
 from optkit._support.contracts import offers
-from optkit.protocols import HasInverseHessian, HasTerms, Point
+from optkit.protocols import Array, HasInverseHessian, HasTerms, Point
 
 
 def make_result(
@@ -30,6 +32,8 @@ def make_result(
         xp = namespace(best.x)
         unknown = xp.full_like(best.x, math.nan)
         best = best._replace(gradient=xp.where(box.lower == box.upper, unknown, best.gradient))
+    if outcome.status == 0 or outcome is Outcome.STALLED:
+        _review(problem, best.x)
     result = OptimizeResult(
         message=outcome.message,
         success=outcome.status == 0,
@@ -58,6 +62,17 @@ def make_result(
     if problem.run_traits.rounds:
         result.rounds = meter.rounds
     return result
+
+
+def _review(problem: View, x: Array) -> None:
+    """Pass on the objective's warning about the solution, if it has one."""
+    traits, space, xp = problem.run_traits, problem.space, namespace(x)
+    if traits.review is not None:
+        with traits.running(), np.errstate(all="ignore"):
+            returned = xp.astype(xp.astype(x, space.result_dtype), x.dtype)
+            complaint = traits.review(space.shaped(x), space.shaped(returned))
+        if complaint:
+            warnings.warn(complaint, OptimizeWarning, stacklevel=7)
 
 
 def _best(progress: Progress, options: Options, outcome: Outcome) -> Point:

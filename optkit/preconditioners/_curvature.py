@@ -21,13 +21,9 @@ from optkit.protocols import (
 )
 
 # A factorization that costs no more than this many steps is made at once; a dearer one waits until the
-# steps without it have cost as much, which at most doubles the time of whichever choice was right.
+# steps without it have cost as much, which at most doubles the time of whichever choice was right. For
+# the same reason, models may come from samples of the data for this many steps.
 AFFORDABLE = 25.0
-# A model that predicts a relative decrease below this is replaced by a fresh one, fit to stop the run.
-NEARLY_DONE = 2e-7
-# That is put off while the bound of strong convexity is within a few steps of the usual tolerance, at this
-# gain per step; but not past the decrement at which rounding may end the run.
-USUAL_GAP, STEP_GAIN, MOST_WAITING, LAST_CALL = 1e-6, 4.0, 4, 1e-10
 # What a fresh factorization is expected to multiply the decrement by. An old one is kept while it does
 # as well in the same time.
 FRESH_RATE = 3e-3
@@ -40,7 +36,7 @@ SETTLED = 0.02
 FIRST_DIAGONAL_AGE = 12
 
 
-class _Model(NamedTuple):
+class _Kept(NamedTuple):
     curvature: Curvature | None
     factored: bool
     age: int
@@ -50,6 +46,8 @@ class _Model(NamedTuple):
     """gᵀM⁻¹g when it was made."""
     cautious: bool = False
     """It leaves out curvature that matters."""
+    latest: float = 0.0
+    """gᵀM⁻¹g at the last step."""
 
 
 def _curved(estimate: Estimate) -> Problem | None:
@@ -70,13 +68,13 @@ def _decrement(curvature: Curvature, point: Point) -> float:
     return dot(point.gradient, curvature.solve(point.gradient))
 
 
-def _diagonal_metric(model: _Model | None, curved: Problem | None, estimate: Estimate) -> Metric:
+def _diagonal_metric(model: _Kept | None, curved: Problem | None, estimate: Estimate) -> Metric:
     steps = model.steps + 1 if model else 0
     if model is None or estimate.restart or model.age >= max(FIRST_DIAGONAL_AGE, steps / 2):
         rough = curved.curvature_model(CurvatureRequest(estimate.point, rough=True)) if curved else None
-        model = _Model(rough, False, 0, steps)
+        model = _Kept(rough, False, 0, steps)
     else:
-        model = _Model(model.curvature, False, model.age + 1, steps)
+        model = _Kept(model.curvature, False, model.age + 1, steps)
     if model.curvature is None:
         return Metric(identity, model)
     gap = model.curvature.bound(estimate.point.gradient) if model.curvature.bound else None
@@ -92,7 +90,7 @@ class SampledHessian:
     bounds the gap that stops the run. For others of up to 1,000 variables it comes from differences.
     """
 
-    def metric(self, state: _Model | None, estimate: Estimate) -> Metric:
+    def metric(self, state: _Kept | None, estimate: Estimate) -> Metric:
         curved, point, local = _curved(estimate), estimate.point, estimate.objective
         if not hasattr(local, "offers") and isinstance(local, HasCurvature):  # An estimator's own model.
             return Metric(local.curvature_model(CurvatureRequest(point)).solve, restart=True, step=1.0)
@@ -109,47 +107,40 @@ class SampledHessian:
                     old.solve, state._replace(age=age, steps=steps), step=1.0, gap=_bound(old, point)
                 )
         else:
-            old, age = state.curvature, state.age + 1
+            old, age, cost = state.curvature, state.age + 1, state.curvature.cost or cost
             decrement, bound = _decrement(old, point), _bound(old, point)
             keeps_pace = decrement <= state.decrement * FRESH_RATE ** (age / (1 + cost))
             serves = age < 2 * cost and not state.cautious and (keeps_pace or age < cost / 4)
-            if (
-                curved
-                and bound is not None
-                and _needs_certificate(decrement, bound, abs(point.value), serves * cost)
-            ):
-                return _certifying_metric(None if state.cautious else old, curved, point, steps)
-            if serves or (bound is not None and bound <= USUAL_GAP * abs(point.value) and age <= 2):
-                return Metric(old.solve, state._replace(age=age, steps=steps), step=1.0, gap=bound)
+            if curved and bound is not None and old.safety:
+                enough = curved.run_traits.gap_enough * abs(point.value)
+                # A fresh Hessian would certify the gap. But the free bound may get there in the time of that.
+                pace = min(decrement / state.latest, 1.0) if decrement > 0 < state.latest else 1.0
+                if old.safety * decrement / 2 <= enough < bound * pace ** (serves * cost):
+                    return _certifying_metric(None if state.cautious else old, curved, point, steps)
+                serves = serves or (bound * pace <= curved.run_traits.gap_tol * abs(point.value) and age <= 2)
+            if serves:
+                return Metric(
+                    old.solve, state._replace(age=age, steps=steps, latest=decrement), step=1.0, gap=bound
+                )
         if curved:
-            fresh = curved.curvature_model(CurvatureRequest(point))
+            fresh = curved.curvature_model(CurvatureRequest(point, exact=steps > AFFORDABLE))
         else:
             fresh = _differences.factor(estimate.objective, point)
-        model = _Model(fresh, True, 0, steps, _decrement(fresh, point))
+        decrement = _decrement(fresh, point)
+        model = _Kept(fresh, True, 0, steps, decrement, latest=decrement)
         return Metric(fresh.solve, model, restart=True, step=1.0, gap=_bound(fresh, point))
-
-
-def _needs_certificate(decrement: float, bound: float, value: float, cost: float) -> bool:
-    """Whether the run looks finished, and a fresh Hessian would show it sooner than the free bound will.
-
-    `cost` is that Hessian's, in steps: nil if one is due anyway.
-    """
-    if decrement > 2 * NEARLY_DONE * value:
-        return False
-    reach = STEP_GAIN ** min(cost, MOST_WAITING) if decrement > LAST_CALL * value else 1.0
-    return not bound <= reach * USUAL_GAP * value
 
 
 def _certifying_metric(whole: Curvature | None, curved: Problem, point: Point, steps: int) -> Metric:
     """A fresh, cautious model, whose gap may stop the run. `whole` is a recent one that omits nothing."""
-    whole = whole or curved.curvature_model(CurvatureRequest(point))
+    whole = whole or curved.curvature_model(CurvatureRequest(point, exact=steps > AFFORDABLE))
     newton = whole.solve(point.gradient)
-    fresh = curved.curvature_model(CurvatureRequest(point, heading=-newton))
+    fresh = curved.curvature_model(CurvatureRequest(point, heading=-newton, exact=steps > AFFORDABLE))
     decrement = _decrement(fresh, point)
     gap = fresh.safety * decrement / 2 if fresh.safety and decrement >= 0 else _bound(fresh, point)
     # Where the two disagree, the rows left out may be leaving or be held in place: steps try both in turn.
     cautious = decrement > DISAGREEMENT * dot(point.gradient, newton)
-    model = _Model(fresh, True, 0, steps, decrement, cautious)
+    model = _Kept(fresh, True, 0, steps, decrement, cautious, decrement)
     return Metric((whole if cautious and steps % 2 else fresh).solve, model, restart=True, step=1.0, gap=gap)
 
 
@@ -178,7 +169,7 @@ class Diagonal:
         if self.diagonal is not None and not all(0 < float(entry) < math.inf for entry in self.diagonal):
             raise ValueError("every entry of diagonal must be positive and finite")
 
-    def metric(self, state: _Model | _Divide | None, estimate: Estimate) -> Metric:
+    def metric(self, state: _Kept | _Divide | None, estimate: Estimate) -> Metric:
         if isinstance(state, _Divide):
             return Metric(state, state)
         x, diagonal = estimate.point.x, self.diagonal

@@ -88,6 +88,8 @@ class CurvatureRequest:
 
     Curvature that is gone a few such steps ahead makes the optimum look nearer, so leave it out if you can.
     """
+    exact: bool = False
+    """The run is slow to converge, so make the model from all the data and not from a sample."""
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,8 @@ class Curvature:
     passes: float = 1.0
     """The passes over the data that making the model took."""
     passes_per_solve: float = 0.0
+    cost: float | None = None
+    """How many steps take as long as making this model did, if that is not `Traits.curvature_cost`."""
 
 
 @runtime_checkable
@@ -250,6 +254,8 @@ class Traits:
     """Makes the context in which steps are taken, such as a device or a limit on threads."""
     rounds: Callable[[], int] | None = None
     """Counts this thread's waits for remote workers so far. The result reports the run's share."""
+    review: Callable[[Array, Array], str | None] | None = None
+    """(x, x as the result holds it) ↦ what to warn the user of, if anything, when a run ends."""
     moved: Callable[[Callable[[Any], Any]], Objective] | None = None
     """send ↦ a copy of the objective whose arrays went through `send`, for `minimize(backend=...)`."""
     on_host: Callable[[], tuple[Objective, Callable[[Array], Array]] | None] | None = None

@@ -57,25 +57,44 @@ class Cholesky:
         half = blas.dtrsv(self._lower, self._scale * vector, lower=True)
         return self._scale * blas.dtrsv(self._lower, half, lower=True, trans=1)
 
-    def refine(self, product: Callable[[Array], Array]) -> int:
+    def refine(self, product: Callable[[Array], Array], unpenalized: int | None) -> int:
         """Recover the curvature that forming AᵀA rounded away, from products Aᵀ(A·v), which keep it.
 
         In the basis of the first factor the matrix is the identity but for its faint directions, so only
-        those are measured before it is factored again. This is CholeskyQR2, restricted to them. It returns
-        the number of products taken.
+        those are measured. This is CholeskyQR2, restricted to them. Return the number of products.
+
+        Without a penalty, `unpenalized` is the number of weights, and some directions may be flat. Solutions
+        are then kept at the least norm of the weights along those.
         """
         if np.diag(self._lower).min() ** 2 > FAINT:
             return 0
         root = self._inverse_root()
-        (faint,) = np.nonzero(np.linalg.norm(root / self._scale, axis=1) ** 2 > 1e-2 / FAINT)
-        if len(faint) > MOST_REFINED:
-            return 0
-        measured = np.array([to_host(product(like(root[i], self._model))) for i in faint]) @ root.T
-        whitened = np.eye(len(root))
-        whitened[faint, :], whitened[:, faint] = measured, measured.T
-        whitened[faint, faint] = np.abs(whitened[faint, faint]) + REFINED_FLOOR
-        self._root = like(Cholesky(whitened, root)._inverse_root() @ root, self._model)
-        return len(faint)
+        is_faint = np.linalg.norm(root / self._scale, axis=1) ** 2 > 1e-2 / FAINT
+        sound, faint = root[~is_faint], root[is_faint]
+
+        def measure(directions: HostArray) -> tuple[HostArray, HostArray]:
+            """Conjugate directions of the same span, less their sound part, and their curvatures."""
+            images = np.array([to_host(product(like(row, self._model))) for row in directions])
+            coupling = images @ sound.T
+            curvatures, turn = np.linalg.eigh(images @ directions.T - coupling @ coupling.T)
+            return turn.T @ (directions - coupling @ sound), np.abs(curvatures)
+
+        # Most faint directions without a penalty are flat, which one product with a mixture of them shows.
+        mixture = np.cos(np.arange(len(faint)))[None, :] @ faint / math.sqrt(len(faint))
+        products, curvatures = int(unpenalized is not None), np.zeros(len(faint))
+        if unpenalized is None or measure(mixture)[1][0] > FAINT:
+            if len(faint) > MOST_REFINED:
+                return products
+            (faint, curvatures), products = measure(faint), products + len(faint)
+        is_flat = (curvatures <= 100 * FAINT) & (unpenalized is not None)
+        root = np.vstack([sound, faint[~is_flat] / np.sqrt(curvatures[~is_flat, None] + REFINED_FLOOR)])
+        if is_flat.any():
+            flat, weights = faint[is_flat], slice(unpenalized)
+            root -= np.linalg.lstsq(flat[:, weights].T, root[:, weights].T)[0].T @ flat
+            # What is flat in a sample may not be in the whole, so steps along it are damped, not ruled out.
+            root = np.vstack([root, math.sqrt(REFINED_FLOOR) * flat])
+        self._root = like(root, self._model)
+        return products
 
     def _inverse_root(self) -> HostArray:
         """R with RᵀR = matrix⁻¹."""

@@ -3,21 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import Protocol, Self, cast
 
 import numpy as np
 
 from optkit._linear.curvature.cholesky import Cholesky
 from optkit._linear.model import Model
-from optkit._linear.rows.base import FewRows, HostArray
+from optkit._linear.rows.base import FewRows, HostArray, Rows
 from optkit._support.arrays import dot, inner, like, namespace, to_host
-from optkit.losses import Hinge, Squared, SquaredHinge
-from optkit.protocols import Array, Curvature, Point
+from optkit.losses import Hinge, Loss, Squared, SquaredHinge
+from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
 # The largest matrix that is factored: 300 MB.
 LARGEST_FACTOR = 6000
 # Rough nanoseconds for one step's overhead, one entry swept, one product in BLAS, and one outside it.
 STEP_TIME, SWEEP_TIME, BLAS_TIME, SCATTER_TIME = 4e5, 0.6, 0.04, 0.2
+# Where the rows' products are dear, this many rows for each column stand in for all. A step then leaves about
+# the reciprocal of it of the gap.
+THINNED_ROWS = 12
 # Newton's decrement is multiplied by this to bound the gap, since the objective is not quite quadratic.
 SAFETY = 2.5
 # A sample of a share s of the rows overstates curvature at most 1/s times, and k times with a chance
@@ -30,27 +34,42 @@ FADING = 1e-3
 TAIL_PROBE, KINK_PROBE = 300.0, 4.0
 
 
-def factor(model: Model, point: Point, heading: Array | None, share: float) -> Curvature:
-    """The whole Hessian, less what is gone along `heading`. `model` holds this `share` of all rows."""
+class Thinnable(Protocol):
+    def thinned(self, kept: float) -> Rows:
+        """The same rows, whose `gram` is an estimate from about this share of them at most."""
+
+
+def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
+    """The whole Hessian, less what is gone along the heading. `model` holds this `share` of all rows."""
+    point, heading, kept = request.point, request.heading, 1.0 if request.exact else _kept(model)
     x, probe = model.extend(point.x), None
     if heading is not None and not isinstance(model.loss, Squared):
         steps = KINK_PROBE if isinstance(model.loss, Hinge | SquaredHinge) else TAIL_PROBE
         probe = model.extend(point.x + steps * heading)
-    safety = max(SAFETY, min(1 / share, SAMPLE_SAFETY))
-    by_columns, by_rows = factor_costs(model)
+    safety = max(SAFETY, min(1 / share, SAMPLE_SAFETY)) if kept == 1 else SAMPLE_SAFETY
+    by_columns, by_rows = _costs(model, kept)
     if by_rows < by_columns:
         rows, roots = model.rows.curved_rows(model.loss, x, probe)
         products = rows.row_gram() if roots.shape[0] else np.zeros((0, 0))
         woodbury = RowFactor(model, rows, math.sqrt(model.scale) * roots, products)
         return Curvature(woodbury, woodbury.bound, safety, passes=3, passes_per_solve=2)
-    hessian = model.rows.gram(model.loss, x, probe, point.memo)[: model.size, : model.size]
+    summed = model if kept == 1 else model._replace(rows=cast(Thinnable, model.rows).thinned(kept))
+    hessian = gram(summed, model.loss, x, probe, point.memo)[: model.size, : model.size]
     hessian *= model.scale
     hessian[np.diag_indices(model.size)] += 2 * to_host(model.penalize(namespace(x).ones_like(point.x)))
     bound = ConvexityBound.of(model, like(hessian[-1].copy(), x))
     solve = Cholesky(hessian, x)
-    # Without a penalty, a direction that looks flat usually is.
-    refined = solve.refine(lambda vector: model.hessian_product(x, vector, probe)) if model.l2 > 0 else 0
-    return Curvature(solve, bound, safety, passes=1 + refined)
+    product = partial(model.hessian_product, x, probe=probe)
+    refined = solve.refine(product, None if model.l2 else model.rows.shape[1])
+    return Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns)
+
+
+def gram(model: Model, loss: Loss, x: Array, probe: Array | None, known: Array | None) -> HostArray:
+    """`Rows.gram`. Without a penalty, a trace of what the probe leaves out stays, or steps have no limit."""
+    total = model.rows.gram(loss, x, probe, known)
+    if probe is not None and not model.l2:
+        total += model.rows.gram(loss, x, None, known) / TAIL_PROBE**2
+    return total
 
 
 def diagonal(model: Model, point: Point) -> Curvature:
@@ -78,12 +97,23 @@ def step_time(model: Model) -> float:
 
 def factor_costs(model: Model) -> tuple[float, float]:
     """The time, in steps, to factor through the columns and through the rows."""
+    return _costs(model, _kept(model))
+
+
+def _kept(model: Model) -> float:
+    """The share of the rows whose products are summed. Thinning pays where the products take most time."""
+    share = THINNED_ROWS * model.size / model.rows.shape[0]
+    thins = hasattr(model.rows, "thinned") and model.l2 and not model.outputs and share < 1 / 2
+    return share if thins and _costs(model, 1.0)[0] > _costs(model, share)[0] + 2 else 1.0
+
+
+def _costs(model: Model, kept: float) -> tuple[float, float]:
     (n, d), entries = model.rows.shape, model.rows.entries
     step = step_time(model)
 
     def cost(size: int, vectors: int) -> float:
         products = min(BLAS_TIME * vectors * size**2 / 2, SCATTER_TIME * entries**2 / vectors)
-        time = products + BLAS_TIME * size**3 / 2 + 5 * size**2
+        time = kept * products + BLAS_TIME * size**3 / 2 + 5 * size**2
         return time / step if size <= LARGEST_FACTOR else math.inf
 
     # The route through the rows divides by l2, and loses the digits that the other keeps.

@@ -20,7 +20,7 @@ from optkit._linear.model import Model
 from optkit._linear.rows.base import HostArray, curvature_of, hessian_columns
 from optkit._support.arrays import like, namespace, to_host
 from optkit.losses import Loss
-from optkit.protocols import Array, Curvature, Point
+from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
 # The whole Hessian is factored if that costs no more than this many steps, or than the second number where
 # there is no penalty, since then nothing else bounds the gap.
@@ -35,9 +35,10 @@ LEAST_SHARE = 1e-13
 Solve = Callable[[Array], Array]
 
 
-def factor(model: Model, point: Point, heading: Array | None, share: float) -> Curvature:
+def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
+    point = request.point
     if _whole_cost(model) < math.inf:
-        return _whole(model, point, heading, share)
+        return _whole(model, point, request.heading, share)
     x = model.extend(point.x)
     by_columns, by_rows = models.factor_costs(model)
     if by_rows < by_columns:
@@ -130,7 +131,7 @@ def _whole(model: Model, point: Point, heading: Array | None, share: float) -> C
     x, (count, size), xp = model.extend(point.x), model.shape, namespace(point.x)
     probe = None if heading is None else model.extend(point.x + models.TAIL_PROBE * heading)
     couplings: Any = _Couplings(model.loss)
-    grams = model.scale * model.rows.gram(couplings, x, probe, point.memo)[:, :size, :size]
+    grams = model.scale * models.gram(model, couplings, x, probe, point.memo)[:, :size, :size]
     hessian, own = np.empty((count, size, count, size)), np.zeros((count, size, size))
     for gram, (k, other) in zip(grams, combinations(range(count), 2), strict=True):
         hessian[k, :, other] = hessian[other, :, k] = -gram

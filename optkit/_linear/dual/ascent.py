@@ -23,7 +23,7 @@ from optkit._linear.dual import kernels
 from optkit._linear.dual.kernels import LOGISTIC, POISSON, QUADRATIC
 from optkit._linear.model import Model
 from optkit._linear.rows.base import HostArray
-from optkit._linear.rows.compiled import SMALL_CHUNK, CompiledRows
+from optkit._linear.rows.compiled import CHUNK_WORK, CompiledRows
 from optkit._support.threads import map_in_order
 from optkit.protocols import Dual, DualRequest
 
@@ -96,7 +96,7 @@ class Ascent:
         )
         self._centre, self._x = np.array(request.x), np.array(request.x)
         # Each half of the rows pulls twice as hard on a copy of w, so that the copies' mean is safe (CoCoA+).
-        halves = 2 if rows.entries > 2 * SMALL_CHUNK else 1
+        halves = 2 if rows.entries > 4 * CHUNK_WORK else 1
         self._copies = np.zeros((halves, 2 * rows.shape[1] + 2))
         self._orders = np.empty((halves, rows.shape[0] // halves + 2 * RUN), np.int64)
         self._odometer = 0.0

@@ -4,6 +4,7 @@ Rows are split into chunks that depend on the data's shape alone, and the chunks
 so the thread count does not change a result. A subset is a list of row numbers: X is never copied.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from copy import copy
@@ -23,17 +24,15 @@ from optkit.losses import Loss
 
 Result = TypeVar("Result")
 
-# Work is measured in entries of X. Small chunks spread over more threads but pay more for handing over,
-# so beyond the first few they are large.
-SMALL_CHUNK, FEW_CHUNKS, LARGE_CHUNK, MOST_CHUNKS = 100_000, 2, 500_000, 64
-# The work of a row's loss and bookkeeping, and of fetching a sampled row.
-ROW_WORK, FETCH_WORK = 10, 20
+# Work is measured in entries of X. More chunks spread over more threads but pay more for handing over, so
+# their number is the square root of the work in units of this. A row's loss and bookkeeping count too.
+CHUNK_WORK, ROW_WORK = 50_000, 15
 # A chunk does at least this much work per entry of its own sum, which must be zeroed and added up.
 WORK_PER_OUTPUT = 16
-# Columns are read in runs of this many rows where the matrix is not stored by rows.
-COLUMN_BLOCK = 1024
-# Rows are multiplied by BLAS in blocks of this many entries, unless they are sparse or short.
-GRAM_BLOCK_ENTRIES, GRAM_DENSITY, GRAM_SHORT_ROW = 1 << 15, 0.25, 16
+# Rows are taken this many at a time by BLAS, and where the matrix is not stored by rows.
+TALL_BLOCK = 1024
+# A sparse matrix's rows are multiplied by BLAS if they are at least this dense and this long.
+GRAM_DENSITY, GRAM_SHORT_ROW = 0.25, 16
 
 # The curvatures, one for each row and pair of classes, that are held at a time under a multiclass loss.
 GRAM_SLAB_ENTRIES = 1 << 20
@@ -58,6 +57,18 @@ def _unsigned(indices: HostArray) -> HostArray:
     return _frozen(np.ascontiguousarray(indices).view(f"u{indices.itemsize}"))
 
 
+def _thinned(curvatures: HostArray, first: int, kept: float) -> HostArray:
+    """An importance sample: each row stays with a chance in proportion to its curvature, and makes up for it.
+
+    Multiples of the golden ratio stand in for random numbers, so that a model depends on its point alone.
+    """
+    if np.count_nonzero(curvatures) <= kept * len(curvatures):
+        return curvatures
+    level = curvatures.mean() / kept
+    draws = np.arange(first + 1, first + len(curvatures) + 1) * ((math.sqrt(5) - 1) / 2) % 1
+    return np.where(draws * level < curvatures, np.maximum(curvatures, level), 0.0)
+
+
 _NO_ROWS = _frozen(np.empty(0, dtype=np.int64))
 _NOTHING = _frozen(np.empty(0))
 
@@ -70,7 +81,7 @@ class CompiledRows:
     def __init__(self, matrix: Any, y: HostArray, weights: HostArray | None) -> None:
         self._plain = ArrayRows(matrix, y, weights)
         self.shape, self.entries = self._plain.shape, self._plain.entries
-        self._rows = _NO_ROWS
+        self._rows, self._kept = _NO_ROWS, 1.0
         self.y = _frozen(np.ascontiguousarray(y))
         self.weights = _NOTHING if weights is None else _frozen(np.ascontiguousarray(weights))
         self.matrix: Any
@@ -80,7 +91,7 @@ class CompiledRows:
             self.matrix = (data, _unsigned(matrix.indices), _unsigned(matrix.indptr))
         else:
             self.matrix = _frozen(matrix)
-            self._block = kernels.BLOCK if matrix.flags.c_contiguous else COLUMN_BLOCK
+            self._block = kernels.BLOCK if matrix.flags.c_contiguous else TALL_BLOCK
 
     def zeros(self, size: int) -> HostArray:
         return np.zeros(size)
@@ -94,6 +105,11 @@ class CompiledRows:
         subset.shape = (len(rows), self.shape[1])
         subset.entries = self.entries * len(rows) / self.shape[0]
         return subset
+
+    def thinned(self, kept: float) -> Self:
+        twin = copy(self)
+        twin._kept = kept
+        return twin
 
     def sums(self, loss: Loss, x: HostArray, known: HostArray | None = None) -> tuple[float, HostArray]:
         return self._sums(loss, _frozen(x), _NOTHING if known is None else _frozen(known))
@@ -124,14 +140,14 @@ class CompiledRows:
         def trial(step: float) -> tuple[float, float]:
             def chunk(lo: int, hi: int) -> Any:
                 if terms is not None:
-                    work = np.empty((2, COLUMN_BLOCK))
+                    work = np.empty((2, TALL_BLOCK))
                     return kernels.trial(self._rows, lo, hi, terms, start, rate, float(step), work)
                 z = step * rate[..., lo:hi]
                 z += start[..., lo:hi]
                 value, derivatives = self._own_loss(loss, lo, hi, z)
                 return value, float(np.vdot(derivatives, rate[..., lo:hi]))
 
-            value, slope = self._total(chunk, work=ROW_WORK / 2 * rate.size)
+            value, slope = self._total(chunk, work=ROW_WORK / 3 * rate.size)
             return value, slope
 
         self._map(prepare, outputs=x.size if x.ndim == 2 else 0)
@@ -166,10 +182,11 @@ class CompiledRows:
         def chunk(lo: int, hi: int) -> tuple[HostArray]:
             z = self._times(lo, hi, x) if known is None else known[..., lo:hi]
             curvatures = self._curvatures(loss, lo, hi, z, probe)
+            curvatures = curvatures if self._kept == 1 else _thinned(curvatures, lo, self._kept)
             gram = partial(self._gram, sparse, lo, hi)
             if x.ndim == 1:
                 return (gram(curvatures),)
-            each: Any = map_in_order if self._work > LARGE_CHUNK else map
+            each: Any = map_in_order if self._work > 10 * CHUNK_WORK else map
             return (np.stack(list(each(gram, list(curvatures)))),)
 
         if x.ndim == 2:  # The threads share the classes, not the rows.
@@ -190,7 +207,7 @@ class CompiledRows:
             kernels.half_gram(self.matrix, self._rows, lo, hi, curvatures, out)
             return out
         (curved,) = np.nonzero(curvatures > 0)
-        for begin, end in stacked.pieces(0, len(curved), max(GRAM_BLOCK_ENTRIES // size, 512, size)):
+        for begin, end in stacked.pieces(0, len(curved), max(TALL_BLOCK, size)):
             first, last, block = int(curved[begin]), int(curved[end - 1]) + 1, np.zeros((end - begin, size))
             kernels.gather(self.matrix, self._rows, lo + first, lo + last, curvatures[first:], block)
             out += block.T @ block
@@ -223,7 +240,7 @@ class CompiledRows:
 
     @property
     def _work(self) -> float:
-        return self.entries + (ROW_WORK + FETCH_WORK * bool(len(self._rows))) * self.shape[0]
+        return self.entries + ROW_WORK * self.shape[0]
 
     def _as_arrays(self) -> ArrayRows:
         return self._plain.take(self._rows) if len(self._rows) else self._plain
@@ -277,9 +294,8 @@ class CompiledRows:
     ) -> list[Result]:
         n = self.shape[0]
         work = self._work if work is None else work
-        fitting = max(min(work / SMALL_CHUNK, FEW_CHUNKS), work / LARGE_CHUNK)
-        fitting = int(min(fitting, work / (WORK_PER_OUTPUT * outputs + 1)))
-        count = min(1 << max(fitting, least).bit_length() - 1, MOST_CHUNKS, n)
+        fitting = int(min(math.sqrt(work / CHUNK_WORK), work / (WORK_PER_OUTPUT * outputs + 1)))
+        count = min(1 << max(fitting, least).bit_length() - 1, n)
 
         def quietly(bounds: tuple[int, int]) -> Result:
             with np.errstate(all="ignore"):

@@ -1,0 +1,78 @@
+"""What a user should be told about a linear model's solution. Each check returns a warning or None."""
+
+import numpy as np
+import scipy.linalg
+
+from optkit._linear.model import Model
+from optkit._support.arrays import inner, like, max_abs, namespace, to_host
+from optkit.losses import Logistic, Softmax, Squared
+from optkit.protocols import Array
+
+# The most products, rows × columns², that are spent on looking for classes that are separable in part.
+MOST_PRODUCTS = 1e9
+# A direction may be a separating one if it has lost all but this share of the curvature that it had at zero.
+SATURATED = 1e-3
+# The number of rows on which the effect of rounding is measured.
+WITNESSES = 256
+
+
+def separation(model: Model, x: Array) -> str | None:
+    """Without a penalty, the loss of separable classes has no minimum: it falls along some ray for ever."""
+    if model.l2 or not isinstance(model.loss, Logistic | Softmax):
+        return None
+    value = _evaluate(model, x)[0]
+    if _evaluate(model, 2 * x)[0] > value / 2:
+        if model.outputs or (model.rows.shape[0] + 10 * model.size) * model.size**2 > MOST_PRODUCTS:
+            return None
+        ray = _saturated_part(model, x)
+        if not max_abs(ray) or _evaluate(model, x + ray)[0] > value * (1 + SATURATED**2):
+            return None
+    return (
+        "the classes are separable, wholly or in part, so without a penalty the loss has no minimum. The "
+        "probabilities are near their limits, but the size of the coefficients is arbitrary. Give l2 > 0."
+    )
+
+
+def _saturated_part(model: Model, x: Array) -> Array:
+    """The part of x that moves only rows whose probabilities are almost 0 or 1."""
+    here, origin = (
+        model.rows.gram(model.loss, model.extend(point), None)[: model.size, : model.size]
+        for point in (x, 0 * x)
+    )
+    floor = np.diag(SATURATED**4 * np.diag(origin) + (np.diag(origin) == 0))  # Columns may be dependent.
+    shares, directions = scipy.linalg.eigh(here + floor, origin + floor)
+    saturated = directions[:, shares < SATURATED]
+    return like(saturated @ (saturated.T @ ((origin + floor) @ to_host(x))), x)
+
+
+def rounding(model: Model, x: Array, returned: Array, gap: float) -> str | None:
+    """Large terms that cancel in the predictions, as of columns far from zero, need double precision."""
+    error, n = returned - x, model.rows.shape[0]
+    if not max_abs(error):
+        return None
+    if n > WITNESSES:
+        witnesses = model.rows.take(np.arange(WITNESSES) * n // WITNESSES)
+        model = model._replace(rows=witnesses, scale=model.scale * n / WITNESSES)
+    value, gradient = _evaluate(model, x)
+    # An exact fit is spoiled by any rounding, so what counts there is how much the model explains.
+    explained = _evaluate(model, 0 * x)[0] if not isinstance(model.loss, Squared) else _spread(model, x)
+    rise = _evaluate(model, returned)[0] - value - inner(gradient, error)
+    if rise <= gap * (abs(value) + abs(explained) / 100):
+        return None
+    return (
+        f"rounding the coefficients to single precision raises the objective by about {rise:.1e}, from "
+        f"{value:.1e}. Centre the columns of X, or pass a float64 x0 to get the result in float64."
+    )
+
+
+def _spread(model: Model, x: Array) -> float:
+    """The variance of the predictions under the squared loss."""
+    zero, unit = model.extend(0 * x), namespace(x).ones_like(model.extend(x))
+    unit[:-1] = 0.0
+    sums = model.rows.hessian_product(model.loss, zero, model.extend(x))
+    mass = float(model.rows.hessian_product(model.loss, zero, unit)[-1])
+    return (inner(model.extend(x), sums) - float(sums[-1]) ** 2 / mass) / mass if mass else 0.0
+
+
+def _evaluate(model: Model, x: Array) -> tuple[float, Array]:
+    return model.finish(x, *model.rows.sums(model.loss, model.extend(x)))
