@@ -4,8 +4,6 @@ Run as ``python -m benchmarks.read_csv FOLDER``. The files are written to FOLDER
 """
 
 import argparse
-import time
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +11,10 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
+from benchmarks.read_libsvm import seconds
 from optkit.io import read_csv
 
-ROWS, COLUMNS, REPEATS = 1_000_000, 10, 3
+ROWS, COLUMNS = 1_000_000, 10
 
 
 def write(path: Path, kind: str, rows: int) -> None:
@@ -29,15 +28,6 @@ def write(path: Path, kind: str, rows: int) -> None:
     }[kind]
     table = pa.table({**{f"x{at}": column for at, column in enumerate(X)}, "y": y})
     csv.write_csv(table, path, csv.WriteOptions(quoting_style=quoting))
-
-
-def seconds(read: Callable[[Path], object], path: Path) -> float:
-    times = []
-    for _ in range(REPEATS):
-        start = time.perf_counter()
-        read(path)
-        times.append(time.perf_counter() - start)
-    return min(times)
 
 
 def main() -> None:

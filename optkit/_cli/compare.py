@@ -15,6 +15,7 @@ from scipy.sparse import issparse
 from optkit import methods
 from optkit._cli import reading, values
 from optkit._cli.comparison import Comparison, Folder
+from optkit._cli.parsers import DATA_HELP, add_command
 from optkit._cli.report import show_labels
 from optkit._linear.objective import LOSSES, LinearObjective
 from optkit._run.outcomes import Outcome
@@ -47,17 +48,10 @@ examples:
 
 
 def add_parser(commands: Any) -> None:
-    parser = commands.add_parser(
-        "compare",
-        help="plot how several methods converge on a data file",
-        usage="optkit compare DATA -o FOLDER [options]",
-        description=_DESCRIPTION,
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.set_defaults(run=run)
+    summary = "plot how several methods converge on a data file"
+    parser = add_command(commands, "compare DATA -o FOLDER", summary, _DESCRIPTION, _EXAMPLES, run)
     add = parser.add_argument
-    add("data", metavar="DATA", help="a LIBSVM, CSV or TSV file, which may be compressed")
+    add("data", metavar="DATA", help=DATA_HELP)
     add("-o", "--output", metavar="FOLDER", required=True, help="the folder to write to; made if need be")
     add("-q", "--quiet", action="store_true", help="print no summary")
 

@@ -10,6 +10,7 @@ import numpy as np
 from optkit import plot, regularization_path
 from optkit._cli import reading, values
 from optkit._cli.output import outputs_in
+from optkit._cli.parsers import DATA_HELP, add_command
 from optkit._cli.report import measure, shorten, show_metrics
 from optkit._linear.objective import LOSSES
 from optkit._run.outcomes import Outcome
@@ -35,17 +36,10 @@ _TABLE, _PLOT = "path.csv", "path.png"
 
 
 def add_parser(commands: Any) -> None:
-    parser = commands.add_parser(
-        "path",
-        help="fit a model at many strengths of the l1 penalty",
-        usage="optkit path DATA -o FOLDER [options]",
-        description=_DESCRIPTION,
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.set_defaults(run=run)
+    summary = "fit a model at many strengths of the l1 penalty"
+    parser = add_command(commands, "path DATA -o FOLDER", summary, _DESCRIPTION, _EXAMPLES, run)
     add = parser.add_argument
-    add("data", metavar="DATA", help="a LIBSVM, CSV or TSV file, which may be compressed")
+    add("data", metavar="DATA", help=DATA_HELP)
     add("-o", "--output", metavar="FOLDER", required=True, help="the folder to write to; made if need be")
     add("--test", metavar="FILE", help="also measure each model on this file")
     add("-q", "--quiet", action="store_true", help="print no summary")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from optkit._cli import reading
 from optkit._cli.output import Output
+from optkit._cli.parsers import DATA_HELP, add_command
 from optkit._cli.report import Metrics, measure, show_labels, show_lines, show_metrics
 from optkit._training.model import TrainedModel
 from optkit._training.model_file import load_model
@@ -32,18 +33,11 @@ _BATCH_ROWS = 10_000
 
 
 def add_parser(commands: Any) -> None:
-    parser = commands.add_parser(
-        "predict",
-        help="apply a model to a data file",
-        usage="optkit predict MODEL DATA [-o OUT] [options]",
-        description=_DESCRIPTION,
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.set_defaults(run=run)
+    summary = "apply a model to a data file"
+    parser = add_command(commands, "predict MODEL DATA [-o OUT]", summary, _DESCRIPTION, _EXAMPLES, run)
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file written by 'optkit train'")
-    add("data", metavar="DATA", help="a LIBSVM, CSV or TSV file, which may be compressed")
+    add("data", metavar="DATA", help=DATA_HELP)
     add("-o", "--output", metavar="OUT", help="the file to write (default: standard output)")
     kind = parser.add_mutually_exclusive_group().add_argument
     kind("--scores", action="store_true", help="write x.w + b instead of labels")

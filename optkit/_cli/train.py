@@ -13,6 +13,7 @@ from optkit import methods
 from optkit._cli import reading, values
 from optkit._cli.column_summary import list_columns, show_columns
 from optkit._cli.output import Output
+from optkit._cli.parsers import DATA_HELP, add_command
 from optkit._cli.progress import progress_bar
 from optkit._cli.report import measure, show_labels, show_lines, show_metrics
 from optkit._linear.objective import LOSSES
@@ -39,17 +40,10 @@ examples:
 
 
 def add_parser(commands: Any) -> None:
-    parser = commands.add_parser(
-        "train",
-        help="fit a linear model to a data file",
-        usage="optkit train DATA -o MODEL [options]",
-        description=_DESCRIPTION,
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.set_defaults(run=run)
+    summary = "fit a linear model to a data file"
+    parser = add_command(commands, "train DATA -o MODEL", summary, _DESCRIPTION, _EXAMPLES, run)
     add = parser.add_argument
-    add("data", metavar="DATA", help="a LIBSVM, CSV or TSV file, which may be compressed")
+    add("data", metavar="DATA", help=DATA_HELP)
     add(
         "-o",
         "--output",
