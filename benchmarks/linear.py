@@ -2,8 +2,8 @@
 
 python -m benchmarks.linear [SUITE ...] [--only TEXT ...] [--repeats N] [--calibrate | --alone]
 
-The suites "libsvm", "hinge" and "l1" read the folder that OPTKIT_DATA names. The optima and the peers' tolerances
-are kept with the cached data (see `benchmarks.datasets`); delete a row's file there to find them again.
+The suites "libsvm", "hinge" and "l1" read the folder that OPTKIT_DATA names. The optima and the peers'
+tolerances are kept with the cached data (see `benchmarks.datasets`); delete a row's file to find them again.
 """
 
 import argparse

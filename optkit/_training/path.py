@@ -11,7 +11,7 @@ from optkit import methods
 from optkit._linear.objective import LinearObjective
 from optkit._support.arrays import beside, like, namespace, to_host
 from optkit._support.checks import check_count
-from optkit.directions._proximal import Memory, ProximalNewton, foreseen
+from optkit.directions._proximal_newton import Memory, ProximalNewton, foreseen
 from optkit.losses import Loss
 from optkit.protocols import Array, Direction, Position
 
@@ -79,7 +79,10 @@ def regularization_path(
     for strength in strengths[order].tolist():
         if fits:
             start, last = _predicted(fits, last, strength, np.asarray(empty.l1_weights) > 0)
-        rule = _Continuing(ProximalNewton(), _states=[last])
+        rule = _Continuing(
+            ProximalNewton(sample=None),  # A matrix serves many fits, so it is made exact.
+            _states=[last],
+        )
         method = methods.get("prox-newton").replace(direction=rule, host_vectors=True)
         result, last = method.minimize(_at(empty, strength), start, **settings), rule._states[-1]
         # A whole result would keep its Hessian alive.
@@ -135,7 +138,7 @@ def _default_strengths(empty: LinearObjective, count: int, ratio: float) -> tupl
     check_count("count", count)
     if not 0 < ratio < 1:
         raise ValueError(f"ratio must lie between 0 and 1, not {ratio!r}")
-    fit = methods.get("prox-newton").minimize(empty, working_set=1, gap_tol=1e-20)
+    fit = methods.get("prox-newton").minimize(empty, working_set=1, sample=None, gap_tol=1e-20)
     penalized = np.asarray(empty.l1_weights) > 0
     largest = float(abs(to_host(fit.jac))[penalized].max())
     if not 0 < largest < OVERWHELMING:

@@ -11,7 +11,7 @@ from sklearn import datasets, linear_model
 import optkit
 from optkit import LinearObjective, minimize
 from optkit._linear.l1 import hessian
-from optkit.directions import _proximal
+from optkit.directions import _proximal_newton
 from tests.linear_problems import classification
 
 
@@ -93,7 +93,7 @@ def test_every_smooth_loss_converges_on_unscaled_data(name, loss, l1, l2, penali
 def test_coordinate_descent_products_and_the_matrix_agree(loss, intercept, monkeypatch):
     X, y = text()
     settings = {"l2": 1e-4, "l1": 0.01, "sample_weight": 1 + np.arange(len(y)) % 2, **intercept}
-    monkeypatch.setattr(_proximal, "USUAL_DESCENT", np.inf)
+    monkeypatch.setattr(_proximal_newton, "USUAL_DESCENT", np.inf)
     exact = minimize(LinearObjective(X, y, loss, **settings))
     monkeypatch.undo()
     monkeypatch.setattr(hessian, "MATRIX_ENTRIES", 0)
@@ -134,6 +134,28 @@ def test_more_columns_than_rows_keep_no_more_weights_than_rows():
     )
     assert_optimal(objective, result := minimize(objective))
     assert np.count_nonzero(result.x) == 20
+
+
+def test_a_hard_margin_on_wide_data_takes_few_steps():
+    rng = np.random.default_rng(0)
+    objective = LinearObjective(
+        rng.standard_normal((30, 900)), np.arange(30) % 2, "squared_hinge", 0, l1=1e-5
+    )
+    assert_optimal(objective, best := minimize(objective, options={"maxiter": 50}))
+    for gap in (1e-3, 1e-4, 1e-6):
+        assert minimize(objective, options={"gap_tol": gap}).fun <= (1 + gap) * best.fun
+
+
+@pytest.mark.parametrize("rare", [False, True])
+def test_a_sampled_hessian_reaches_the_optimum_even_if_it_misses_columns(rare, monkeypatch):
+    monkeypatch.setattr(_proximal_newton, "WORTH_SAMPLING", 0)
+    X, y = classification(3000, 10)
+    if rare:
+        X[3:, :3] = 0
+    objective = LinearObjective(X, y, "squared", 0, l1=1e-5)
+    sampled, whole = minimize(objective), minimize(objective, options={"sample": 3000})
+    assert_optimal(objective, sampled)
+    assert sampled.nit > whole.nit == 1
 
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])

@@ -1,6 +1,6 @@
-"""Directions for f + h, where the penalty h is not smooth.
+"""Proximal Newton directions for the l1 penalty.
 
-Proximal Newton follows Lee, Sun and Saunders (2014). Its working set and inner coordinate descent are those
+The method follows Lee, Sun and Saunders (2014). Its working set and inner coordinate descent are those
 of glmnet (Friedman, Hastie and Tibshirani, 2010) and newGLMNET (Yuan, Ho and Lin, 2012).
 """
 
@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from optkit._support.arrays import dot, like, namespace, norm, to_host
+from optkit._support.arrays import like, namespace, to_host
 from optkit._support.checks import check_count
 from optkit.directions._l1_quadratic import (
     SHIFT,
@@ -31,6 +31,7 @@ from optkit.protocols import (
     HasTerms,
     HessianBlock,
     Position,
+    Problem,
 )
 
 # The fall that the quadratic predicts is multiplied by this to bound the gap, since f is not quadratic.
@@ -40,12 +41,16 @@ LENIENCE = 20.0
 # The relative error of a float64 parameter, with a margin for that of the sums.
 ROUNDING = 1e-15
 # A matrix is kept while each step leaves at most this share of the gap: less forms more matrices.
-REUSE = 0.01
+REUSE, REUSE_SAMPLED = 0.01, 0.25
+# A matrix is sampled if it costs more Hessian products than this, and this share of the terms will do.
+WORTH_SAMPLING, LARGEST_SAMPLE = 2.0, 0.25
 # What an iterative solve usually costs, in Hessian products, with and without coordinate descent. A cheaper
 # matrix is formed at once. No such solve may cost more than the most, after which the model is renewed.
 USUAL_DESCENT, USUAL_PRODUCTS, MOST_PRODUCTS = 5.0, 30.0, 300.0
 # The most variables for which a matrix is made from one Hessian product each.
 LARGEST_MATRIX = 2000
+# Damping grows when a search cuts a step to less than this. Damping sooner keeps weights from reaching zero.
+ABSURD_STEP = 1e-3
 # Damping falls by this factor after a whole step. Above the limit, the quadratic is no guide to the gap.
 DAMPING_FALL, DAMPING_LIMIT = 30.0, 1e-6
 
@@ -57,6 +62,9 @@ class Memory(NamedTuple):
     """The Hessian on `variables`, here or at an earlier point. None after an iterative solve."""
     fall: float
     damping: float
+    sampled: bool
+    depth: float
+    """The terms for each variable in the next sample."""
 
 
 @dataclass(frozen=True)
@@ -71,14 +79,20 @@ class ProximalNewton:
     ----------
     working_set
         The least number of zero variables that a step may set free.
+    sample
+        Where a sum has far more terms than the working set has variables, the Hessian is formed from a
+        sample of this many terms for each variable. The sample doubles whenever progress is slow. With None,
+        all terms are used.
     """
 
     working_set: int = 128
+    sample: int | None = 16
 
     handles_prox: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count("working_set", self.working_set)
+        check_count("sample", self.sample)
 
     def direction(self, state: Memory | None, position: Position) -> Direction:
         x, gradient, weights = _on_host(position.x), _on_host(position.gradient), _weights(position)
@@ -87,17 +101,20 @@ class ProximalNewton:
             gap = 0.0 if errors.max() == 0 else math.inf
             return Direction(namespace(position.x).zeros_like(position.x), state, 1.0, {"gap": gap})
 
-        damping, solution = _damping(state, position.last_step), None
-
         def model_on(variables: Array) -> Quadratic:
             return Quadratic(Iterate(x[variables], gradient[variables]), weights[variables], damping)
 
+        damping, solution = _damping(state, position.last_step), None
+        depth = state.depth if state else self.sample or math.inf
         if state is not None and state.matrix is not None and _covers(state.variables, x, errors):
-            variables, model = state.variables, model_on(state.variables)
+            variables, model, sampled = state.variables, model_on(state.variables), state.sampled
             solution = solve_exactly(model, _updated(state.matrix, state.start, model.start))
-        if state is None or solution is None or solution.fall > REUSE * state.fall:
+            if solution.fall > (REUSE_SAMPLED if sampled else REUSE) * state.fall:
+                solution, depth = None, 2 * depth if sampled else depth
+        if solution is None:
             variables = self._choose(x, gradient, weights, squared=state is None or state.matrix is not None)
-            solution = _minimize(model := model_on(variables), position, variables)
+            model = model_on(variables)
+            solution, sampled = _minimize(model, position, variables, depth * len(variables))
 
         vector = np.zeros_like(x)
         vector[variables] = solution.x - x[variables]
@@ -105,7 +122,7 @@ class ProximalNewton:
         untidy = position.last_step != 1 and bool(np.any((solution.x == 0) & (x[variables] != 0)))
         trusted = solution.finished and damping <= DAMPING_LIMIT and not untidy
         gap = _gap(solution, position.value, errors, weights, variables) if trusted else math.inf
-        memory = Memory(variables, model.start, solution.matrix, solution.fall, damping)
+        memory = Memory(variables, model.start, solution.matrix, solution.fall, damping, sampled, depth)
         return Direction(like(vector, position.x), memory, 1.0, {"gap": gap, "working_set": len(variables)})
 
     def _choose(self, x: Array, gradient: Array, weights: Array, squared: bool) -> Array:
@@ -157,17 +174,16 @@ def _weights(position: Position) -> Array:
     return np.zeros(position.x.shape)
 
 
-def _block(position: Position, variables: Array) -> HessianBlock:
+def _block(problem: Problem, x: Array, variables: Array) -> HessianBlock:
     """The objective's own block, or else one made of Hessian products, which count themselves."""
-    problem = position.problem
     if problem.offers(HasHessianBlock):
-        block: HessianBlock = problem.source.hessian_block(position.x, variables)
+        block: HessianBlock = problem.source.hessian_block(x, variables)
         return block
 
     def product(values: Array) -> Array:
-        vector = np.zeros(position.x.shape)
+        vector = np.zeros(x.shape)
         vector[variables] = values
-        return _on_host(problem.hessian_product(position.x, like(vector, position.x)))[variables]
+        return _on_host(problem.hessian_product(x, like(vector, x)))[variables]
 
     def matrix() -> Array:
         columns = np.array([product(unit) for unit in np.eye(len(variables))])
@@ -184,31 +200,41 @@ def _covers(variables: Array, x: Array, errors: Array) -> bool:
 
 
 def _damping(state: Memory | None, last_step: float) -> float:
-    """The share of the Hessian's diagonal that is added to it. It grows while searches shorten the steps."""
+    """The share of the Hessian's diagonal that is added to it, for where the loss has no curvature."""
     if state is None or not last_step:
         return SHIFT
-    if last_step == 1:
-        return max(state.damping / DAMPING_FALL, SHIFT)
-    return min(max(state.damping, DAMPING_LIMIT if state.damping == SHIFT else 0) / last_step, 1.0)
+    if last_step < ABSURD_STEP:
+        return min(state.damping / last_step, 1.0)
+    return max(state.damping / DAMPING_FALL, SHIFT) if last_step == 1 else state.damping
 
 
-def _minimize(model: Quadratic, position: Position, variables: Array) -> Solution:
-    """Iterate until that has cost as much as the matrix would, and then form the matrix."""
-    block = _block(position, variables)
-    position.problem.count(block.passes)
+def _minimize(model: Quadratic, position: Position, variables: Array, rows: float) -> tuple[Solution, bool]:
+    """The model's minimizer, and whether its matrix came from a sample of so many `rows`.
+
+    Where the matrix is dear, iterations run until they have cost as much, and only then is it formed.
+    """
+    problem = position.problem
+    block, sampled = _block(problem, position.x, variables), False
+    if problem.offers(HasTerms) and not block.descend and block.matrix_cost > WORTH_SAMPLING:
+        share = rows / problem.n_terms
+        if sampled := share <= LARGEST_SAMPLE and share * block.matrix_cost <= USUAL_PRODUCTS:
+            problem = problem.subset(np.sort(position.rng.choice(problem.n_terms, int(rows), replace=False)))
+            block = _block(problem, position.x, variables)
+    problem.count(block.passes)
     usual = USUAL_DESCENT if block.descend else USUAL_PRODUCTS
-    if block.matrix_cost > usual and block.product and block.diagonal:
+    if not sampled and block.matrix_cost > usual and block.product and block.diagonal:
         solution = solve_roughly(model, block, position, min(block.matrix_cost, MOST_PRODUCTS))
         if solution.finished or block.matrix_cost == math.inf:
-            return solution
-    return solve_exactly(model, block.matrix())
+            return solution, False
+    return solve_exactly(model, block.matrix()), sampled
 
 
 def _gap(solution: Solution, value: float, errors: Array, weights: Array, variables: Array) -> float:
     """An estimate of f − f* that is small only if the model and the optimality conditions both say so.
 
     With violations of at most r times the weights, duality bounds the relative gap by about r. Near a
-    solution it is of the order of r². That catches curvature which the model overstates.
+    solution it is of the order of r², divided by the share of the value that is not penalty. That catches
+    curvature which the model overstates.
     """
     inside = float(errors[variables] @ errors[variables])
     predicted = SAFETY * solution.fall * float(errors @ errors) / inside if inside else math.inf
@@ -216,28 +242,6 @@ def _gap(solution: Solution, value: float, errors: Array, weights: Array, variab
     roots, errors = np.sqrt(solution.diagonal), errors.copy()
     errors[variables] -= ROUNDING * roots * (float(roots @ abs(solution.x)) + math.sqrt(abs(value)))
     ratio = float(np.max(errors / weights, where=weights > 0, initial=0.0))
-    return max(predicted, (ratio / LENIENCE) ** 2 * abs(value))
-
-
-@dataclass(frozen=True)
-class ProximalGradient:
-    """p = prox(x − t·g, t) − x, for any penalty that has a proximal step.
-
-    t is the step size of Barzilai and Borwein, the inverse of the curvature along the last step.
-    """
-
-    handles_prox: ClassVar[bool] = True
-
-    def direction(self, state: tuple[Array, Array, float] | None, position: Position) -> Direction:
-        x, gradient, problem = position.x, position.gradient, position.problem
-        if state is None:
-            size = (norm(x) or 1.0) / (norm(gradient) or 1.0)
-        else:
-            move, change = x - state[0], gradient - state[1]
-            if problem.offers(HasTerms):  # The two gradients may be those of different samples.
-                change = problem.hessian_product(x, move)
-            bend = dot(move, change)
-            size = bend / dot(change, change) if bend > 0 else 2 * state[2]
-        target = x - size * gradient
-        target = problem.proximal_step(target, size) if problem.offers(HasProx) else target
-        return Direction(target - x, (x, gradient, size), step=1.0)
+    smooth = abs(value - float(weights[variables] @ abs(solution.x)))
+    relative = min(ratio, ratio * ratio / LENIENCE**2 * abs(value) / smooth) if smooth else ratio
+    return max(predicted, relative * abs(value))

@@ -1,0 +1,31 @@
+"""The proximal gradient direction, with the step sizes of SpaRSA (Wright, Nowak and Figueiredo, 2009)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from optkit._support.arrays import dot, norm
+from optkit.protocols import Array, Direction, HasProx, HasTerms, Position
+
+
+@dataclass(frozen=True)
+class ProximalGradient:
+    """p = prox(x − t·g, t) − x, for any penalty that has a proximal step.
+
+    t is the step size of Barzilai and Borwein, the inverse of the curvature along the last step.
+    """
+
+    handles_prox: ClassVar[bool] = True
+
+    def direction(self, state: tuple[Array, Array, float] | None, position: Position) -> Direction:
+        x, gradient, problem = position.x, position.gradient, position.problem
+        if state is None:
+            size = (norm(x) or 1.0) / (norm(gradient) or 1.0)
+        else:
+            move, change = x - state[0], gradient - state[1]
+            if problem.offers(HasTerms):  # The two gradients may be those of different samples.
+                change = problem.hessian_product(x, move)
+            bend = dot(move, change)
+            size = bend / dot(change, change) if bend > 0 else 2 * state[2]
+        target = x - size * gradient
+        target = problem.proximal_step(target, size) if problem.offers(HasProx) else target
+        return Direction(target - x, (x, gradient, size), step=1.0)
