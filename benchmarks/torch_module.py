@@ -1,7 +1,7 @@
 """A PyTorch network under optkit's default, torch.optim.LBFGS and Adam: python -m benchmarks.torch_module
 
-The goal is the loss that torch's L-BFGS has after 200 passes. Each solver runs in a process of its own. Adam's
-whole loss is looked at after each epoch, which is counted neither as passes nor as time.
+The goal is the loss that torch's L-BFGS has after 200 passes. Each solver runs in a process of its own.
+Adam's whole loss is looked at after each epoch, which is counted neither as passes nor as time.
 """
 
 import math

@@ -106,32 +106,34 @@ class Structure:
         if self.jax:
             import jax.numpy as xp  # type: ignore[no-redef]
 
+        complex_step = "complex" in _name(vector.dtype)
+
         def array(number: int) -> Array:
-            part = home.reshape(
-                vector[self._ends[number] : self._ends[number + 1]], tuple(self.shapes[number])
-            )
-            complex_step = "complex" in _name(vector.dtype)
-            return xp.asarray(part, dtype=None if complex_step else getattr(xp, self.dtypes[number]))
+            part = vector[self._ends[number] : self._ends[number + 1]]
+            part = home.reshape(part, tuple(self.shapes[number]))
+            dtype = part.dtype if complex_step else getattr(xp, self.dtypes[number])
+            return part if xp is home and dtype == part.dtype else xp.asarray(part, dtype=dtype)
 
         return mapped(array, self.skeleton, _is_number)
 
     def join(self, given: Any, model: Array, name: str = "the gradient") -> Array:
         """A new flat vector like `model`. An entry that does not fit gets an error that names it."""
         xp, parts = namespace(model), []
-        for path, number, entry in self.matched(given, name):
-            if (
-                entry is None
-                or not _is_entry(entry)
-                or "complex" in _name(getattr(entry, "dtype", type(entry)))
-            ):
-                raise TypeError(f"{name}{path} must be an array of real numbers, not {entry!r:.60}")
-            part = like(np.asarray(entry) if is_jax_array(entry) else entry, model)
+        for path, number, part in self.matched(given, name):
+            if not (type(part) is type(model) and part.dtype == model.dtype and part.device == model.device):
+                if (
+                    part is None
+                    or not _is_entry(part)
+                    or "complex" in str(getattr(part, "dtype", type(part)))
+                ):
+                    raise TypeError(f"{name}{path} must be an array of real numbers, not {part!r:.60}")
+                part = like(np.asarray(part) if is_jax_array(part) else part, model)
             if list(part.shape) != self.shapes[number]:
                 raise ValueError(
                     f"{name}{path} has shape {tuple(part.shape)}, but x{path} has shape "
                     f"{tuple(self.shapes[number])}"
                 )
-            parts.append(xp.reshape(part, (-1,)))
+            parts.append(xp.reshape(detached(part), (-1,)))
         return xp.concat(parts)
 
     def matched(self, given: Any, name: str) -> Iterator[tuple[str, int, Any]]:
@@ -146,7 +148,8 @@ class Structure:
                     f"{name}{path} is a {type(other).__name__}, but x{path} is a {type(own).__name__}"
                 )
             ours, theirs = dict(children(own)), dict(children(other))
-            for key in (key for key in ours | theirs if (key in ours) != (key in theirs)):
+            if ours.keys() != theirs.keys():
+                key = next(key for key in ours | theirs if (key in ours) != (key in theirs))
                 has, lacks = ("x", name) if key in ours else (name, "x")
                 raise ValueError(f"{has} has the entry {path}[{key!r}], but {lacks} does not")
             for key, child in ours.items():

@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from optkit._objectives import returns
 from optkit._objectives.differenced import Differenced
 from optkit._objectives.differences import hessian_product
 from optkit._objectives.function import Function
 from optkit._objectives.meter import Account, Budget, Meter
 from optkit._objectives.space import Space
-from optkit._support.arrays import device_of, epsilon, is_cupy
+from optkit._support.arrays import device_of, epsilon, is_cupy, namespace
 from optkit._support.contracts import offers
+from optkit._support.threads import serial_blas
 from optkit.protocols import (
     Array,
     Curvature,
@@ -80,8 +83,13 @@ class View:
     @cached_property
     def run_traits(self) -> Traits:
         traits, start = traits_of(self.source), self.space.start
-        on_gpu = is_cupy(start) and traits.running is nullcontext
-        return replace(traits, running=partial(device_of, start)) if on_gpu else traits
+        if traits.running is not nullcontext:
+            return traits
+        if is_cupy(start):
+            return replace(traits, running=partial(device_of, start))
+        # PyTorch and JAX have threads of their own, against which those of NumPy's BLAS would spin.
+        foreign = namespace(start) is not np or (self.space.structure and self.space.structure.jax)
+        return replace(traits, running=serial_blas) if foreign else traits
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         if not self._counts_itself:

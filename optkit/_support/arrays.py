@@ -11,15 +11,18 @@ Array: TypeAlias = Any
 """An array of the run's backend. Pieces see points and gradients as flat vectors, and never modify them."""
 
 _ANYWHERE = nullcontext()
+_NAMESPACES: dict[type, Any] = {}
 
 
 def namespace(array: Array) -> Any:
     """The array API namespace of `array`. NumPy's own is standard, and quicker than its wrapper."""
     if isinstance(array, np.ndarray | np.generic):
         return np
-    from array_api_compat import array_namespace
+    if type(array) not in _NAMESPACES:
+        from array_api_compat import array_namespace
 
-    return array_namespace(array)
+        _NAMESPACES[type(array)] = array_namespace(array)
+    return _NAMESPACES[type(array)]
 
 
 def is_array(candidate: object) -> bool:

@@ -107,11 +107,12 @@ class ModuleObjective:
         """The objective and its gradient, in one pass over the rows."""
         self._check_fits(x)
         with self._lock:
-            for name, parameter in self._parameters.items():
-                parameter.detach().copy_(torch.as_tensor(x[name]).detach())
             parameters = list(self._parameters.values())
-            gradients = [2 * self._l2 * parameter.detach() for parameter in parameters]
-            parts = [self._l2 * each.detach().square().sum() for each in parameters] if self._l2 else []
+            with torch.no_grad():
+                for name, parameter in self._parameters.items():
+                    parameter.copy_(torch.as_tensor(x[name]))
+                gradients = [2 * self._l2 * parameter for parameter in parameters]
+                parts = [(slope * each).sum() / 2 for slope, each in zip(gradients, parameters, strict=True)]
             for first in range(0, self.n_terms, self._chunk_size):
                 with torch.enable_grad():
                     part = self._share_of_mean(slice(first, first + self._chunk_size))
@@ -123,16 +124,18 @@ class ModuleObjective:
 
     def _share_of_mean(self, chunk: slice) -> Any:
         model = next(iter(self._parameters.values()))
-        rows = chunk if self._rows is None else torch.from_numpy(self._rows[chunk])
-        X, y = (
-            data[rows].to(model.device, model.dtype if data.is_floating_point() else None)
-            for data in (self._X, self._y)
-        )
+        if self._rows is None:
+            taken = [self._X[chunk], self._y[chunk]]
+        else:
+            rows = torch.from_numpy(self._rows[chunk])
+            taken = [data.index_select(0, rows.to(data.device)) for data in (self._X, self._y)]
+        X, y = (data.to(model.device, model.dtype if data.is_floating_point() else None) for data in taken)
         losses = self._loss(self._net(X), y)
         if not getattr(losses, "requires_grad", False):
             raise TypeError("loss must return a tensor that was computed from the predictions")
-        total = losses if getattr(self._loss, "reduction", None) == "sum" else losses.mean() * len(X)
-        return total * (self._scale / self.n_terms)
+        if getattr(self._loss, "reduction", None) == "sum":
+            return losses * (self._scale / self.n_terms)
+        return (losses.mean() if losses.ndim else losses) * (len(X) / self.n_terms)
 
     def _initial_point(self, x0: Array | None) -> tuple[Array, Any]:
         if x0 is not None:
