@@ -1,6 +1,8 @@
 """From the caller's X, y and weights to checked `Rows` that suit where X is kept."""
 
 from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from optkit._linear.stores.mapped import MappedStore, is_worth_streaming
 from optkit._linear.stores.pairing import computed
 from optkit._linear.stores.survey import survey
 from optkit._linear.transfer import to_numpy
-from optkit._support.arrays import beside, device_of, namespace
+from optkit._support.arrays import beside, device_of, namespace, to_host
 from optkit.losses import Loss
 
 __all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare", "with_host_vectors"]
@@ -81,14 +83,25 @@ def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
     return resident_rows(validation.as_matrix(send(plain.matrix)), send(plain.y), weights)
 
 
-def with_host_vectors(rows: Rows, loss: Loss, variables: int) -> Rows | None:
-    """The same data as rows that take NumPy vectors, if it is on a device and they are the quicker."""
+def with_host_vectors(rows: Rows, loss: Loss, variables: int) -> tuple[Rows, Loss] | None:
+    """The same data as rows that take NumPy vectors, with their loss; None if they would be no quicker."""
     if not isinstance(rows, ArrayRows) or namespace(rows.y) is np:
         return None
-    # A user's loss may need its library's own arrays.
-    if shares_host_memory(validation.stored(rows.matrix)) and type(loss).__module__ == Loss.__module__:
-        return moved(rows, to_numpy)
-    return RelayedRows(rows) if variables <= MOST_HOST_VARIABLES or shares_host_memory(rows.y) else None
+    if shares_host_memory(validation.stored(rows.matrix)):
+        is_ours = type(loss).__module__ == Loss.__module__
+        return moved(rows, to_numpy), loss if is_ours else _given_arrays_like(rows.y, loss)
+    return (RelayedRows(rows), loss) if variables <= MOST_HOST_VARIABLES else None
+
+
+def _given_arrays_like(model: Any, loss: Loss) -> Any:
+    """`loss` as a function of NumPy arrays. A user's code may work only in the library of its data."""
+
+    def call(method: Callable[..., Any], *arrays: Any) -> Any:
+        return to_host(method(*(beside(array, model) for array in arrays)))
+
+    names = ("value", "derivative", "curvature", "curvature_product")
+    methods = {name: partial(call, getattr(loss, name)) for name in names if hasattr(loss, name)}
+    return SimpleNamespace(**methods, multiclass=getattr(loss, "multiclass", False))
 
 
 def shares_host_memory(array: Any) -> bool:

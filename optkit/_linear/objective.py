@@ -16,7 +16,7 @@ from optkit._linear.l1.penalty import L1Penalty
 from optkit._linear.model import Model
 from optkit._linear.rows.base import Margins, Rows
 from optkit._linear.rows.block import BlockRows
-from optkit._support.arrays import beside, device_of, inner, like, namespace
+from optkit._support.arrays import beside, device_of, inners, like, namespace
 from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import check_entrywise, check_piece
 from optkit.losses import Loss
@@ -266,8 +266,10 @@ class LinearObjective:
         return self._on(inputs.moved(self._model.rows, send))
 
     def _on_host(self) -> tuple[Self, Callable[[Array], Array]] | None:
-        rows = inputs.with_host_vectors(self._model.rows, self._model.loss, self.size)
-        return rows and (self._on(rows), partial(beside, model=self._model.rows.zeros(0)))
+        model = self._model
+        if (found := inputs.with_host_vectors(model.rows, model.loss, self.size)) is None:
+            return None
+        return self._on(found[0])._with(loss=found[1]), partial(beside, model=model.rows.zeros(0))
 
     def _on(self, rows: Rows) -> Self:
         """The same objective, with its data in other `rows`."""
@@ -308,7 +310,7 @@ class _MarginLine:
         self._objective, self._model = objective, objective._model
         self._start, self._direction = start, direction
         self._margins: Margins | None = None
-        self._penalty = (0.0, 0.0, 0.0)
+        self._penalty = [0.0, 0.0, 0.0]
 
     def __call__(self, step: float) -> tuple[float, float]:
         model, x, direction = self._model, self._start.x, self._direction
@@ -316,7 +318,7 @@ class _MarginLine:
             known = self._start.memo
             self._margins = model.rows.margins(model.loss, model.extend(x), model.extend(direction), known)
             pulled = model.penalize(direction)
-            self._penalty = (inner(x, model.penalize(x)), inner(x, pulled), inner(direction, pulled))
+            self._penalty = inners((x, model.penalize(x)), (x, pulled), (direction, pulled))
         value, slope = self._margins.trial(step)
         constant, linear, quadratic = self._penalty
         rate = linear + step * quadratic

@@ -15,7 +15,7 @@ from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
 from optkit._run.progress import HISTORY, Progress
 from optkit._run.state import State, save
-from optkit._support.arrays import device_of, identity, is_array, namespace
+from optkit._support.arrays import identity, is_array, namespace
 from optkit._support.contracts import offers
 from optkit.protocols import Array, HasInverseHessian, HasTerms, Point
 
@@ -52,8 +52,7 @@ def make_result(
     if offers(loop.rule, HasInverseHessian):
         memory, solve = (stage.direction.state, stage.metric.solve) if stage else (None, identity)
         memory = deepcopy(memory) if goes_on else memory
-        with device_of(progress.opening):
-            inverse = cast(HasInverseHessian, loop.rule).inverse_hessian(memory, solve, progress.opening)
+        inverse = cast(HasInverseHessian, loop.rule).inverse_hessian(memory, solve, progress.opening)
         result.hess_inv = problem.space.deliver(inverse) if is_array(inverse) else inverse
     if meter.products:
         result.nhev = meter.products

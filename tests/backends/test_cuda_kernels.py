@@ -209,11 +209,11 @@ def test_nvrtc_compiles_every_kernel_against_cupy_s_own_headers(monkeypatch):
 
 def _as_cupy_wraps(cupy, number, variant):
     cupy.ElementwiseKernel(*variant[:4], preamble=variant.preamble)  # This checks the names and parameters.
-    declared = []
+    declared, flags = [], "1, 1" if number % 2 else "0, 0"  # Contiguous, with indices of 32 bits.
     for name, dtype, ndim, is_input in variant.parameters:
         kind = cuda_on_cpu.C_TYPES[dtype.name]
         declared.append(
-            f"{'const ' * is_input}{kind if ndim is None else f'CArray<{kind}, {ndim}, 0, 0>'} {name}"
+            f"{'const ' * is_input}{kind if ndim is None else f'CArray<{kind}, {ndim}, {flags}>'} {name}"
         )
     return f"""namespace variant{number} {{ {variant.preamble}
         __global__ void {variant.name}({", ".join(declared)}, CIndexer<1> _ind) {{

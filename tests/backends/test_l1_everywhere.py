@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+import optkit
 from optkit import LinearObjective, minimize
 from optkit._support.arrays import to_host
-from tests.backends.problems import FORMS, assert_close
+from tests.backends.problems import FORMS, assert_close, data
 from tests.linear.test_softmax import classes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
@@ -33,3 +34,10 @@ def test_a_working_set_finds_the_same_zeros(place, form, loss, dtype, by_product
     assert 0.25 < np.mean(local.x == 0) < 0.9
     np.testing.assert_array_equal(to_host(result.x) == 0, local.x == 0)
     assert_close(result.x, local.x, 1e-4)
+
+
+def test_a_path_is_fitted_where_the_data_is(device):
+    X, y = data()
+    path = optkit.regularization_path(device.put(X), device.put(y), "logistic", count=5)
+    assert device.holds(path.x)
+    assert_close(path.x, optkit.regularization_path(X, y, "logistic", count=5).x, 1e-5)

@@ -1,6 +1,6 @@
 """A loss's elementwise work, in one kernel for each use."""
 
-import dataclasses
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -51,11 +51,9 @@ class FusedLoss(NamedTuple):
 
 def fused(loss: Loss) -> FusedLoss | None:
     """None for a loss that is more than elementwise code. One whose settings may change is traced anew."""
-    if dataclasses.is_dataclass(loss) and loss.__dataclass_params__.frozen:  # type: ignore[attr-defined]
-        try:
+    if getattr(vars(type(loss)).get("__dataclass_params__"), "frozen", False):
+        with suppress(TypeError):  # A field may not be hashable.
             return _fused_once(loss)
-        except TypeError:  # A field cannot be hashed.
-            pass
     return _fused(loss)
 
 

@@ -1,7 +1,7 @@
 """`Rows` on CuPy. A kernel is used only after it has agreed with the plain array code on that device."""
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ CUBLAS_COLUMNS = 128
 # How far a kernel may be from the plain code. Curvature from differences has only about ten digits.
 TOLERANCE = 1e-7
 
-_verdicts: dict[Hashable, bool] = {}
+_verdicts: dict[tuple[Any, ...], bool] = {}
 
 
 class FusedRows(ArrayRows):
@@ -113,7 +113,7 @@ def cupy_rows(plain: ArrayRows) -> ArrayRows:
     return kind(matrix, y, plain.weights) if works else plain
 
 
-def _agrees(key: Hashable, subject: str, compare: Callable[[], list[tuple[Any, Any]]]) -> bool:
+def _agrees(key: tuple[Any, ...], subject: str, compare: Callable[[], list[tuple[Any, Any]]]) -> bool:
     if key not in _verdicts:
         try:
             alike = partial(np.allclose, rtol=TOLERANCE, atol=TOLERANCE, equal_nan=True)
@@ -136,7 +136,7 @@ def _compare_products(
 ) -> list[tuple[Any, Any]]:
     """On enough rows and columns for every sum to have several lanes."""
     rng, send = np.random.default_rng(0), cupy().asarray
-    pairs = []
+    pairs: list[tuple[Any, Any]] = []
     for n, d in ((150, 6), (3, 120)):
         matrix: Any = rng.integers(4, size=(n, d)).astype(dtypes[0])
         if len(dtypes) == 1:
