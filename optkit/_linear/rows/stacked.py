@@ -27,12 +27,13 @@ def pieces(lo: int, hi: int, height: int) -> Iterator[tuple[int, int]]:
 
 def times(matrix: Any, rows: HostArray, lo: int, hi: int, vectors: HostArray, out: HostArray) -> None:
     if isinstance(matrix, tuple):
-        by_row = np.empty(out.shape[::-1])
-        _sparse_times(matrix, rows, lo, hi, vectors.T.copy(), by_row)
-        out[...] = by_row.T
-        return
-    for place, block in _dense_blocks(matrix, rows, lo, hi):
-        np.matmul(vectors[:, :-1], block.T, out=out[:, place])
+        by_column = _side_by_side(vectors)
+        by_row = np.empty((hi - lo, by_column.shape[1]))
+        _sparse_times(matrix, rows, lo, hi, by_column, by_row)
+        out[...] = by_row.T[: len(out)]
+    else:
+        for place, block in _dense_blocks(matrix, rows, lo, hi):
+            np.matmul(vectors[:, :-1], block.T, out=out[:, place])
     out += vectors[:, -1:]
 
 
@@ -40,9 +41,10 @@ def add_rows(
     matrix: Any, rows: HostArray, lo: int, hi: int, factors: HostArray, square: bool, out: HostArray
 ) -> None:
     if isinstance(matrix, tuple):
-        by_column = np.zeros(out.shape[::-1])
-        _sparse_add(matrix, rows, lo, hi, factors.T.copy(), square, by_column)
-        out += by_column.T
+        by_row = _side_by_side(factors)
+        by_column = np.zeros((out.shape[1], by_row.shape[1]))
+        _sparse_add(matrix, rows, lo, hi, by_row, square, by_column)
+        out += by_column.T[: len(out)]
     else:
         for place, block in _dense_blocks(matrix, rows, lo, hi):
             out[:, :-1] += factors[:, place] @ (block * block if square else block)
@@ -64,31 +66,53 @@ def _dense_blocks(matrix: HostArray, rows: HostArray, lo: int, hi: int) -> Itera
         yield slice(first - lo, last - lo), block if as_it_is else block.astype(np.float64)
 
 
+def _side_by_side(vectors: HostArray) -> HostArray:
+    """The transpose, with zero columns up to a multiple of four. The kernels hold four classes in registers."""
+    padded = np.zeros((vectors.shape[1], -(-len(vectors) // 4) * 4))
+    padded[:, : len(vectors)] = vectors.T
+    return padded
+
+
 @_kernel
 def _sparse_times(matrix: Any, rows: Any, lo: int, hi: int, by_column: Any, out: Any) -> None:
     data, indices, indptr = matrix
-    count = _unsigned(out.shape[1])
-    for place in range(_unsigned(hi - lo)):
-        i = _row(rows, lo + np.int64(place))
-        for k in range(count):
-            out[place, k] = by_column[-1, k]
-        for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
-            j, entry = indices[p], np.float64(data[p])
-            for k in range(count):
-                out[place, k] += entry * by_column[j, k]
+    for place in range(hi - lo):
+        i = _row(rows, lo + place)
+        for first in range(0, out.shape[1], 4):
+            k0, k1, k2, k3 = (
+                _unsigned(first),
+                _unsigned(first + 1),
+                _unsigned(first + 2),
+                _unsigned(first + 3),
+            )
+            z0 = z1 = z2 = z3 = 0.0
+            for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
+                j, entry = indices[p], np.float64(data[p])
+                z0, z1 = z0 + entry * by_column[j, k0], z1 + entry * by_column[j, k1]
+                z2, z3 = z2 + entry * by_column[j, k2], z3 + entry * by_column[j, k3]
+            out[place, k0], out[place, k1], out[place, k2], out[place, k3] = z0, z1, z2, z3
 
 
 @_kernel
 def _sparse_add(matrix: Any, rows: Any, lo: int, hi: int, by_row: Any, square: bool, out: Any) -> None:
     data, indices, indptr = matrix
-    count = _unsigned(out.shape[1])
-    for place in range(_unsigned(hi - lo)):
-        i = _row(rows, lo + np.int64(place))
-        for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
-            j, entry = indices[p], np.float64(data[p])
-            entry = entry * entry if square else entry
-            for k in range(count):
-                out[j, k] += entry * by_row[place, k]
+    for place in range(hi - lo):
+        i = _row(rows, lo + place)
+        for first in range(0, out.shape[1], 4):
+            k0, k1, k2, k3 = (
+                _unsigned(first),
+                _unsigned(first + 1),
+                _unsigned(first + 2),
+                _unsigned(first + 3),
+            )
+            f0, f1, f2, f3 = by_row[place, k0], by_row[place, k1], by_row[place, k2], by_row[place, k3]
+            for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
+                j, entry = indices[p], np.float64(data[p])
+                entry = entry * entry if square else entry
+                out[j, k0] += entry * f0
+                out[j, k1] += entry * f1
+                out[j, k2] += entry * f2
+                out[j, k3] += entry * f3
 
 
 @_kernel
