@@ -31,11 +31,14 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
     array([[0.78, 0.21, 0.01]])
     """
 
+    _honoured = ("C", "alpha", "l1_ratio", "penalty", "class_weight", "intercept_scaling", "multi_class")
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""
         self._validate_params()
         X, labels, y, weights, factors = _prepare(self, X, y, sample_weight)
-        if self.solver == "liblinear" and self.fit_intercept and self.intercept_scaling != 1:
+        scaled = getattr(self, "intercept_scaling", 1) not in (1, "deprecated")
+        if self.solver == "liblinear" and self.fit_intercept and scaled:
             refuse(self, "intercept_scaling", "the intercept has no penalty, whatever the solver")
         # scikit-learn has this parameter before version 1.8.
         if getattr(self, "multi_class", None) == ("ovr" if len(labels) > 2 else "multinomial"):
@@ -44,7 +47,7 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
         problem = Problem(y, _weigh(weights, factors, y), *self._penalties())
         fitted = solve(self, X, loss, [problem], starts=warm_starts(self, X, rows))
         self.classes_, self.coef_, self.intercept_ = labels, fitted.weights, fitted.intercepts
-        self.n_iter_ = fitted.iterations.astype(np.int32)
+        self.n_iter_, self.solver_ = fitted.iterations.astype(np.int32), "optkit"
         return self
 
     def predict_proba(self, X: Any) -> Vector:
@@ -66,7 +69,11 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
         ratio = {"l2": 0.0, "l1": 1.0}.get(penalty, given or 0.0)
         if given and given != ratio:
             warnings.warn(f"penalty={penalty!r} overrides l1_ratio={given}", stacklevel=3)
-        strength = 0.0 if penalty is None else 1 / self.C
+        # From scikit-learn 1.10, alpha = 1/C replaces C.
+        alpha, C = getattr(self, "alpha", 1.0), getattr(self, "C", "deprecated")
+        if C != "deprecated" and alpha != 1:
+            raise ValueError(f"give either alpha or C, not alpha={alpha} and C={C}")
+        strength = 0.0 if penalty is None else alpha if C == "deprecated" else 1 / C
         return strength * (1 - ratio) / 2, strength * ratio
 
 
@@ -84,11 +91,11 @@ class LinearSVC(Replacement, svm.LinearSVC):  # type: ignore[misc]
     array([[0.8]])
     """
 
+    _honoured = ("C", "penalty", "loss", "class_weight", "intercept_scaling")
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""
         self._validate_params()
-        if self.multi_class != "ovr":
-            refuse(self, "multi_class", "each class is fitted against the rest")
         if self.penalty == "l1" and self.loss == "hinge":
             refuse(self, "loss", 'penalty="l1" needs loss="squared_hinge"')
         X, labels, y, weights, factors = _prepare(self, X, y, sample_weight)

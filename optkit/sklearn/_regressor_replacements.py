@@ -28,6 +28,8 @@ class Ridge(Replacement, linear_model.Ridge):  # type: ignore[misc]
     array([1.])
     """
 
+    _honoured = ("alpha",)
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and a vector of targets or a column for each."""
         X, y, targets, weights = _prepare(self, X, y, sample_weight)
@@ -47,6 +49,7 @@ class _SparseRegression(Replacement):
     alpha: float
     l1_ratio: float
     fit_intercept: bool
+    _honoured = ("alpha", "l1_ratio")
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         """Fit to the rows of X, dense or sparse, and a vector of targets or a column for each.
@@ -120,13 +123,16 @@ class PoissonRegressor(Replacement, linear_model.PoissonRegressor):  # type: ign
     array([8.])
     """
 
+    _honoured = ("alpha", "l1_ratio")
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their counts. A weight of 2 counts a row twice."""
         X, y, _, weights = _prepare(self, X, y, sample_weight, multi_output=False)
-        problem = Problem(y, weights, self.alpha * total_weight(y, weights) / 2)
+        strength, ratio = self.alpha * total_weight(y, weights), getattr(self, "l1_ratio", 0.0)  # From 1.10.
+        problem = Problem(y, weights, strength * (1 - ratio) / 2, strength * ratio)
         fitted = solve(self, X, "poisson", [problem], starts=warm_starts(self, X, 1))
         _store(self, y, fitted.weights, fitted.intercepts)
-        self.n_iter_ = int(fitted.iterations[0])
+        self.n_iter_, self.solver_ = int(fitted.iterations[0]), "optkit"
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:

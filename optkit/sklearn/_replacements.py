@@ -4,9 +4,10 @@ Each replacement is a subclass of the original that overrides `fit`. Its argumen
 checks are therefore those of the installed version of scikit-learn.
 """
 
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,9 @@ from optkit.sklearn._base import PairedScore, previous_fit, seed_of
 # Coefficients are accurate to about the square root of the relative gap. Up to this many entries of X the
 # last digits take milliseconds, so the gap is closed as far as rounding allows.
 SMALL_ENTRIES, LEAST_GAP = 250_000, 1e-14
+# The arguments that `solve` honours, and those that concern only scikit-learn's own solvers.
+HONOURED = ("fit_intercept", "tol", "max_iter", "warm_start", "random_state", "verbose")
+WITHOUT_EFFECT = ("solver", "dual", "precompute", "selection", "copy_X", "n_jobs")
 
 
 class Problem(NamedTuple):
@@ -40,10 +44,6 @@ def refuse(estimator: Any, name: str, reason: str) -> None:
 
 def solve(estimator: Any, X: Any, loss: str, problems: Iterable[Problem], **settings: Any) -> Fit:
     """Fit each problem under the estimator's `tol`, `max_iter` and so on. `settings` are those of `fit`."""
-    if getattr(estimator, "positive", False):
-        refuse(estimator, "positive", "use scikit-learn's own, or bounds in optkit.minimize")
-    if getattr(estimator, "_skl_callbacks", None):
-        raise ValueError(f"optkit's {type(estimator).__name__} does not support set_callbacks")
     *arrays, failures = zip(*_fits(estimator, X, loss, problems, settings), strict=True)
     fitted = Fit._make([*map(np.concatenate, arrays), [failure for (failure,) in failures]])
     if complaint := fitted.complaint():
@@ -88,9 +88,24 @@ def _print_progress(problem: int, iteration: int, objective: float) -> None:
 
 
 class Replacement(PairedScore):
-    """Declares dense and sparse input on the host, whatever `solver` says."""
+    """The first base of each replacement, before the original."""
+
+    _honoured: ClassVar[tuple[str, ...]]
+    """The arguments that `fit` deals with itself."""
+
+    def _validate_params(self) -> None:
+        """Also refuse all other arguments, among them any that a later scikit-learn adds."""
+        super()._validate_params()  # type: ignore[misc]
+        original = next(base for base in type(self).__mro__ if base.__module__.startswith("sklearn."))
+        for name, parameter in inspect.signature(original).parameters.items():
+            known = name in (*self._honoured, *HONOURED, *WITHOUT_EFFECT)
+            if not (known or np.array_equal(getattr(self, name), parameter.default)):
+                refuse(self, name, "leave it out, or use scikit-learn's own estimator")
+        if getattr(self, "_skl_callbacks", None):
+            raise ValueError(f"optkit's {type(self).__name__} does not support set_callbacks")
 
     def __sklearn_tags__(self) -> Any:
+        """Dense and sparse input on the host, whatever `solver` says."""
         tags = super().__sklearn_tags__()  # type: ignore[misc]
         tags.input_tags.sparse, tags.array_api_support = True, False
         if tags.classifier_tags:

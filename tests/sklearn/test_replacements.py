@@ -30,7 +30,7 @@ from optkit.sklearn import (
 
 pytestmark = [
     pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning"),
-    pytest.mark.filterwarnings("ignore:'penalty' was deprecated"),
+    pytest.mark.filterwarnings("ignore:.* was deprecated:FutureWarning"),
 ]
 ALL = [LogisticRegression, LinearSVC, Ridge, Lasso, ElasticNet, PoissonRegressor]
 TIGHT = {"tol": 1e-12, "max_iter": 10**6}
@@ -107,16 +107,22 @@ def test_logistic_regression_weighs_rows_and_classes_alike(name, settings):
     assert_agrees(LogisticRegression(**settings), name, weighted=True, tolerance=1e-5, **NEWTON)
 
 
-@pytest.mark.parametrize("penalty", ["l1", "elasticnet"])
-def test_logistic_regression_finds_the_same_zeros(penalty):
-    ours = LogisticRegression(penalty, C=0.1, l1_ratio=1.0 if penalty == "l1" else 0.5)
+def takes(kind, name):
+    return name in inspect.signature(kind).parameters
+
+
+@pytest.mark.parametrize("ratio", [1.0, 0.5])
+def test_logistic_regression_finds_the_same_zeros(ratio):
+    strength = {"alpha": 10} if takes(LogisticRegression, "alpha") else {"C": 0.1, "penalty": "elasticnet"}
+    ours = LogisticRegression(l1_ratio=ratio, **strength)
     assert 0 in assert_agrees(ours, "scaled wine", solver="saga", random_state=0, **TIGHT)[0].coef_
 
 
 def test_either_way_of_asking_for_no_penalty_gives_the_maximum_likelihood():
     X, y = data("wine")
+    other = {"alpha": 0} if takes(LogisticRegression, "alpha") else {"penalty": None}
     theirs = linear_model.LogisticRegression(C=np.inf, **NEWTON).fit(X[:, :3], y)
-    for ours in (LogisticRegression(C=np.inf), LogisticRegression(penalty=None)):
+    for ours in (LogisticRegression(C=np.inf), LogisticRegression(**other)):
         assert_allclose(
             ours.fit(X[:, :3], y).predict_proba(X[:, :3]), theirs.predict_proba(X[:, :3]), atol=1e-6
         )
@@ -178,6 +184,12 @@ def test_poisson_regression_agrees_on_unscaled_data(settings):
     ours, theirs = assert_agrees(PoissonRegressor(**settings), "diabetes", weighted=True, **NEWTON)
     X, y = data("diabetes")
     assert ours.score(X, y, weights_for(y)) == pytest.approx(theirs.score(X, y, weights_for(y)))
+
+
+@pytest.mark.skipif(not takes(PoissonRegressor, "l1_ratio"), reason="scikit-learn has it from version 1.10")
+def test_poisson_regression_finds_the_same_zeros():
+    ours = PoissonRegressor(alpha=5, l1_ratio=0.8)
+    assert 0 in assert_agrees(ours, "scaled diabetes", tol=1e-12, max_iter=1000)[0].coef_
 
 
 @pytest.mark.parametrize("kind", [LogisticRegression, Lasso, PoissonRegressor])

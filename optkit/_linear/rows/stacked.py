@@ -67,7 +67,7 @@ def _dense_blocks(matrix: HostArray, rows: HostArray, lo: int, hi: int) -> Itera
 
 
 def _side_by_side(vectors: HostArray) -> HostArray:
-    """The transpose, with zero columns up to a multiple of four. The kernels hold four classes in registers."""
+    """The transpose, padded with zeros, since the kernels hold four classes at a time in registers."""
     padded = np.zeros((vectors.shape[1], -(-len(vectors) // 4) * 4))
     padded[:, : len(vectors)] = vectors.T
     return padded
