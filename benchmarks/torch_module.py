@@ -15,6 +15,8 @@ import optkit
 from benchmarks.sum_problems import pooled_fashion
 
 L2, MOST_PASSES, MOST_SECONDS = 1e-4, 200, 120
+# A solver that has not reached the goal stops after this many times the seconds that L-BFGS took.
+PATIENCE = 1.5
 RATES, ADAM_BATCH = (1e-2, 3e-3, 1e-3), 256
 cross_entropy = torch.nn.functional.cross_entropy
 
@@ -26,13 +28,14 @@ class Ended(Exception):
 class Race:
     """The problem, and the trace (passes, seconds, loss) of one solver on it."""
 
-    def __init__(self, goal):
+    def __init__(self, goal, seconds):
         images, classes = pooled_fashion()
         self.X, self.y = torch.tensor(images, dtype=torch.float32), torch.tensor(classes, dtype=torch.int64)
         torch.manual_seed(0)
         self.net = torch.nn.Sequential(torch.nn.Linear(196, 32), torch.nn.Tanh(), torch.nn.Linear(32, 10))
         torch.optim.SGD(self.net.parameters())  # PyTorch imports much at its first optimizer.
         self.loss(slice(None)).backward()
+        self.seconds = seconds
         self.goal, self.rows, self.trace, self.began = goal, 0, [], perf_counter()
 
     def loss(self, rows):
@@ -45,7 +48,7 @@ class Race:
 
     def record(self, value):
         self.trace.append((self.rows / len(self.y), perf_counter() - self.began, value))
-        if value <= self.goal or self.trace[-1][0] >= MOST_PASSES:
+        if value <= self.goal or self.trace[-1][0] >= MOST_PASSES or self.trace[-1][1] > self.seconds:
             raise Ended
 
 
@@ -83,7 +86,7 @@ def by_adam(race, rate):
 
 
 def trace_of(goal, solver, *arguments):
-    race = Race(goal)
+    race = Race(*goal)
     with suppress(Ended):
         solver(race, *arguments)
     return race.trace
@@ -95,11 +98,11 @@ def run(name, goal, *call):
     passes, seconds, _ = trace[-1]
     lowest = min(value for *_, value in trace)
     print(f"{name:18} loss {lowest:.4f} after {passes:5.1f} passes and {seconds:5.2f} s", flush=True)
-    return lowest
+    return lowest, PATIENCE * seconds
 
 
 if __name__ == "__main__":
-    goal = run("torch.optim.LBFGS", -math.inf, by_lbfgs)
+    goal = run("torch.optim.LBFGS", (-math.inf, math.inf), by_lbfgs)
     run("optkit", goal, by_optkit)
     for rate in RATES:
         run(f"Adam at {rate:g}", goal, by_adam, rate)

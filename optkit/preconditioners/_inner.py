@@ -91,7 +91,7 @@ class InnerSVRG:
                 return given._replace(state=following)
             return Metric(experience.sketch.solve, following, last is not None and last.promised is not None)
 
-        size, steps = self._shape(problem.n_terms, point.x.shape[0])
+        size, steps = self._shape(problem, point.x.shape[0])
         epoch = Epoch(point, experience or Experience.none(point), schedule.caution)
         answer = -epoch.run(spread_batches(problem, size, estimate.rng), steps)
         experience, promised = epoch.experience, dot(point.gradient, answer)
@@ -108,11 +108,12 @@ class InnerSVRG:
             return False
         return problem.n_terms >= LEAST_BATCHES * (self.batch_size or LEAST_BATCH)
 
-    def _shape(self, terms: int, variables: int) -> tuple[int, int]:
+    def _shape(self, problem: Problem, variables: int) -> tuple[int, int]:
         """The rows in a batch, and the steps in an epoch."""
-        rows = min(SHARE * terms, max(ROWS_PER_VARIABLE * variables, AMPLE_ROWS))
+        rows = min(SHARE * problem.n_terms, max(ROWS_PER_VARIABLE * variables, AMPLE_ROWS))
         steps = min(LEAST_STEPS + STEPS_PER_VARIABLE * variables, MOST_STEPS)
-        size = self.batch_size or max(int(rows / (self.inner_steps or steps)), LEAST_BATCH)
+        least = max(LEAST_BATCH, min(problem.run_traits.least_batch, rows // LEAST_STEPS))
+        size = self.batch_size or max(int(rows / (self.inner_steps or steps)), least)
         return int(size), int(self.inner_steps or max(rows / size, LEAST_STEPS))
 
     def _review(

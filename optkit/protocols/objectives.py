@@ -250,6 +250,8 @@ class Traits:
     """How many steps take as long as a `curvature_model` that is not rough; infinite if there is none."""
     sample_limit: float = math.inf
     """The most terms that a method should choose to sample, where they must be fetched from afar."""
+    least_batch: int = 1
+    """A subset of fewer terms takes hardly less time than this many, a call's own cost being most of it."""
     running: Callable[[], AbstractContextManager[object]] = nullcontext
     """Makes the context in which steps are taken, such as a device or a limit on threads."""
     rounds: Callable[[], int] | None = None

@@ -12,6 +12,9 @@ import torch
 from optkit._support.checks import check_count, check_positive
 from optkit.protocols import Array, Traits
 
+# On fewer rows, PyTorch's dispatch is most of a call. More saves calls, and costs passes.
+LEAST_BATCH = 256
+
 
 class ModuleObjective:
     """mean(loss(net(xᵢ), yᵢ)) + l2·‖θ‖², as a function of the parameters θ of `net` that are not frozen.
@@ -94,8 +97,8 @@ class ModuleObjective:
 
     @property
     def run_traits(self) -> Traits:
-        """The objective knows its start."""
-        return Traits(start=self._initial_point)
+        """The objective knows its start, and that small batches save it no time."""
+        return Traits(start=self._initial_point, least_batch=LEAST_BATCH)
 
     def subset(self, rows: Array) -> Self:
         """The mean over `rows`, with the whole penalty."""
