@@ -25,7 +25,7 @@ class Cholesky:
     """
 
     def __init__(self, matrix: HostArray, model: Array) -> None:
-        diagonal = np.diag(matrix)
+        diagonal = matrix.diagonal()
         if not np.isfinite(diagonal).all():
             raise ValueError("the curvature overflows: X, or sample_weight, is too large. Scale it down.")
         self._scale = 1 / np.sqrt(np.where(diagonal > 1e-300, diagonal, 1.0))
@@ -38,7 +38,7 @@ class Cholesky:
         matrix *= self._scale[:, None]
         shift, failed = 1e-15 * math.sqrt(len(matrix)), True
         while failed:
-            np.fill_diagonal(matrix, 1 + shift)
+            matrix.flat[:: len(matrix) + 1] = 1 + shift
             self._lower, failed = lapack.dpotrf(matrix.T, lower=True)
             shift *= 30
         if namespace(model) is not np:  # The array API has no triangular solve.
@@ -66,7 +66,7 @@ class Cholesky:
         Without a penalty, `unpenalized` is the number of weights, and some directions may be flat. Solutions
         are then kept at the least norm of the weights along those.
         """
-        if np.diag(self._lower).min() ** 2 > FAINT:
+        if self._lower.diagonal().min() ** 2 > FAINT:
             return 0
         root = self._inverse_root()
         is_faint = np.linalg.norm(root / self._scale, axis=1) ** 2 > 1e-2 / FAINT

@@ -56,7 +56,7 @@ def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
     summed = model if kept == 1 else model._replace(rows=cast(Thinnable, model.rows).thinned(kept))
     hessian = gram(summed, model.loss, x, probe, point.memo)[: model.size, : model.size]
     hessian *= model.scale
-    hessian[np.diag_indices(model.size)] += 2 * to_host(model.penalize(namespace(x).ones_like(point.x)))
+    hessian.flat[:: model.size + 1] += 2 * model.penalize(np.ones(model.size))
     bound = ConvexityBound.of(model, like(hessian[-1].copy(), x))
     solve = Cholesky(hessian, x)
     product = partial(model.hessian_product, x, probe=probe)

@@ -1,5 +1,6 @@
 """The `Rows` for data that is all in one memory, the host's or a device's."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import Rows
 from optkit._linear.rows.device_csr import DeviceCsr
 from optkit._linear.rows.device_csr_rows import DeviceCsrRows
+from optkit._linear.rows.small import SmallRows
 from optkit._support.arrays import is_cupy, namespace
 from optkit.protocols import Array
 
@@ -26,6 +28,8 @@ def resident_rows(matrix: Any, y: Array, weights: Array | None, whole_entries: f
         from optkit._linear.rows.compiled import CompiledRows
 
         return CompiledRows(matrix, y, weights)
+    if namespace(y) is np and math.prod(rows.shape) < COMPILED_ENTRIES:
+        return SmallRows(matrix, y, weights)
     return rows
 
 
