@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from optkit._support.contracts import check_piece
+from optkit._support.contracts import check_piece, check_shape
 from optkit.losses import Loss
 from optkit.protocols import Array
 from optkit.testing._falsify import Cases, expect, falsify
@@ -41,14 +42,16 @@ def check_loss(
     """Check a loss at predictions from −100 to 100.
 
     It must be finite and convex, work entry by entry, and leave its inputs unchanged. `derivative` must be
-    its derivative (at a kink, any subgradient), and `curvature`, if it has one, the second derivative.
+    its derivative (at a kink, any subgradient), and `curvature`, if it has one, the second derivative. A
+    multiclass loss is checked in the same way along a line through the predictions, and along one class's.
 
     Parameters
     ----------
     loss
         The piece.
     targets
-        The values of y to try; by default ±1 if the loss `classifies`, and otherwise some from −3 to 5.
+        The values of y to try; by default ±1 if the loss `classifies`, three classes if it is `multiclass`,
+        and otherwise some from −3, or from its `least_target`, to 5.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `Prediction`.
 
@@ -60,8 +63,18 @@ def check_loss(
     __tracebackhide__ = True
     check_piece("loss", loss, Loss)
     if targets is None:
-        targets = (1.0, -1.0) if getattr(loss, "classifies", False) else TARGETS
-    falsify(check_loss, "loss", loss, {}, _trial, cases, partial(_predictions, targets), max_examples, seed)
+        targets = _usual_targets(loss)
+    trial = _multiclass_trial if getattr(loss, "multiclass", False) else _trial
+    falsify(check_loss, "loss", loss, {}, trial, cases, partial(_predictions, targets), max_examples, seed)
+
+
+def _usual_targets(loss: Loss) -> Iterable[float]:
+    if getattr(loss, "multiclass", False):
+        return range(3)
+    if getattr(loss, "classifies", False):
+        return (1.0, -1.0)
+    least = getattr(loss, "least_target", None)
+    return TARGETS if least is None else [least, *(target for target in TARGETS if target > least)]
 
 
 def _predictions(targets: Iterable[float]) -> Any:
@@ -116,3 +129,24 @@ def _trial(loss: Loss, case: Prediction) -> None:
             low - slack <= curvature <= high + slack,
             f"`curvature` is {curvature:.9g}, but differences of `derivative` give {(low + high) / 2:.9g}",
         )
+
+
+def _multiclass_trial(loss: Any, case: Prediction) -> None:
+    classes = np.arange(max(int(case.y) + 1, 3))[:, None]
+    origin, first, mixed = np.sin(1.0 + classes), 1.0 * (classes == 0), np.cos(2.0 * classes)
+    for direction, second in ((first, "curvature"), (mixed, "curvature_product")):
+        _trial(_along(loss, origin, direction, second), case)
+
+
+def _along(loss: Any, origin: Array, direction: Array, second: str) -> Any:
+    """A multiclass loss at origin + t·direction, as a loss of t with the curvature of method `second`."""
+
+    def call(method: str, t: Array, y: Array) -> Array:
+        z = origin + t * direction
+        vector = [np.ones_like(t) * direction] if method == "curvature_product" else []
+        result = getattr(loss, method)(z, y, *vector)
+        check_shape(loss, f"`{method}`", result, t if method == "value" else z)
+        return result if method == "value" else (direction * result).sum(axis=0)
+
+    curved = {"curvature": partial(call, second)} if hasattr(loss, second) else {}
+    return SimpleNamespace(value=partial(call, "value"), derivative=partial(call, "derivative"), **curved)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 from scipy.special import xlogy
 
-from optkit import LinearObjective, minimize
+from optkit import LinearObjective, minimize, testing
 from optkit.losses import Poisson
 from optkit.protocols import DualRequest
 from tests.linear.test_softmax import rows  # noqa: F401
@@ -67,6 +67,10 @@ def test_the_continuation_is_the_same_smooth_function_everywhere():
         )
         assert value == pytest.approx(Poisson().value(np.array([z]), np.array([3.0]))[0], rel=1e-13)
         assert slope[0] == pytest.approx((above - below) / 2e-3, rel=1e-6)
+
+
+def test_the_loss_conforms():
+    testing.check_loss(Poisson(), max_examples=40)
 
 
 def test_a_negative_count_is_named():

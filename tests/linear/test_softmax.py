@@ -6,7 +6,7 @@ import scipy.sparse
 from scipy.special import logsumexp, softmax
 
 import optkit
-from optkit import LinearObjective, minimize
+from optkit import LinearObjective, minimize, testing
 from optkit._linear.curvature import multiclass
 from optkit._support.arrays import namespace
 
@@ -176,6 +176,15 @@ def test_a_multiclass_loss_of_one_s_own_needs_two_methods(rows, hessian):
     result = minimize(LinearObjective(X, y, OwnSoftmax()))
     assert result.success
     assert Reference(X, y).gap(result.x) < 1e-12
+
+
+@pytest.mark.parametrize("method", ["derivative", "curvature", "curvature_product"])
+def test_check_loss_passes_softmax_and_catches_a_wrong_derivative(method):
+    right = optkit.losses.Softmax
+    wrong = type("Wrong", (right,), {method: lambda *given: 2 * getattr(right, method)(*given)})
+    testing.check_loss(right(), max_examples=20)
+    with pytest.raises(testing.ConformanceError, match=method.removesuffix("_product")):
+        testing.check_loss(wrong(), max_examples=5)
 
 
 def test_a_multiclass_loss_must_depend_on_differences_alone():
