@@ -60,8 +60,8 @@ class Symbol:
     def __init__(self, tape: "Tape", name: str, dtype: np.dtype[Any]) -> None:
         self.tape, self.name, self.dtype = tape, name, dtype
 
-    def __array_namespace__(self, api_version: str | None = None) -> "Tape":
-        return self.tape
+    def __array_namespace__(self, api_version: str | None = None) -> "_Namespace":
+        return _NAMESPACE
 
     def __bool__(self) -> NoReturn:
         raise TypeError("a symbol has no truth value")
@@ -73,11 +73,27 @@ class Symbol:
         return self.tape.pow(self, exponent)
 
 
-class Tape:
-    """The array namespace of symbols. It writes a C statement for each operation that it has not met."""
+class _Namespace:
+    """The array namespace of all symbols. Each function is a method of its operands' tape."""
 
     __name__ = __name__  # array-api-compat takes a namespace for a module.
     float64 = _NUMBER
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        method = getattr(Tape, name)
+
+        def function(*operands: Any, **keywords: Any) -> Any:
+            tapes = [operand.tape for operand in operands if isinstance(operand, Symbol)]
+            return method(tapes[0], *operands, **keywords)
+
+        return function
+
+
+_NAMESPACE = _Namespace()
+
+
+class Tape:
+    """Writes a C statement for each operation that it has not met before."""
 
     def __init__(self) -> None:
         self.statements: list[str] = []
