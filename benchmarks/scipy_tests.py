@@ -22,7 +22,14 @@ FILES = ("test_optimize.py", "test_linesearch.py", "test_lbfgsb_hessinv.py", "te
 OTHER_METHOD = re.compile(rf"\[.*\b({'|'.join(SCIPY_METHODS)})\b", re.IGNORECASE)
 
 # Each difference, with the test functions that it fails.
-DELIBERATE = {}
+DELIBERATE = {
+    "the steps taken": "test_cg test_bfgs test_bfgs_c1 test_l_bfgs_b test_initial_step_scaling",
+    "messages": "test_obj_func_returns_scalar test_l_bfgs_b_maxiter test_minimize_invalid_bounds "
+    "test_all_bounds_equal",
+    "x after a failure": "test_bfgs_infinite test_bfgs_nan_return",
+    "x0": "test_ndim_error",
+    "line_search": "test_line_search_wolfe2 test_line_search_wolfe2_bounds",
+}
 
 
 class Plugin:

@@ -60,8 +60,7 @@ class Box(NamedTuple):
         """For each variable, the bound that it moves towards, and the step at which it gets there."""
         xp = namespace(x)
         walls = xp.where(direction > 0, self.upper, self.lower)
-        steps = xp.where(direction == 0, xp.full_like(x, math.inf), (walls - x) / direction)
-        return walls, steps
+        return walls, xp.where(direction == 0, math.inf, (walls - x) / direction)
 
 
 def _sides(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:

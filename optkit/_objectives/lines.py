@@ -68,6 +68,8 @@ class BoundedLine(PlainLine):
 
     def position(self, step: float) -> Array:
         x = super().position(step)
+        if step < 0.99 * self.max_step:
+            return self._box.clip(x)
         arrived = self._arrivals <= step * (1 + 4 * epsilon(x))
         return self._box.clip(namespace(x).where(arrived, self._walls, x))
 

@@ -14,13 +14,15 @@ No test depends on the units of the value.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from optkit._objectives.view import View
 from optkit._run.outcomes import Outcome
-from optkit._run.probing import LEAST_SHARE, generic, measured_error, sizes
+from optkit._run.probing import generic, inside, measured_error, sizes
+from optkit._run.ways_on import Plateau, asymptote, followed, plateau, way_off_bounds
 from optkit._support.arrays import dot, max_abs, namespace
 from optkit.protocols import Array, Point
 
@@ -37,16 +39,16 @@ UNEXPLAINED = 1e-6
 WEIGHTY = 1e3
 # The roundings of x that an exact fit may be off by.
 LEFTOVER = 100.0
-# Steps off a bound, in units of the probes' length, until one shows the fall that the slope promises.
-RELEASES = (1.0, 30.0, 1000.0)
-# How far back towards the start, and how far aside, a plateau's edge is looked for.
-RETREATS, DETOURS = (0.5, 0.75, 0.9, 0.97, 1.0), (1e-3, -1e-3, 0.1, -0.1, 1.0, -1.0)
+# A stuck run goes on from a point that is lower by this many times the noise.
+WORTHWHILE = 1e3
+# Where its gain is lost in rounding, Newton's step may be this many tolerances long: more spares blind steps.
+LEEWAY = 5.0
 
 
 class Report(NamedTuple):
     outcome: Outcome
     onward: Point | None = None
-    """A lower point, off a bound or a plateau, from which the run can go on."""
+    """A lower point from which the run can go on."""
 
 
 class Standard(NamedTuple):
@@ -68,23 +70,21 @@ class Standard(NamedTuple):
 
 def audit(problem: View, point: Point, standard: Standard) -> Report:
     """STATIONARY if the point meets the standard; else why not, or where to go on from."""
-    checks = _Checks(problem, point, standard)
-    if onward := checks.way_off_bounds():
+    if onward := way_off_bounds(problem, point, standard.noise):
         return Report(Outcome.RUNNING, onward)
-    outcome = checks.verdict(standard.tolerance)
-    if checks.edge is not None:
-        return Report(Outcome.RUNNING, checks.edge)
-    if outcome is Outcome.STATIONARY or not standard.stuck:
-        return Report(outcome)
+    report = _Checks(problem, point, standard).report()
+    if report.outcome in (Outcome.STATIONARY, Outcome.RUNNING) or not standard.stuck:
+        return report
     # Before the run is failed, its values get a hearing: they may be less precise than their size suggests.
     error = measured_error(problem, point)
     if not error > standard.rounding:
-        return Report(outcome)
+        return report
     known, problem.meter.noise = problem.meter.noise, error
     try:
         point = problem.completed(point.x, point.value) if problem.differenced else point
-        lenient = standard._replace(rounding=error, noise=max(standard.noise, error))
-        return Report(_Checks(problem, point, lenient).verdict(standard.tolerance))
+        return _Checks(
+            problem, point, standard._replace(rounding=error, noise=max(standard.noise, error))
+        ).report()
     finally:
         problem.meter.noise = known
 
@@ -92,44 +92,21 @@ def audit(problem: View, point: Point, standard: Standard) -> Report:
 class _Checks:
     def __init__(self, problem: View, point: Point, standard: Standard) -> None:
         self._problem, self._point = problem, point
-        _, self._rounding, self._noise, self._zero, self._stuck, self._products = standard
+        self._tolerance, self._rounding, self._noise, self._zero, self._stuck, self._products = standard
         self._slack = self._rounding if self._stuck else 0.0
         self._space, self._meter = problem.space, problem.meter
         self._xp = namespace(point.x)
-        self.edge: Point | None = None
-        """A lower point at the edge of a plateau, if the checks came upon one."""
         self._radius = self._meter.precision ** (1 / 4)
         self._magnification = 4 / self._radius if problem.differenced else 1.0  # Of rounding, in a gradient.
         self._rng = np.random.default_rng(0)  # Apart from the run's: only generic signs are wanted.
 
-    def way_off_bounds(self) -> Point | None:
-        """A lower point, if some variable on a bound has a slope that leads inwards just beside it."""
-        xp, box, (x, value, gradient) = self._xp, self._space.box, self._point
-        if box is None:
-            return None
-        sides = xp.astype(x == box.lower, x.dtype) - xp.astype(x == box.upper, x.dtype)
-        sides = xp.where(box.holds(x, gradient), sides, xp.zeros_like(x))
-        if max_abs(sides) == 0:
-            return None
-        inwards = (
-            self._radius * sides * xp.minimum(sizes(self._problem, x) / LEAST_SHARE, box.upper - box.lower)
-        )
-        loose = sides * self._evaluate(x + inwards).gradient < 0
-        for share in RELEASES if bool(xp.any(loose)) else ():
-            probe = self._evaluate(xp.where(loose, x + share * inwards, x))
-            if probe.value < value - self._noise:
-                return probe
-            if not probe.value <= value + self._noise:
-                break
-        return None
-
-    def verdict(self, tolerance: float) -> Outcome:
+    def report(self) -> Report:
         x = self._point.x
-        scale = self._free(sizes(self._problem, x), tolerance)
+        scale = self._free(sizes(self._problem, x))
         if max_abs(scale) == 0:
-            return Outcome.STATIONARY
+            return Report(Outcome.STATIONARY)
         # The function may vary over lengths far below the size of x, or be undefined that far away.
-        chosen, share = None, 1.0
+        chosen, share, depths = None, 1.0, []
         while share >= self._meter.precision ** (2 / 5):
             aside = generic(self._rng, share * self._radius * scale)
             around = [self._evaluate(x + aside), self._evaluate(x - aside)]
@@ -138,10 +115,14 @@ class _Checks:
                     scale = finer
                     continue
                 if self._is_bowl(*around):
-                    return self._examine(share * scale, around, tolerance)
+                    return self._examine(share * scale, around)
                 chosen = chosen or (share * scale, around)
+                depths.append(around[0].value + around[1].value - 2 * self._point.value)
             share /= ZOOM
-        return self._examine(*chosen, tolerance) if chosen else Outcome.STALLED
+        # Beside a kink the value rises with the distance, and not with its square. Differences hide that.
+        if any(near > max(far / ZOOM**1.5, ZOOM * self._noise) for far, near in pairwise(depths)):
+            return Report(Outcome.STALLED)
+        return self._examine(*chosen) if chosen else Report(Outcome.STALLED)
 
     def _finer(self, scale: Array, aside: Array, probe: Point) -> Array | None:
         """A smaller `scale`, if the value shows that some variables which counted as zero are not."""
@@ -155,31 +136,42 @@ class _Checks:
         missing, bend = self._missing_rise(a, b)
         depth = abs(a.value + b.value - 2 * self._point.value)
         doubt = 4 * self._noise
-        if (
-            min(a.value, b.value) < self._point.value - self._noise
-        ):  # Only a parabola rules out another basin.
+        # With a lower probe, only a parabola rules out another basin.
+        if min(a.value, b.value) < self._point.value - self._noise:
             return abs(depth - bend / 4) <= bend / 40 + doubt
         return bend / 100 - doubt <= depth <= bend / 3 + doubt and abs(missing) <= bend / 4 + doubt
 
-    def _examine(self, scale: Array, around: list[Point], tolerance: float) -> Outcome:
+    def _examine(self, scale: Array, around: list[Point]) -> Report:
         xp, (_, value, gradient) = self._xp, self._point
-        if min(probe.value for probe in around) < value - self._noise:
-            return Outcome.SADDLE if max_abs(scale * gradient) == 0 else Outcome.STALLED
-        if not self._problem.differenced and self._disagrees(around):
-            return Outcome.STALLED
+        lower = min(around, key=lambda probe: probe.value)
+        falls = lower.value < value - self._noise
+        if falls and max_abs(scale * gradient) == 0:
+            return Report(Outcome.SADDLE)
+        if (falls and not self._stuck) or (not self._problem.differenced and self._disagrees(around)):
+            return Report(Outcome.STALLED)
+        if falls:  # The probes, which suit each variable's size, have found a way that the method did not.
+            onward = followed(self._problem, self._point, lower)
+            worthwhile = onward.value < value - WORTHWHILE * self._noise
+            return Report(Outcome.RUNNING, onward) if worthwhile else Report(Outcome.STALLED)
         change = xp.maximum(*(xp.abs(probe.gradient - gradient) for probe in around))
-        seen = change if self._is_exact_fit(scale, change) else self._newton(scale, tolerance, change)
+        seen = change if self._is_exact_fit(scale, change) else self._newton(scale, change)
         unseen = xp.abs(gradient) * scale <= max(self._slack / self._radius, self._rounding)
         if seen is None or not bool(xp.all(unseen | (xp.abs(gradient) <= SMOOTH * seen))):
             # What stopped the run may be a plateau that is not quite level.
-            faint = (scale > 0) & (change * scale <= self._meter.precision**0.5 * abs(value))
-            if self._stuck and bool(xp.any(faint)):
-                self._on_plateau(faint, scale)
-            return Outcome.STALLED
-        flat = (scale > 0) & (seen * scale <= self._rounding * self._magnification)
-        if self._has_run_off() or (bool(xp.any(flat)) and self._on_plateau(flat, scale)):
-            return Outcome.PLATEAU
-        return Outcome.STATIONARY
+            faint = change * scale <= self._meter.precision**0.5 * abs(value)
+            found = self._plateau(faint, scale) if self._stuck else None
+            return Report(Outcome.RUNNING, found.edge) if found and found.edge else Report(Outcome.STALLED)
+        if found := self._plateau(seen * scale <= self._rounding * self._magnification, scale):
+            return Report(Outcome.RUNNING if found.edge else Outcome.PLATEAU, found.edge)
+        return Report(Outcome.STATIONARY)
+
+    def _plateau(self, flat: Array, scale: Array) -> Plateau | None:
+        xp, flat = self._xp, flat & (scale > 0)
+        found = asymptote(self._problem, self._point, self._noise)
+        if found or not bool(xp.any(flat)):
+            return found
+        alone = not bool(xp.any(~flat & ((scale > 0) | (self._point.gradient != 0))))
+        return plateau(self._problem, self._point, flat, alone, self._noise)
 
     def _is_exact_fit(self, scale: Array, change: Array) -> bool:
         """Whether value and gradient are what the rounding of x leaves, so Newton's step means nothing."""
@@ -202,7 +194,7 @@ class _Checks:
         rise = dot(a.gradient + 4 * self._point.gradient + b.gradient, span) / 6
         return a.value - b.value - rise, abs(dot(a.gradient - b.gradient, span))
 
-    def _newton(self, scale: Array, tolerance: float, change: Array) -> Array | None:
+    def _newton(self, scale: Array, change: Array) -> Array | None:
         """None if Newton's step is long; else `change`, raised by what these probes saw of it."""
         xp, base = self._xp, self._point
         unit = max_abs(scale * base.gradient)
@@ -212,10 +204,10 @@ class _Checks:
         reach = self._radius if self._problem.differenced else self._meter.precision ** (1 / 3)
         if self._space.box is not None:  # Probes need room on both sides.
             lower, upper = self._space.box
-            inside = xp.minimum(xp.maximum(base.x, lower + reach * scale), upper - reach * scale)
-            base = self._evaluate(inside) if bool(xp.any(inside != base.x)) else base
+            roomy = xp.minimum(xp.maximum(base.x, lower + reach * scale), upper - reach * scale)
+            base = self._evaluate(roomy) if bool(xp.any(roomy != base.x)) else base
         step, decrease, first = xp.zeros_like(scale), 0.0, dot(residual, residual)
-        squared, weights = first, self._strictness(tolerance)
+        squared, weights = first, self._strictness()
         # What rounding alone puts into the scaled gradient: that of x, and that of the values.
         blur = 4 * self._meter.precision / self._radius * scale * change
         blur = blur + self._slack * self._magnification
@@ -232,7 +224,8 @@ class _Checks:
                 return None
             share = squared / abs(curvature)
             step, decrease = step + share * direction, decrease + share * squared * unit / 2
-            if not (max_abs(weights * step) <= tolerance or decrease <= self._slack):
+            allowed = self._tolerance * (LEEWAY if decrease <= self._rounding else 1.0)
+            if not (max_abs(weights * step) <= allowed or decrease <= self._slack):
                 return None
             if curvature < 0:
                 return None if probe.value < self._point.value - self._noise else change
@@ -241,61 +234,22 @@ class _Checks:
             direction = residual + (squared / last) * direction
         return change
 
-    def _strictness(self, tolerance: float) -> Array | float:
+    def _strictness(self) -> Array | float:
         """While the run can go on, large variables owe more digits: they may be positions, not magnitudes."""
         if self._stuck:
             return 1.0
-        most = max(tolerance / (100 * self._meter.precision), 1.0)
+        most = max(self._tolerance / (100 * self._meter.precision), 1.0)
         return self._xp.clip(self._xp.abs(self._point.x) ** (2 / 3), 1.0, most)
 
-    def _has_run_off(self) -> bool:
-        """Whether variables have grown huge, and the value is no higher if they grow again: an asymptote."""
-        xp, (x, value, _) = self._xp, self._point
-        huge = xp.abs(x) * self._radius > xp.maximum(xp.abs(self._space.start), xp.ones_like(x))
-        if self._space.box is not None:
-            huge = huge & (self._space.box.clip(2 * x) == 2 * x)
-        return bool(xp.any(huge)) and self._value(xp.where(huge, 2 * x, x)) <= value + self._noise
-
-    def _on_plateau(self, flat: Array, scale: Array) -> bool:
-        """Whether moving the `flat` variables finds a lower value, or the whole function is level here."""
-        xp, (x, value, gradient) = self._xp, self._point
-        zeros = xp.zeros_like(x)
-        back = xp.where(flat, self._space.start - x, zeros)
-        aside = generic(self._rng, xp.where(flat, xp.maximum(scale, xp.ones_like(x)), zeros))
-        retreats = [x + share * back for share in RETREATS if max_abs(back) > 0]
-        places = retreats + [x + share * aside for share in DETOURS]
-        values = [self._value(place) for place in places]
-        lower = [k for k, other in enumerate(values) if -math.inf < other < value - self._noise]
-        if lower and not retreats:  # The run began on this plateau, which is for the caller to know.
-            return True
-        if lower:
-            edge = self._evaluate(places[min(lower, key=values.__getitem__)])
-            self.edge = edge if math.isfinite(max_abs(edge.gradient)) else None
-            return True
-        if bool(xp.any(~flat & ((scale > 0) | (gradient != 0)))):
-            return False
-        level = [abs(other - value) <= self._noise for other in values[len(retreats) :]]
-        # Sums of losses and penalties end level at zero, and bounds cut detours short.
-        if value == 0 or self._on_bound():
-            return all(level) and not retreats
-        return any(level[-4:])
-
-    def _on_bound(self) -> bool:
-        box, x = self._space.box, self._point.x
-        return box is not None and bool(self._xp.any((x == box.lower) | (x == box.upper)))
-
-    def _free(self, scale: Array, tolerance: float) -> Array:
+    def _free(self, scale: Array) -> Array:
         """`scale`, no wider than the bounds, and zero for the variables that they hold."""
         xp, box, (x, _, gradient) = self._xp, self._space.box, self._point
         if box is None:
             return scale
         scale = xp.minimum(scale, box.upper - box.lower)
-        return xp.where(box.holds(x, gradient, tolerance * scale) & (gradient != 0), xp.zeros_like(x), scale)
+        return xp.where(
+            box.holds(x, gradient, self._tolerance * scale) & (gradient != 0), xp.zeros_like(x), scale
+        )
 
     def _evaluate(self, x: Array) -> Point:
-        box = self._space.box
-        return self._problem.evaluate(box.clip(x) if box else x)
-
-    def _value(self, x: Array) -> float:
-        box = self._space.box
-        return self._problem.value(box.clip(x) if box else x)
+        return self._problem.evaluate(inside(self._problem, x))

@@ -26,6 +26,10 @@ def sizes(problem: View, x: Array) -> Array:
     return xp.maximum(xp.abs(x), like(LEAST_SHARE * typical, x))
 
 
+def inside(problem: View, x: Array) -> Array:
+    return problem.space.box.clip(x) if problem.space.box else x
+
+
 def generic(rng: np.random.Generator, scale: Array) -> Array:
     """A vector in no special direction, each entry of which is between half and all of its `scale`."""
     shares = rng.uniform(-0.5, 0.5, scale.shape[0])
@@ -44,7 +48,7 @@ def measured_error(problem: View, point: Point) -> float:
         signs = xp.where(box.upper - x > x - box.lower, xp.abs(signs), -xp.abs(signs))
 
     def value_at(step: Array) -> float:
-        return problem.value(box.clip(x + step) if box else x + step)
+        return problem.value(inside(problem, x + step))
 
     spacing = precision**SPACING * signs * sizes(problem, x)
     for _ in range(MOST_WIDENINGS + 1):

@@ -21,7 +21,8 @@ from optkit._run.proximal import residual
 from optkit._run.result import make_result
 from optkit._run.state import save
 from optkit._run.state_file import StateFile
-from optkit._run.stopping import Checkpoint, gradient_norm
+from optkit._run.stopping import gradient_norm
+from optkit._run.trend import Checkpoint
 from optkit._support.arrays import device_of, max_abs
 from optkit.protocols import Array, HasCurvature, HasProx, HasTerms, SearchResult, SearchStatus
 
@@ -208,8 +209,10 @@ class Run:
         return Checkpoint(point, size, gap, stage.roughness, failed, stuck)
 
     def _judge(self) -> None:
+        stage = self._progress.stage
+        planned = stage.direction.vector if stage and stage.direction.step == 1 else None
         try:
-            self._outcome = self._progress.judge.verdict(self._options)
+            self._outcome = self._progress.judge.verdict(self._options, planned)
         except BudgetSpent as spent:
             self._outcome = Outcome[spent.option.upper()]
         if self._outcome in _DEAD_ENDS and self._problem.coarse and self._go_central():

@@ -78,8 +78,8 @@ def run(
         result = run._finish(observers.together(watching))
     if (hess is not None or hessp is not None) and ("nhev" not in result or objective is fun):
         message = (
-            "this run did not use hess or hessp, which serve pieces that ask a function for Hessian "
-            "products. scipy.optimize.minimize has methods that use them."
+            "This run does not use Hessian information. hess and hessp serve pieces that ask a function for "
+            "Hessian products, and the methods that are handed to scipy.optimize.minimize."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     if own["return_all"]:
@@ -152,6 +152,7 @@ def _objective(
         # As in SciPy, `eps` is the step of forward differences, and yields to a scheme that is named.
         forward = step is not None and not jac
         scheme = jac or ("2-point" if forward else "3-point")
+        hasty = not jac and relative_step is None
         spread = stack.enter_context(parallel_map(workers, (fun, args)))
-        jac = Differences(scheme, step if forward else None, relative_step, spread)
+        jac = Differences(scheme, step if forward else None, relative_step, spread, hasty=hasty)
     return Function(fun, jac, args, hessp=hessp)

@@ -2,36 +2,26 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from optkit._objectives.view import View
-from optkit._run.audit import Standard, audit
-from optkit._run.kinks import has_settled
+from optkit._run.audit import Report, Standard, audit
+from optkit._run.kinks import kink_report
 from optkit._run.loop import NOISE_ULPS
 from optkit._run.options import Options
 from optkit._run.outcomes import Outcome
-from optkit._run.probing import LEAST_SHARE, sizes
 from optkit._run.proximal import relative_distance
 from optkit._run.survey import survey
-from optkit._support.arrays import max_abs, namespace, norm, to_host
+from optkit._run.trend import AUDIT_WAIT, Checkpoint, Trend
+from optkit._support.arrays import max_abs, namespace, norm
 from optkit.protocols import Array, HasGap, HasProx, Point
 
 # A value this far below the start's is an exact fit, f* = 0, where no relative gap is small.
 EXACT_FIT = 1e-20
 # This far below, residuals are rounding errors: the value may creep down for ever without getting stuck.
 ROUNDED_FIT = 1e-30
-# The relative distance to a minimizer that counts as converged: less costs steps.
-CLOSE = 1e-7
-# The same once the gradient is this share of the first: a singular minimum yields its digits slowly.
-CLOSE_WHEN_SPENT, SPENT = 1e-5, 1e-15
 # With forward differences, a survey takes over at this distance: more saves steps, and wastes more surveys.
 WITHIN_SURVEY = 1e-4
-# Iterations in a row that may improve neither value nor gradient: more wastes time at the noise floor.
-# Differences are made of values, so they have little to add once values stop improving.
-PATIENCE, PATIENCE_WITH_DIFFERENCES = 20, 3
-# After an audit refuses a point, the next waits for the run to grow by this share, or for the gradient to
-# fall by this factor: sooner spends more on audits, later more on needless steps.
-AUDIT_WAIT, AUDIT_FALL = 1 / 8, 100.0
+# Checks may move a run on this often. More would let them crawl along a kink in place of the method.
+MOST_RESCUES = 20
 # An audit explores every direction of a problem with fewer variables than the first number. A larger one gets
 # the second, and more as the run's length casts doubt on its conditioning.
 MOST_PRODUCTS, LEAST_PRODUCTS = 12, 3
@@ -43,66 +33,25 @@ def gradient_norm(gradient: Array, order: float) -> float:
     return float(namespace(gradient).linalg.vector_norm(gradient, ord=order))
 
 
-class Checkpoint(NamedTuple):
-    """What the judge is told at the end of an iteration."""
-
-    point: Point
-    size: float
-    """The norm of the projected gradient."""
-    gap: float | None
-    roughness: float
-    failed: bool
-    """The search that led here failed."""
-    stuck: bool
-
-
 @dataclass(eq=False)
-class Judge:
-    """Watches the checkpoints of one run. It is saved with the run's state, so it holds plain data."""
+class Judge(Trend):
+    """Decides at each checkpoint whether the run ends, and why."""
 
-    _problem: View
-    start_value: float = 0.0
-    latest: Checkpoint | None = None
     onward: Point | None = None
     """A better point that a check has found. The run's next step goes there."""
+    _rescues: int = 0
     _proven: bool | None = None
     """Whether the survey that found the latest point, if one did, showed it to be a minimizer."""
-    _last: Checkpoint | None = None
-    _first_size: float = math.inf
-    _least_size: float = math.inf
-    _seen: int = 0
-    _idle: int = 0
-    _next_audit: float = 0.0
-    _refused_size: float = math.inf
 
     def watch(self, checkpoint: Checkpoint) -> None:
-        last, size = self.latest, checkpoint.size
-        if last is None:
-            self._first_size = size
-        else:
-            meter = self._problem.meter
-            before, after = abs(last.point.value), abs(checkpoint.point.value)
-            if after < before and meter.noise <= meter.precision**0.5 * before:  # It falls with the value.
-                meter.noise *= after / before
-            moved = abs(checkpoint.point.value - last.point.value) > self._noise(checkpoint)
-            improved = size < self._least_size / (2 if checkpoint.failed else 1) or (
-                moved and not checkpoint.failed
-            )
-            self._idle = 0 if improved else self._idle + 1
-        self._last, self.latest, self.onward = last, checkpoint, None
-        self._least_size = min(self._least_size, size)
-        self._seen += 1
+        Trend.watch(self, checkpoint)
+        self.onward = None
 
-    def forgive(self, revised: Checkpoint) -> None:
-        """Take the latest checkpoint with a more accurate gradient, and forget the lack of progress."""
-        self._idle, self._least_size, self._proven = 0, revised.size, None
-        self._next_audit, self._refused_size = self._seen + 1, 0.0
-        self.latest = revised._replace(stuck=False)
-
-    def verdict(self, options: Options) -> Outcome:
+    def verdict(self, options: Options, planned: Array | None) -> Outcome:
         """The outcome at the latest checkpoint. It may evaluate the objective, and may be asked again.
 
-        With forward differences, STALLED asks the run for central ones.
+        `planned` is the next step, if the direction rule knows its length. With forward differences, STALLED
+        asks the run for central ones.
         """
         now, last = self.latest, self._last
         assert now is not None
@@ -114,13 +63,12 @@ class Judge:
             return Outcome.STALLED if self._doubts_differences() else Outcome.GRADIENT
         if self.onward is not None:
             return Outcome.RUNNING
-        if self._proven is not None:
+        if self._proven is not None and self._problem.coarse:
             return Outcome.STATIONARY if self._proven and options.gtol is None else Outcome.STALLED
         if (options.ftol or options.xrtol) and (outcome := self._small_step(now, options)):
             return outcome
 
-        patience = PATIENCE_WITH_DIFFERENCES if self._problem.differenced else PATIENCE
-        stuck = now.stuck or self._idle >= patience
+        stuck = self._is_stuck(now)
         by_gap = options.gtol is None or options.gap_tol is not None
         traits = self._problem.run_traits
         tolerance = traits.gap_tol if options.gap_tol is None else options.gap_tol
@@ -137,54 +85,73 @@ class Judge:
         if self._problem.offers(HasProx):
             return self._proximal_verdict(now, stuck, options)
         stuck = stuck or now.size == 0
-        if self._problem.coarse:
-            return self._coarse_verdict(now, stuck, options)
         if options.gtol is not None:
             return self._unmet_gtol(now, stuck, options)
-        if stuck:
-            return self._audit(now, self._problem.meter.precision ** (1 / 4), stuck=True)
-        return self._arrived(now)
+        if self._problem.coarse:
+            return (
+                self._survey(now, stuck)
+                if stuck or self._seems_near(now, planned, WITHIN_SURVEY)
+                else Outcome.RUNNING
+            )
+        if stuck or self._seems_near(now, planned, self._tolerance(now)):
+            return self._audit(now, stuck)
+        return Outcome.RUNNING
 
     def _doubts_differences(self) -> bool:
         function = self._problem.differenced
         return function is not None and function.forward and function.differences.automatic
 
-    def _coarse_verdict(self, now: Checkpoint, stuck: bool, options: Options) -> Outcome:
+    def _survey(self, now: Checkpoint, stuck: bool) -> Outcome:
         """Forward differences prove nothing. Near their limit, a survey does or central ones take over."""
-        function, point = self._problem.differenced, now.point
-        assert function is not None
-        if options.gtol is not None:
-            return Outcome.STALLED if stuck or self._barely_fell(now, options) else Outcome.RUNNING
-        if not (stuck or self._seems_near(now, WITHIN_SURVEY)):
-            return Outcome.RUNNING
-        if function.differences.automatic:
-            size = to_host(sizes(self._problem, point.x))
-            proven, onward = survey(function, point, size, self._tolerance(now), self._noise(now))
+        if self._doubts_differences():
+            proven, onward = survey(self._problem, now.point, self._tolerance(now), self._noise(now))
             if onward is not None:
                 self._problem.account.note(*onward)
-                self.onward, self._proven = onward, proven
-                return Outcome.RUNNING
-            if proven:
+                self.onward, self._proven, stuck = onward, proven, False
+            elif proven:
                 return Outcome.STATIONARY
-        return Outcome.STALLED if stuck else self._wait(now, point.x.shape[0] / 2)
+        self._put_off_checks(now, now.point.x.shape[0] / 2)  # A survey costs as much as these iterations.
+        return Outcome.STALLED if stuck else Outcome.RUNNING
+
+    def _audit(self, now: Checkpoint, stuck: bool) -> Outcome:
+        """If the run is not `stuck`, anything but success lets it go on."""
+        precision, point = self._problem.meter.precision, now.point
+        products = min(LEAST_PRODUCTS + int(AUDIT_WAIT * self._seen), MOST_PRODUCTS)
+        standard = Standard(
+            tolerance=precision ** (1 / 4) if stuck else self._tolerance(now),
+            rounding=NOISE_ULPS * precision * abs(point.value),
+            noise=self._noise(now),
+            zero=EXACT_FIT * abs(self.start_value),
+            stuck=stuck,
+            products=MOST_PRODUCTS if point.x.shape[0] < MOST_PRODUCTS else products,
+        )
+        outcome = self._take(audit(self._problem, point, standard), stuck)
+        if stuck or outcome is Outcome.STATIONARY:
+            return outcome
+        self._put_off_checks(now)
+        return Outcome.RUNNING
+
+    def _take(self, report: Report, stuck: bool) -> Outcome:
+        """The report's outcome, and its better point unless the run has been helped on too often."""
+        if report.onward is not None and self._rescues >= MOST_RESCUES:
+            return Outcome.STALLED if stuck else Outcome.RUNNING
+        self.onward, self._rescues = report.onward, self._rescues + (report.onward is not None)
+        return report.outcome
 
     def _unmet_gtol(self, now: Checkpoint, stuck: bool, options: Options) -> Outcome:
         """Whether gtol is out of reach and, if so, whether the options let the run succeed without it."""
-        outcome = Outcome.RUNNING
-        if stuck:
-            outcome = self._audit(now, self._problem.meter.precision ** (1 / 4), stuck=True)
+        slow = self._barely_fell(now, options.fallback_ftol)
+        if self._problem.coarse:
+            return Outcome.STALLED if stuck or slow else Outcome.RUNNING
+        outcome = self._audit(now, stuck) if stuck else Outcome.RUNNING
         if outcome is Outcome.STATIONARY:
             return outcome if options.ftol or options.fallback_ftol else Outcome.TOO_TIGHT
-        due = self._seen >= self._next_audit and self._barely_fell(now, options)
-        if options.fallback_ftol and (outcome is Outcome.STALLED or (due and not stuck)):
-            if has_settled(self._problem, now.point, sizes(self._problem, now.point.x)):
-                return Outcome.KINK
-            self._wait(now)
+        due = outcome is Outcome.STALLED if stuck else slow and self._seen >= self._next_audit
+        if due and options.fallback_ftol:
+            outcome = self._take(kink_report(self._problem, now.point, stuck), stuck)
+            if outcome is Outcome.RUNNING:
+                self._put_off_checks(now)
         return outcome
-
-    def _barely_fell(self, now: Checkpoint, options: Options) -> bool:
-        fall = math.inf if self._last is None else self._last.point.value - now.point.value
-        return bool(options.fallback_ftol and fall <= options.fallback_ftol * abs(now.point.value))
 
     def _is_within(self, point: Point, tolerance: float) -> bool:
         """Whether the objective itself bounds the gap, where no piece does."""
@@ -221,44 +188,3 @@ class Judge:
         if options.xrtol and norm(x - last_x) <= options.xrtol * (options.xrtol + norm(x)):
             return Outcome.SHORT_STEP
         return None
-
-    def _arrived(self, now: Checkpoint) -> Outcome:
-        """Audit the point if the last step suggests that little of the way remains."""
-        tolerance = self._tolerance(now)
-        if not self._seems_near(now, tolerance):
-            return Outcome.RUNNING
-        outcome = self._audit(now, tolerance, stuck=False)
-        return outcome if outcome is Outcome.STATIONARY else self._wait(now)
-
-    def _tolerance(self, now: Checkpoint) -> float:
-        spent = now.size <= SPENT * self._first_size
-        return max(CLOSE_WHEN_SPENT if spent else CLOSE, NOISE_ULPS * self._problem.meter.precision)
-
-    def _seems_near(self, now: Checkpoint, distance: float) -> bool:
-        """Whether a check is due, and the last step suggests that this relative distance at most remains."""
-        last, x = self._last, now.point.x
-        if last is None or now.size > self._least_size:
-            return False
-        if self._seen < self._next_audit and now.size > self._refused_size / AUDIT_FALL:
-            return False
-        remaining = norm(x - last.point.x) * now.size / max(now.size, last.size)
-        return remaining <= distance * max(norm(x), LEAST_SHARE)
-
-    def _wait(self, now: Checkpoint, iterations: float = 0.0) -> Outcome:
-        """Go on, and put off the next check."""
-        self._next_audit, self._refused_size = 2 + iterations + (1 + AUDIT_WAIT) * self._seen, now.size
-        return Outcome.RUNNING
-
-    def _audit(self, now: Checkpoint, tolerance: float, stuck: bool) -> Outcome:
-        rounding = NOISE_ULPS * self._problem.meter.precision * abs(now.point.value)
-        products = LEAST_PRODUCTS + int(AUDIT_WAIT * self._seen)
-        products = MOST_PRODUCTS if now.point.x.shape[0] < MOST_PRODUCTS else min(products, MOST_PRODUCTS)
-        standard = Standard(
-            tolerance, rounding, self._noise(now), EXACT_FIT * abs(self.start_value), stuck, products
-        )
-        outcome, self.onward = audit(self._problem, now.point, standard)
-        return outcome
-
-    def _noise(self, checkpoint: Checkpoint) -> float:
-        relative = max(NOISE_ULPS * self._problem.meter.precision, checkpoint.roughness)
-        return max(relative * abs(checkpoint.point.value), self._problem.meter.noise)

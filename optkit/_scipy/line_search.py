@@ -123,7 +123,9 @@ def line_search(
     with np.errstate(all="ignore"):
         step, status = close_in(ray, accept, c1, wolfe.max_trials)
     if status not in _FOUND:
-        warnings.warn(f"The line search did not converge: {status.value}.", LineSearchWarning, stacklevel=2)
+        warnings.warn(
+            f"The line search algorithm did not converge: {status.value}.", LineSearchWarning, stacklevel=2
+        )
         return None, meter.values, meter.gradients, None, start.value, None
     _, value, gradient = reached(step)
     return step, meter.values, meter.gradients, value, start.value, gradient

@@ -43,7 +43,7 @@ def bounded_step(model: Pairs | Secants, x: Array, gradient: Array, box: Box, sc
         if dot(gradient, step) < 0:
             best = step
         outside = step != wanted
-        if not bool(xp.any(outside)):
+        if not _any(outside):
             break
         held = held | outside
     return best
@@ -67,26 +67,19 @@ def _minimizer(pairs: Pairs, gradient: Array, held: Array, step: Array) -> Array
 
 
 def _rescaled_minimizer(model: Secants, gradient: Array, held: Array, step: Array) -> Array:
-    """The same for `Secants`. The system is in the held part of v or, if that is larger, in z = MUv.
-
-    Here H = G + UᵀMU, with G = H₀, U = [T; YG], and M the inverse of −[0, I; I, I + YGYᵀ].
-    """
-    xp, (t, y, diagonal, _, gamma, _) = namespace(step), model
-    indices, count = xp.nonzero(held)[0], t.shape[0]
-    if indices.shape[0] == 0:
+    """The same for `Secants`, which has few enough variables to solve for v with H as a matrix."""
+    xp = namespace(step)
+    if not _any(held):
         return model.descent(gradient)
-    first = gamma * diagonal
-    if indices.shape[0] <= 2 * count:
-        picks = xp.astype(indices[:, None] == xp.arange(step.shape[0], device=step.device), step.dtype)
-        columns = picks @ t.T
-        turn = picks - columns @ y
-        free = xp.where(held, xp.zeros_like(step), gradient)
-        block = (turn * first) @ turn.T + columns @ columns.T
-        pull = np.linalg.solve(to_host(block), to_host(picks @ (model.descent(free) - step)))
-        return xp.where(held, step, model.descent(free + like(pull, step) @ picks))
-    rows, unit = xp.concat([t, y * first]), np.eye(count)
-    columns = xp.take(rows, indices, axis=1)
-    system = to_host((columns / xp.take(first, indices)) @ columns.T)
-    system = system - np.block([[0 * unit, unit], [unit, unit + to_host(rows[count:, :] @ y.T)]])
-    z = np.linalg.solve(system, to_host(rows @ xp.where(held, step / -first, gradient)))
-    return xp.where(held, step, -(first * gradient + like(z, step) @ rows))
+    inverse, weights = model.matrix(), xp.astype(held, step.dtype)
+    free = gradient - weights * gradient
+    # The rows and columns of the free variables are those of the identity.
+    system = to_host(inverse * weights * weights[:, None]) + np.diag(1 - to_host(weights))
+    pull = np.linalg.solve(system, to_host(weights * (step + inverse @ free)))
+    return xp.where(held, step, inverse @ (like(pull, step) - free))
+
+
+def _any(mask: Array) -> bool:
+    return bool(
+        mask.any() if type(mask) is np.ndarray else namespace(mask).any(mask)
+    )  # The method is quicker.

@@ -11,15 +11,18 @@ from optkit._support.checks import check_count
 from optkit.directions._bounded import bounded_step
 from optkit.directions._inverse import InverseHessian
 from optkit.directions._pairs import Pairs
-from optkit.directions._secants import Secants
+from optkit.directions._secants import Secants, squared_units
 from optkit.linesearch._first_trial import BLIND_SHARE
 from optkit.protocols import Array, Direction, Position
 
 # Until it has met curvature, a bounded step grows by this factor: more reaches far bounds in fewer steps.
 GROWTH = 4.0
-# Up to this many variables, a richer model adds little to the time of a step, and saves evaluations.
-SMALL = 1000
-SMALL_MEMORY, LARGE_MEMORY = 30, 10
+# The most variables that are rescaled, and the most that get the long memory. Both save evaluations, and add
+# to the time of a step in proportion to the size of the problem.
+MOST_RESCALED, MOST_FOR_LONG_MEMORY = 64, 1000
+LONG_MEMORY, SHORT_MEMORY = 30, 10
+# Units that the start suggests are used if they differ by this factor. Milder ones are better learned.
+GLARING = 1e4
 
 
 class _Memory(NamedTuple):
@@ -44,7 +47,7 @@ class LBFGS:
         The number of pairs (s, y) kept; SciPy's `maxcor`. None keeps 30 with up to 1,000 variables, and 10
         with more.
     rescale
-        With up to 1,000 variables, learn the units of each from the steps, and build H on that diagonal in
+        With up to 64 variables, learn the units of each from the steps, and build H on that diagonal in
         place of a multiple of the identity. It saves evaluations where variables differ in scale.
     """
 
@@ -63,7 +66,8 @@ class LBFGS:
         if position.bounds is not None:
             box = Box(*position.bounds)
             scale = model.diagonal if isinstance(model, Secants) else model.gamma
-            scale = scale if model.seen else _blind_scale(state, x, gradient, box)
+            if not model.seen:
+                scale = scale * _blind_scale(state, x, scale * gradient, box)
             return Direction(bounded_step(model, x, gradient, box, scale), following, 1.0)
         if isinstance(model, Secants):
             vector = model.descent(gradient, precondition)
@@ -85,12 +89,14 @@ class LBFGS:
         return InverseHessian(x.shape[0], steps, changes, first)
 
     def _memory(self, x: Array) -> int:
-        return int(self.memory or (SMALL_MEMORY if x.shape[0] <= SMALL else LARGE_MEMORY))
+        return int(self.memory or (LONG_MEMORY if x.shape[0] <= MOST_FOR_LONG_MEMORY else SHORT_MEMORY))
 
     def _empty(self, position: Position) -> _Memory:
         x = position.x
-        if self.rescale and x.shape[0] <= SMALL:
-            return _Memory(Secants.empty(namespace(x).ones_like(x)), x, position.gradient)
+        if self.rescale and x.shape[0] <= MOST_RESCALED:
+            xp, units = namespace(x), squared_units(x, position.gradient)
+            glaring = position.precondition is identity and float(xp.max(units) / xp.min(units)) > GLARING**2
+            return _Memory(Secants.empty(units if glaring else xp.ones_like(x)), x, position.gradient)
         return _Memory(Pairs.empty(self._memory(x), x), x, position.gradient)
 
     def _updated(self, state: _Memory, position: Position) -> _Memory:

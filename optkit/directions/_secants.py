@@ -14,9 +14,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-from optkit._support.arrays import dot, epsilon, identity, namespace
+import numpy as np
+
+from optkit._support.arrays import dot, epsilon, identity, like, namespace, to_host
 from optkit.directions._pairs import trusted
 from optkit.protocols import Array
+
+# Sizes whose logarithms scatter less than this say little about units: more trusts the start less.
+SAME_SIZE = 1.0
 
 
 class Secants(NamedTuple):
@@ -39,13 +44,13 @@ class Secants(NamedTuple):
     ) -> "Secants":
         """With one more pair, unless its curvature is negative or lost in rounding; and at most `memory`."""
         t, rows, diagonal, precision, _, seen = self
-        shares, squares = s * s / diagonal, y * y
-        sy, length, spread = dot(s, y), dot(s, s / diagonal), dot(squares, diagonal)
+        pulled, squares = s / diagonal, y * y
+        sy, length, spread = dot(s, y), dot(s, pulled), dot(squares, diagonal)
         if not trusted(sy, length, spread, precision):
             return self
         if precondition is identity:
             # The diagonal of BFGS's update of D⁻¹, once D has been scaled to this pair.
-            diagonal = sy / ((1 + 4 * precision - shares / length) * (spread / diagonal) + squares)
+            diagonal = sy / ((1 + 4 * precision - s * pulled / length) * (spread / diagonal) + squares)
             # The usual s·y / y·Dy suits the stiffest part of the step, and what is unexplored is softer.
             gamma = math.sqrt(dot(s, s / diagonal)) / (math.sqrt(dot(squares, diagonal)) or math.nan)
         else:
@@ -63,9 +68,34 @@ class Secants(NamedTuple):
         orthogonal, triangle = namespace(self.t).linalg.qr(self.t)
         return self._replace(t=triangle, y=orthogonal.T @ self.y)
 
+    def matrix(self, precondition: Callable[[Array], Array] = identity) -> Array:
+        """H."""
+        t, y, diagonal, _, gamma, _ = self
+        xp, size = namespace(t), diagonal.shape[0]
+        turn = xp.eye(size, dtype=t.dtype, device=t.device) - t.T @ y
+        if precondition is identity:
+            return (turn * (gamma * diagonal)) @ turn.T + t.T @ t
+        return gamma * xp.stack([precondition(turn[i, :]) for i in range(size)]) @ turn.T + t.T @ t
+
     def descent(self, vector: Array, precondition: Callable[[Array], Array] = identity) -> Array:
         """−H·vector."""
         t, y, diagonal, _, gamma, _ = self
         weights = t @ vector
         rest = gamma * precondition(diagonal * (weights @ y - vector))
         return rest - (weights + y @ rest) @ t
+
+
+def squared_units(x: Array, gradient: Array) -> Array:
+    """The squares of the variables' apparent units.
+
+    A variable in small units is large and has a small partial derivative. So sizes are believed to the
+    power, between 0 and 1, by which the partial derivatives fall as they rise.
+    """
+    sizes, slopes = (np.log(np.abs(to_host(vector)), dtype=float) for vector in (x, gradient))
+    known = np.isfinite(sizes + slopes)
+    if known.sum() < 2:
+        return namespace(x).ones_like(x)
+    sizes = np.where(known, sizes - sizes[known].mean(), 0.0)
+    power = -(sizes[known] @ slopes[known]) / (sizes @ sizes + SAME_SIZE)
+    limit = -math.log(epsilon(x))
+    return like(np.exp(np.clip(2 * min(max(power, 0.0), 1.0) * sizes, -limit, limit)), x)

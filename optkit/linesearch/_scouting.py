@@ -19,27 +19,26 @@ LEAST_KEPT, MOST_GROWTH = 1e-3, 10.0
 _Sample = tuple[float, float]
 
 
-def scout(ray: Ray, value_at: Callable[[float], float], max_trials: int) -> float | None:
-    """A step near a minimum, for the search to try first. None if even the shortest steps lead no lower."""
+def scout(ray: Ray, value_at: Callable[[float], float], max_trials: int) -> tuple[float, bool]:
+    """The step to try first, and whether values show a minimum beside it. It is 0 if no step leads lower."""
     step = min(max(ray.first_step, CLEAR * ray.noise / -ray.slope), ray.max_step)
     if -ray.slope * step <= ray.noise:  # A bound is too near for values to judge the way there.
-        return step
-    samples, refinements = [(0.0, ray.value)], 0
-    best, aimed = 0, False
+        return step, False
+    samples, best, found, aimed = [(0.0, ray.value)], 0, 0, False
     for _ in range(max_trials):
         value = value_at(step)
         insort(samples, (step, value if math.isfinite(value) else math.inf))
         best = min(range(len(samples)), key=lambda index: samples[index][1])
-        if aimed and samples[best][0] == step:  # Going further would chase a tail that only flattens out.
+        here, tried, step = samples[best][0], step, _next_trial(ray, samples, best)
+        found += best > 0
+        # A parabola is followed once. Following more would chase a tail that only flattens out.
+        enough = (aimed and here == tried) or (found > 1 and here < step < MOST_GROWTH * here)
+        if enough or found > MOST_REFINEMENTS or abs(step - here) <= NEAR_ENOUGH * step:
             break
-        step = _next_trial(ray, samples, best)
-        aimed = step < MOST_GROWTH * (samples[best][0] or math.inf)
-        refinements += best > 0
         if best == 0 and -ray.slope * step <= ray.noise:
             break
-        if refinements > MOST_REFINEMENTS or abs(step - samples[best][0]) <= NEAR_ENOUGH * samples[best][0]:
-            break
-    return samples[best][0] or None
+        aimed = step < MOST_GROWTH * (here or math.inf)
+    return samples[best][0], best + 1 < len(samples)
 
 
 def _next_trial(ray: Ray, samples: list[_Sample], best: int) -> float:

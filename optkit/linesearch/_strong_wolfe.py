@@ -8,6 +8,9 @@ from optkit.linesearch._scouting import scout
 from optkit.linesearch._trials import Trial, check_wolfe_constants, refuse
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
+# Trials by slopes beside a minimum that values have found. If they need more, the slopes are at fault.
+MOST_DISPUTES = 8
+
 
 @dataclass(frozen=True)
 class StrongWolfe:
@@ -34,12 +37,13 @@ class StrongWolfe:
         check_count("max_trials", self.max_trials)
 
     def search(self, ray: Ray) -> SearchResult:
+        trials = int(self.max_trials)
         if ray.value_at is not None and not refuse(ray):
-            step = scout(ray, ray.value_at, int(self.max_trials))
-            if step is None:
+            step, bracketed = scout(ray, ray.value_at, trials)
+            if step == 0:
                 return SearchResult(0.0, SearchStatus.EXHAUSTED)
-            ray = ray._replace(first_step=step)
-        return close_in(ray, self._accept, self.c1, self.max_trials)
+            ray, trials = ray._replace(first_step=step), min(trials, MOST_DISPUTES) if bracketed else trials
+        return close_in(ray, self._accept, self.c1, trials)
 
     def _accept(self, ray: Ray, trial: Trial) -> SearchStatus | None:
         excess = trial.value - (ray.value + self.c1 * trial.step * ray.slope)

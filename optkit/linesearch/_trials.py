@@ -31,7 +31,7 @@ def refuse(ray: Ray) -> SearchResult | None:
 
 def check_wolfe_constants(c1: float, c2: float) -> None:
     if not 0 < c1 < c2 < 1:
-        raise ValueError(f"the Wolfe conditions need 0 < c1 < c2 < 1, not c1={c1!r} and c2={c2!r}")
+        raise ValueError(f"'c1' and 'c2' must satisfy 0 < c1 < c2 < 1, but they are {c1!r} and {c2!r}")
 
 
 def cubic_minimizer(a: Trial, b: Trial) -> float:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.optimize._linesearch import LineSearchWarning
 
 from optkit import line_search
 from tests.smooth_problems import START, Recorder, rosen, rosen_der
@@ -40,3 +41,26 @@ def test_a_failure_returns_none_and_warns_why():
     with pytest.warns(RuntimeWarning, match="uphill"):
         answer = line_search(rosen, rosen_der, x, rosen_der(x), rosen_der(x), rosen(x))
     assert answer == (None, 0, 0, None, rosen(x), None)
+
+
+def test_a_filter_on_scipys_warning_holds():
+    x = np.array(START)
+    with pytest.warns(LineSearchWarning):
+        line_search(rosen, rosen_der, x, rosen_der(x))
+
+
+def test_no_trial_that_decreases_enough_is_lower_than_the_step_returned():
+    rng = np.random.default_rng(0)
+    for frequency, depth, length in rng.uniform([1, 0.05, 0.05], [30, 1, 2], (300, 3)):
+
+        def f(x, k=frequency, depth=depth):
+            return (x[0] - 3) ** 2 / 6 - depth * np.sin(k * x[0])
+
+        def gradient(x, k=frequency, depth=depth):
+            return (x - 3) / 3 - depth * k * np.cos(k * x)
+
+        trials, start = Recorder(f), np.zeros(1)
+        value = line_search(trials, gradient, start, np.array([length]), c2=0.3)[3]
+        assert (
+            value <= min(f(x) for x in trials.points if f(x) <= f(start) + 1e-4 * x @ gradient(start)) + 1e-12
+        )

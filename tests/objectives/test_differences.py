@@ -44,7 +44,7 @@ def test_a_trial_costs_a_slope_and_not_a_gradient():
 @pytest.mark.parametrize(("fun", "workers"), [(rosen, 2), (lambda x: rosen(x), 2), (rosen, map)])
 def test_workers_leave_the_run_unchanged(fun, workers):
     serial, parallel = (
-        optkit.minimize(fun, START, options={"workers": w, "maxiter": 5}) for w in (1, workers)
+        optkit.minimize(fun, START, options={"workers": w, "maxiter": 5}) for w in (None, workers)
     )
     assert_array_equal(parallel.x, serial.x)
     assert parallel.nfev == serial.nfev

@@ -53,6 +53,7 @@ def test_anything_else_is_a_failure_that_says_why(name, exact, method):
     result = minimize(fun, start, method=method, jac=exact and complex_step(fun))
     assert result.status == 2
     assert reason in result.message
+    assert result.reason == {"ridge": "stalled", "staircase": "plateau", "maximum": "saddle"}.get(name, name)
 
 
 @each_method
@@ -97,7 +98,7 @@ def test_a_gtol_below_rounding_is_blamed_and_not_the_gradient():
         jac=lambda x: np.exp(x) - 3.3 + 4 * x**3 + 1e-30,
         tol=1e-40,
     )
-    assert result.status == 2
+    assert (result.status, result.reason) == (2, "too_tight")
     assert "Raise gtol" in result.message
 
 
