@@ -26,7 +26,9 @@ _METHODS = {
         line_search=StrongWolfe(c2=0.1),
         preconditioner=InnerSVRG(first_choice=SampledHessian()),
     ),
-    "qnvr": Optimizer(direction=FlexibleLBFGS(), line_search=StrongWolfe(c2=0.9), preconditioner=InnerSVRG()),
+    "qnvr": Optimizer(
+        direction=FlexibleLBFGS(), line_search=StrongWolfe(c2=0.9), preconditioner=InnerSVRG(), maxiter=1000
+    ),
     # Algorithms 3, 1 and 2 of Jin, Zhang, Huang and Geng (arXiv:1710.09979).
     "cgvr-paper": Optimizer(
         gradient=LaggedSVRG(inner_steps=50),

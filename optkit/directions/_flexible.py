@@ -8,6 +8,9 @@ from optkit._support.checks import check_count
 from optkit.directions._pairs import trusted
 from optkit.protocols import Array, Direction, Position
 
+# The default memory, with few variables and with many: more saves steps on an ill-conditioned sum.
+LONG_MEMORY, SHORT_MEMORY, FEW_VARIABLES = 30, 10, 10_000
+
 
 class _Pair(NamedTuple):
     s: Array
@@ -34,10 +37,11 @@ class FlexibleLBFGS:
     Parameters
     ----------
     memory
-        The number of steps remembered, at three vectors each; SciPy's `maxcor`.
+        The number of steps remembered, at three vectors each; SciPy's `maxcor`. By default 30, or 10 with
+        over 10,000 variables.
     """
 
-    memory: int = 10
+    memory: int | None = None
 
     def __post_init__(self) -> None:
         check_count("memory", self.memory)
@@ -47,10 +51,11 @@ class FlexibleLBFGS:
         scaled = position.precondition(gradient)
         pairs, gamma = (state.pairs, state.gamma) if state else ((), 1.0)
         if state is not None:
+            memory = int(self.memory or (LONG_MEMORY if x.shape[0] <= FEW_VARIABLES else SHORT_MEMORY))
             s, y, scaled_y = x - state.x, gradient - state.gradient, scaled - state.scaled
             sy, spread = dot(s, y), dot(y, scaled_y)
             if trusted(sy, dot(s, s), dot(y, y), epsilon(x)) and spread > 0:
-                pairs, gamma = (*pairs, _Pair(s, y, scaled_y, sy))[-int(self.memory) :], sy / spread
+                pairs, gamma = (*pairs, _Pair(s, y, scaled_y, sy))[-memory:], sy / spread
         vector = _descent(pairs, gamma, gradient, scaled)
         if not dot(gradient, vector) < 0:  # The differences need not come from any definite matrix.
             pairs, gamma, vector = (), 1.0, -scaled

@@ -37,8 +37,9 @@ PROBE_INTERVAL = 8
 SPIKE = 10.0
 # An estimated rise of this multiple of the first-order gain is divergence, if it is above this share of f.
 RISE, LEAST_RISE = 3.0, 1e-6
-# The first step moves x by this share of its length, and each may double the last: less wastes more steps.
-FIRST_MOVE = 1e-3
+# The first step moves x by this share of its length, and each grows by at most this factor: more
+# wastes fewer steps, and leaps into other basins more often.
+FIRST_MOVE, GROWTH = 1e-3, 1.6
 
 
 class Experience(NamedTuple):
@@ -97,10 +98,10 @@ class Epoch:
         move = self._move
         value, gradient = self._evaluate(batch, move)
         before, at_anchor = self._evaluate(batch, 0.0)
-        change, slope = gradient - at_anchor, dot(self._anchor.gradient, move)
+        change = gradient - at_anchor
         solved = self._sketch.solve(change)
         noise = dot(change, solved)
-        if not (noise < math.inf and self._is_tame(value - before + slope - dot(at_anchor, move), slope)):
+        if not (noise < math.inf and self._is_tame(value, before, at_anchor)):
             self._retreat()
             return
         if probing:
@@ -115,10 +116,10 @@ class Epoch:
         move = self._move
         value, gradient = self._evaluate(batch, move)
         solved = self._sketch.solve(gradient)
-        noise, slope = dot(gradient, solved), dot(self._anchor.gradient, move)
+        noise, anchor = dot(gradient, solved), self._anchor
         # A batch may be above the whole sum by chance, so it is then compared with itself.
-        tame = self._is_tame(value - self._anchor.value, slope) or self._is_tame(
-            value - self._evaluate(batch, 0.0)[0], slope
+        tame = self._is_tame(value, anchor.value, anchor.gradient) or self._is_tame(
+            value, *self._evaluate(batch, 0.0)
         )
         if not (noise < math.inf and tame):
             self._retreat()
@@ -134,7 +135,10 @@ class Epoch:
         self.evaluations += 1
         return batch.value_and_gradient(self._anchor.x + move)
 
-    def _is_tame(self, rise: float, slope: float) -> bool:
+    def _is_tame(self, value: float, before: float, at_anchor: Array) -> bool:
+        """Whether f has not risen much, by SVRG's estimate from a batch's values and its slope at a."""
+        slope = dot(self._anchor.gradient, self._move)
+        rise = value - before + slope - dot(at_anchor, self._move)
         return -math.inf < rise <= RISE * abs(slope) + LEAST_RISE * abs(self._anchor.value)
 
     def _retreat(self) -> None:
@@ -154,7 +158,7 @@ class Epoch:
             self._bend = MOMENTUM * self._bend + abs(bend) / unit
             self._spread = MOMENTUM * self._spread + spread / unit
         safe = self._boldness * self._bend / self._spread if self._bend else math.inf
-        self._step = min(2 * self._step, safe)
+        self._step = min(GROWTH * self._step, safe)
 
     def _advance(self, solved: Array) -> None:
         push = (MOMENTUM - 1) * self._step * solved

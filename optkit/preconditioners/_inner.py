@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from optkit._support.arrays import dot, duplicate, identity
+from numpy.random import Generator
+
+from optkit._support.arrays import dot, duplicate, identity, namespace
 from optkit._support.checks import check_count
 from optkit._support.contracts import check_piece
 from optkit.preconditioners._epoch import Epoch, Experience, spread_batches
@@ -18,6 +20,8 @@ SHARE = 0.4
 ROWS_PER_VARIABLE, AMPLE_ROWS = 500, 8192
 # Its steps: so many, and so many more per variable, up to a limit. More saves passes and costs time.
 LEAST_STEPS, STEPS_PER_VARIABLE, MOST_STEPS = 48, 4, 160
+# With more variables than this, the arithmetic of a step outweighs the interpreter's time.
+MANY_VARIABLES = 4000
 # The least rows in a batch, and the least batches in the sum.
 LEAST_BATCH, LEAST_BATCHES = 16, 4
 # A run begins with epochs if there are this many terms, or terms × variables. On less, the interpreter's
@@ -91,7 +95,7 @@ class InnerSVRG:
                 return given._replace(state=following)
             return Metric(experience.sketch.solve, following, last is not None and last.promised is not None)
 
-        size, steps = self._shape(problem, point.x.shape[0])
+        size, steps = self._shape(problem, point.x, estimate.rng)
         epoch = Epoch(point, experience or Experience.none(point), schedule.caution)
         answer = -epoch.run(spread_batches(problem, size, estimate.rng), steps)
         experience, promised = epoch.experience, dot(point.gradient, answer)
@@ -108,12 +112,16 @@ class InnerSVRG:
             return False
         return problem.n_terms >= LEAST_BATCHES * (self.batch_size or LEAST_BATCH)
 
-    def _shape(self, problem: Problem, variables: int) -> tuple[int, int]:
+    def _shape(self, problem: Problem, x: Array, rng: Generator) -> tuple[int, int]:
         """The rows in a batch, and the steps in an epoch."""
+        variables = x.shape[0]
         rows = min(SHARE * problem.n_terms, max(ROWS_PER_VARIABLE * variables, AMPLE_ROWS))
-        steps = min(LEAST_STEPS + STEPS_PER_VARIABLE * variables, MOST_STEPS)
+        steps = float(min(LEAST_STEPS + STEPS_PER_VARIABLE * variables, MOST_STEPS))
+        if variables > MANY_VARIABLES and not (self.batch_size or self.inner_steps):
+            # A step sweeps all the variables, which is mostly waste if its batch touches few of them.
+            steps *= _touched(problem, x, max(int(rows / steps), 1), rng)
         least = max(LEAST_BATCH, min(problem.run_traits.least_batch, rows // LEAST_STEPS))
-        size = self.batch_size or max(int(rows / (self.inner_steps or steps)), least)
+        size = self.batch_size or max(int(rows / (self.inner_steps or max(steps, LEAST_STEPS))), least)
         return int(size), int(self.inner_steps or max(rows / size, LEAST_STEPS))
 
     def _review(
@@ -131,6 +139,13 @@ class InnerSVRG:
                 experience = experience._replace(plain_steps=0)
             schedule = judged
         return schedule.advanced(last.passes, point), experience, last
+
+
+def _touched(problem: Problem, x: Array, size: int, rng: Generator) -> float:
+    """The share of the variables on whose slope two batches differ."""
+    xp, batches = namespace(x), spread_batches(problem, size, rng)
+    first, second = (next(batches).value_and_gradient(x)[1] for _ in range(2))
+    return int(xp.count_nonzero(first != second)) / int(x.shape[0])
 
 
 def _solve(experience: Experience, gradient: Array, answer: Array, vector: Array) -> Array:

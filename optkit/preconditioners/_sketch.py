@@ -1,10 +1,14 @@
 """A metric learned from the noise of minibatch gradients, at no cost in rows.
 
 In a sum of many terms that noise is large along the directions in which the terms curve most, and it is what
-limits a stochastic step. The metric has two parts. A diagonal evens out the variables: its entry j is
-√|δⱼ| / |uⱼ|, where uⱼ is the noise in variable j and δⱼ is how far the variable moves. A part of low rank
-then brings the leading eigenvalues of the noise's covariance down towards the rest. An incremental SVD keeps
-track of them.
+limits a stochastic step. The metric has two parts.
+
+A diagonal evens out the variables. Its best entry j would be |δⱼ| / |uⱼ|, where uⱼ is the noise in variable j
+and δⱼ is how far the variable has to move. The moves so far are a rough guide, so the part of them that
+follows a power of the noise, as a change of units does, counts in full, and the rest by its square root.
+
+A part of low rank then brings the leading eigenvalues of the noise's covariance down towards the rest. An
+incremental SVD keeps track of them.
 """
 
 import math
@@ -13,7 +17,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from optkit._support.arrays import epsilon, like, namespace, to_host
+from optkit._support.arrays import epsilon, like, namespace, norm, to_host
 from optkit.protocols import Array
 
 # The directions that are evened out: more allows longer steps, and costs time and memory in proportion.
@@ -29,8 +33,10 @@ COMMON = 0.2
 SIGNAL = 0.05
 # Every variable is taken to move by this share of the median square: less starves one that starts late.
 LEAST_MOVE = 0.3
-# A median is taken over about this many entries.
-MEDIAN_ENTRIES = 1000
+# The variance of log u² that is put down to chance, not to units: less heeds small differences of scale more.
+UNIT_SPREAD = 4.0
+# Statistics over the variables look at about this many.
+THINNED_ENTRIES = 1000
 
 
 class Moments(NamedTuple):
@@ -44,13 +50,13 @@ class Moments(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """M⁻¹ = diag(`diagonal`) − axesᵀ·diag(`cuts`)·axes."""
+    """M⁻¹ = S·(I − axesᵀ·diag(`cuts`)·axes)·S, where S = diag(`scales`) and the axes are orthonormal."""
 
-    diagonal: Array
+    scales: Array
     axes: Array = None
     cuts: Array = None
-    strengths: Array = None
-    """The root of the noise's sum of squares along each axis."""
+    strengths: tuple[float, ...] = ()
+    """The root of the scaled noise's sum of squares along each axis."""
     moments: Moments = Moments()
 
     @classmethod
@@ -58,9 +64,10 @@ class Sketch(NamedTuple):
         return cls(namespace(model).ones_like(model))
 
     def solve(self, vector: Array) -> Array:
-        solved = self.diagonal * vector
-        if self.axes is not None:
-            solved -= (self.cuts * (self.axes @ vector)) @ self.axes
+        solved = self.scales * vector
+        if self.strengths:
+            solved -= (self.cuts * (self.axes @ solved)) @ self.axes
+        solved *= self.scales
         return solved
 
     def updated(self, samples: Sequence[Array], signal: Array, move: Array) -> "Sketch":
@@ -68,48 +75,64 @@ class Sketch(NamedTuple):
 
         `signal` is the gradient on the same scale, and `move` is how far the steps have come.
         """
+        # Working a row at a time keeps the temporaries in the cache.
         xp, old, count = namespace(move), self.moments, len(samples)
-        noise = xp.stack(samples)
-        mean = xp.mean(noise, axis=0)
-        noise -= mean
-        centred, moves = xp.sum(noise * noise, axis=0), move * move
+        mean = sum(samples) / count
+        rows = [sample - mean for sample in samples]
+        centred = sum(row * row for row in rows)
         moments = Moments(
             KEPT * old.weight + count,
             KEPT * old.squares + centred + count * mean * mean,
             KEPT * old.centred_squares + centred,
-            KEPT * old.deviations + xp.sum(xp.abs(noise), axis=0),
-            KEPT * old.moves + moves / (float(xp.sum(moves / self.diagonal)) or 1.0),
+            KEPT * old.deviations + sum(map(abs, rows)),
+            KEPT * old.moves + (move / (norm(move / self.scales) or 1.0)) ** 2,
         )
-        diagonal = _diagonal(moments, signal)
-        if self.axes is not None:
-            noise = xp.concat([noise, self.axes * (KEPT**0.5 * self.strengths)[:, None] / self.diagonal])
-        scaled = noise * diagonal
-        gram = to_host(scaled @ noise.T).astype(np.float64)
-        if not float(xp.sum(diagonal + 1 / diagonal)) + gram.trace() < math.inf:
+        scales = xp.sqrt(_diagonal(moments, signal))
+        unscale = KEPT**0.5 / self.scales
+        rows += [strength * unscale * self.axes[k, :] for k, strength in enumerate(self.strengths)]
+        noise = xp.stack(rows)
+        del rows
+        noise *= scales
+        gram = to_host(noise @ noise.T).astype(np.float64)
+        if not float(xp.sum(scales + 1 / scales)) + gram.trace() < math.inf:
             return self
         if not gram.trace() > 0:
-            return Sketch(diagonal, moments=moments)
+            return Sketch(scales, moments=moments)
 
         values, vectors = np.linalg.eigh(gram)
         values, vectors = np.maximum(values[::-1], 100 * epsilon(move) * values[-1]), vectors[:, ::-1]
         rank = min(RANK, len(values) // 2, move.shape[0])  # The later eigenvalues rest on too few samples.
         level, strengths = values[min(rank, move.shape[0] - 1)], np.sqrt(values[:rank])
-        axes = like((vectors[:, :rank] / strengths).T, move) @ scaled
+        axes = like((vectors[:, :rank] / strengths).T, move) @ noise
         cuts = 1 - (level / values[:rank]) ** WHITENING
-        return Sketch(diagonal, axes, like(cuts, move), like(strengths, move), moments)
+        return Sketch(scales, axes, like(cuts, move), tuple(strengths.tolist()), moments)
 
 
 def _diagonal(moments: Moments, signal: Array) -> Array:
     weight, squares, centred_squares, deviations, moves = moments
     xp = namespace(squares)
     common = deviations * deviations > COMMON * weight * centred_squares
-    usual = _median(squares[common]) or float(xp.mean(squares))
+    usual = _median(squares[common], 0.0) or float(xp.mean(squares))
     variances = xp.where(common, squares, squares + usual) + SIGNAL * weight * signal * signal
-    diagonal = xp.sqrt(xp.sqrt(moves + LEAST_MOVE * (_median(moves[moves > 0]) or 1.0)) / variances)
-    return diagonal / (_median(diagonal) or 1.0)
+    variances, moved = variances / (usual or 1.0), moves > 0
+    trend = variances ** _power(_thinned(variances[moved]), _thinned(moves[moved]))
+    excess = moves / trend
+    diagonal = xp.sqrt(trend * xp.sqrt(excess + LEAST_MOVE * _median(excess[moved], 1.0)) / variances)
+    return diagonal / _median(diagonal, 1.0)
 
 
-def _median(entries: Array) -> float:
-    """That of a regular sample of the entries, or 0 if there are none."""
-    sample = np.sort(to_host(entries[:: entries.shape[0] // MEDIAN_ENTRIES | 1]))
-    return float(sample[len(sample) // 2]) if len(sample) else 0.0
+def _power(variances: Array, moves: Array) -> float:
+    """The p of moves ∝ variancesᵖ, by ridge regression: −1 if the variables differ only in units."""
+    logs = np.log(variances)
+    logs -= logs.sum() / max(len(logs), 1)
+    slope = logs @ np.log(moves) / (logs @ logs + UNIT_SPREAD * len(logs) + 1)
+    return float(np.clip(slope, -1, 0))
+
+
+def _median(entries: Array, default: float) -> float:
+    sample = np.sort(_thinned(entries))
+    return float(sample[len(sample) // 2]) if len(sample) else default
+
+
+def _thinned(entries: Array) -> Array:
+    return to_host(entries[:: entries.shape[0] // THINNED_ENTRIES | 1]).astype(np.float64)
