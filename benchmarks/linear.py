@@ -53,6 +53,7 @@ SUITES: dict[str, Suite] = {
         ),
     },
     "glm": linear_glm.SUITE,
+    "glm-wide": linear_glm.WIDE,
     "glm-relatives": linear_glm.RELATIVES,
     "l1": linear_l1.SUITE,
     "l1-relatives": linear_l1.RELATIVES,

@@ -1,4 +1,4 @@
-"""The suites "glm" and "glm-relatives" of `benchmarks.linear`: softmax and Poisson regression."""
+"""The suites "glm", "glm-wide" and "glm-relatives" of `benchmarks.linear`: softmax and Poisson regression."""
 
 import os
 from collections.abc import Callable
@@ -139,11 +139,11 @@ SUITE: dict[str, Callable[[], Task]] = {
     "digits, softmax": lambda: Softmax(*digits()),
     "digits over 16, softmax": lambda: Softmax(*digits(16)),
     "5,000 fashion images, softmax": lambda: Softmax(*datasets.fashion_classes(5000)),
-    "flights, poisson": lambda: Poisson(*minutes_late(), l2=1e-5),
     "flights without planes, poisson": lambda: Poisson(
         *minutes_late("carrier", "origin", "dest", "hour", "date"), l2=1e-5
     ),
 }
+WIDE: dict[str, Callable[[], Task]] = {"flights, poisson": lambda: Poisson(*minutes_late(), l2=1e-5)}
 RELATIVES: dict[str, Callable[[], Task]] = {
     "dna, softmax": lambda: Softmax(*dna()),
     "20,000 pooled fashion images, softmax": lambda: Softmax(*pooled_fashion(20_000)),
