@@ -34,13 +34,17 @@ class Differentiated:
         with torch.enable_grad():
             x = mapped(lambda array: array.detach().requires_grad_(), x)
             value = _scalar(self.fun(x, *args))
-            if not getattr(value, "requires_grad", False):
-                raise TypeError(
-                    'with jac="autodiff", fun must return a tensor that was computed from x. float(), '
-                    ".item(), .numpy() and .detach() cut that link."
-                )
             inputs = [array for _, array in entries(x)]
-            gradients = iter(torch.autograd.grad(value, inputs, materialize_grads=True))
+            linked = getattr(value, "requires_grad", False)
+            found = torch.autograd.grad(value, inputs, allow_unused=True) if linked else ()
+        if all(gradient is None for gradient in found):
+            raise TypeError(
+                'with jac="autodiff", fun must return a tensor that was computed from its argument x. '
+                "float(), .item(), .numpy(), .detach() and inference mode cut that link, and a module uses "
+                "its own parameters, not x: for one, use optkit.torch.ModuleObjective."
+            )
+        pairs = zip(inputs, found, strict=True)
+        gradients = (torch.zeros_like(array) if gradient is None else gradient for array, gradient in pairs)
         return detached(value), mapped(lambda _: next(gradients), x)
 
     def _by_jax(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:

@@ -1,7 +1,7 @@
 """What is fixed about the variables for a whole run: their start, their shape and their bounds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -84,6 +84,8 @@ class Space:
 
 def as_start(x0: Any) -> Array:
     """The caller's start as a private floating-point array."""
+    if isinstance(x0, Iterator):
+        raise TypeError("x0 is an iterator. Pass a list or a dict, such as dict(net.named_parameters()).")
     x0 = detached(x0) if is_array(x0) else np.asarray(x0)
     xp = namespace(x0)
     if not xp.isdtype(x0.dtype, ("real floating", "integral", "bool")):

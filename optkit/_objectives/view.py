@@ -22,6 +22,7 @@ from optkit.protocols import (
     CurvatureRequest,
     HasHessianProduct,
     HasLine,
+    HasProx,
     HasSmoothing,
     Line,
     Objective,
@@ -123,7 +124,13 @@ class View:
 
     @property
     def n_terms(self) -> int:
-        return int(self.source.n_terms)
+        try:
+            return int(self.source.n_terms)
+        except AttributeError:
+            raise AttributeError(
+                f"a piece asked for the terms of a {type(self.source).__name__}, which is no finite sum. A "
+                "piece that samples says so with needs = (HasTerms,)."
+            ) from None
 
     def subset(self, rows: Array) -> "View":
         return self._derive("subset", rows, len(rows) / self.n_terms)
@@ -162,16 +169,17 @@ class View:
         return CountedCurvature(**vars(model) | flat, origin=Origin(self, "curvature_model", request))
 
     def gap_bound(self, point: Point, wanted: float) -> float:
-        bound, passes = self.source.gap_bound(self._inward(point), wanted)
+        answer = self.source.gap_bound(self._inward(point), wanted)
+        bound, passes = answer if isinstance(answer, tuple) else (answer, 0)
         if passes:
             self.count(passes)
         return float(bound)
 
     def penalty(self, x: Array) -> float:
-        return float(self.source.penalty(self._shaped(x)))
+        return float(self.source.penalty(self._shaped(x))) if self.offers(HasProx) else 0.0
 
     def proximal_step(self, x: Array, step: float) -> Array:
-        return self._flat(self.source.proximal_step(self._shaped(x), step))
+        return self._flat(self.source.proximal_step(self._shaped(x), step)) if self.offers(HasProx) else x
 
     def line(self, start: Point, direction: Array) -> Line | None:
         if not self.offers(HasLine):

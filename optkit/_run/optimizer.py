@@ -31,6 +31,7 @@ from optkit.protocols import (
     HasFirstTrial,
     HasL1,
     HasProx,
+    HasTerms,
     LineSearch,
     Objective,
     Preconditioner,
@@ -200,6 +201,11 @@ class Optimizer:
                 yield role, piece
 
     def _check_needs(self, objective: Objective) -> None:
+        if lacks(objective, HasProx) == ["penalty"]:
+            raise TypeError(
+                f"{type(objective).__name__} has proximal_step, but no method penalty(x), and HasProx needs "
+                "both. For a projection onto a set, penalty returns 0."
+            )
         if offers(objective, HasProx) and not getattr(self.direction, "handles_prox", False):
             penalty, method = (
                 ("an l1 penalty", "prox-newton")
@@ -214,10 +220,11 @@ class Optimizer:
         for role, piece in self._pieces():
             for protocol in getattr(piece, "needs", ()):
                 if missing := lacks(objective, protocol):
+                    sums = " optkit.FiniteSum and optkit.LinearObjective are sums of terms."
                     raise TypeError(
                         f"{type(piece).__name__} (the {role}) needs an objective with {protocol.__name__}, "
-                        f"but {type(objective).__name__} lacks {' and '.join(missing)}. "
-                        "optkit.FiniteSum and optkit.LinearObjective are sums of terms."
+                        f"but {type(objective).__name__} lacks {' and '.join(missing)}."
+                        + (sums if protocol is HasTerms else "")
                     )
 
     def _loop(self, problem: View, seed: int | None) -> Loop:

@@ -121,8 +121,8 @@ class HasCurvature(Objective, Protocol):
 class HasGap(Objective, Protocol):
     """An objective that bounds its own distance from the optimum, by duality or by strong convexity."""
 
-    def gap_bound(self, point: Point, wanted: float, /) -> tuple[float, float]:
-        """A bound on f − f* at `point`, and the passes over the data that finding it took.
+    def gap_bound(self, point: Point, wanted: float, /) -> float | tuple[float, float]:
+        """A bound on f − f* at `point`; or that, and the passes over the data that finding it took.
 
         A run asks after each iteration at which no piece gives a gap, and ends if the bound is at most
         `wanted`. Where that is plainly out of reach, answer infinity and spend nothing.
@@ -278,8 +278,9 @@ class HasTraits(Objective, Protocol):
 class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, HasTraits, Protocol):
     """The objective as a run hands it to the pieces: flat vectors in and out, and all work counted.
 
-    Hessian products fall back on differences, and traits on their defaults. The other members work where
-    the user's objective offers them. A piece's state may hold whatever a problem returns.
+    Hessian products fall back on differences, the penalty on zero, and traits on their defaults. The other
+    members work where the user's objective offers them.
+    A piece's state may hold whatever a problem returns.
     """
 
     @property

@@ -24,7 +24,8 @@ class AdaptedSearch:
         `function(f, gradient, x, direction)` returns the step, or a tuple that starts with it. None, as the
         step or as the tuple's last item, reports a failure. Wrap any other form in a lambda.
     **keywords
-        Further arguments of `function`. `check_line_search` reads constants such as `c2` from them.
+        Further arguments of `function`. `check_line_search` reads `c1` and `c2` from them, so those two
+        may be given even if `function` does not take them.
 
     Examples
     --------
@@ -40,6 +41,12 @@ class AdaptedSearch:
         self.function, self.keywords = function, keywords
         parameters = inspect.signature(function).parameters
         self._takes_amax = "amax" in parameters and "amax" not in keywords
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+        self._passed = {
+            name: value
+            for name, value in keywords.items()
+            if takes_any or name in parameters or name not in ("c1", "c2")
+        }
         for name in ("c1", "c2"):
             default = parameters[name].default if name in parameters else None
             if isinstance(constant := keywords.get(name, default), float):
@@ -64,7 +71,7 @@ class AdaptedSearch:
                 lambda x: np.array([phi(float(x[0]))[1]]),
                 np.zeros(1),
                 np.array([unit]),
-                **self.keywords | limit,
+                **self._passed | limit,
             )
         first, last = (answer[0], answer[-1]) if isinstance(answer, tuple) else (answer, answer)
         if first is None or last is None:

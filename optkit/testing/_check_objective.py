@@ -9,7 +9,18 @@ from typing import Any
 import numpy as np
 
 from optkit._support.contracts import check_piece, offers
-from optkit.protocols import Array, HasHessianProduct, HasLine, HasTerms, Objective, Point
+from optkit.protocols import (
+    Array,
+    CurvatureRequest,
+    HasCurvature,
+    HasGap,
+    HasHessianProduct,
+    HasLine,
+    HasProx,
+    HasTerms,
+    Objective,
+    Point,
+)
 from optkit.testing._falsify import Cases, Fault, expect, falsify
 from optkit.testing._source import Case
 from optkit.testing._strategies import one_of, seeds, strategies
@@ -47,7 +58,8 @@ def check_objective(
 
     Its gradient must be the derivative of its value. It must leave x unchanged, and give the same answer
     twice. Where it has them, its subsets must average to the whole, and its Hessian product and its line
-    must agree with its gradient. Points where the value is not finite are passed over.
+    must agree with its gradient. A proximal step, a curvature model and a bound on the gap are checked too.
+    Points where the value is not finite are passed over.
 
     Parameters
     ----------
@@ -95,6 +107,8 @@ def _trial(objective: Any, case: Probe, x0: Array) -> None:
     x = (x0 + case.radius * units * rng.uniform(-1, 1, x0.shape)).astype(x0.dtype)
     direction = (units * rng.standard_normal(x0.shape)).astype(x0.dtype)
     point = _evaluate(objective, x)
+    if offers(objective, HasProx):
+        _expect_proximal(objective, x, direction)
     if not math.isfinite(point.value):
         expect(math.isfinite(_evaluate(objective, x0).value), "its value at x0 is not finite")
         return
@@ -110,15 +124,43 @@ def _trial(objective: Any, case: Probe, x0: Array) -> None:
     for name, vector in ((f"entry {entry} of the gradient", axis), ("the slope along a line", direction)):
         reach = float(units.flat[entry]) if vector is axis else 1.0
         slope = float(np.vdot(point.gradient, vector))
-        _expect_derivative(name, slope, lambda at: _evaluate(objective, at).value, x, vector, reach)
+        _expect_derivative(name, slope, partial(_smooth_value, objective), x, vector, reach)
     if offers(objective, HasHessianProduct):
         product = np.array(objective.hessian_product(x, direction)).reshape(x.shape)
         gradient = lambda at: _evaluate(objective, at).gradient  # noqa: E731
         _expect_derivative("the Hessian product", product, gradient, x, direction, 1.0)
     if offers(objective, HasTerms):
         _expect_mean(objective, point, rng, precision)
+    if offers(objective, HasCurvature) and point.gradient.any():
+        solved = objective.curvature_model(CurvatureRequest(point)).solve(point.gradient)
+        expect(np.vdot(point.gradient, solved) > 0, "its curvature model is not positive definite")
+    if offers(objective, HasGap):
+        answer = objective.gap_bound(point, math.inf)
+        bound, fall = (
+            answer[0] if isinstance(answer, tuple) else answer,
+            point.value - _evaluate(objective, x0).value,
+        )
+        enough = not bound < fall - precision**0.5 * abs(point.value)
+        expect(enough, f"its gap bound is {bound:.3g} at a point that is {fall:.3g} above x0")
     if offers(objective, HasLine):
         _expect_line(objective, point, direction, case.radius / 10, precision)
+
+
+def _smooth_value(objective: Any, x: Array) -> float:
+    """The value without the penalty, which the gradient leaves out."""
+    return _evaluate(objective, x).value - float(objective.penalty(x) if offers(objective, HasProx) else 0)
+
+
+def _expect_proximal(objective: Any, x: Array, direction: Array) -> None:
+    expect(math.isfinite(objective.penalty(x)), "its penalty is not finite. For a set, answer 0 everywhere")
+    for step in (0.01, 1.0):
+        starts = (x, x + direction / 100, x - direction / 100, x + direction)
+        targets = [objective.proximal_step(start.copy(), step) for start in starts]
+        own, *others = (step * objective.penalty(z) + np.sum((z - x) ** 2) / 2 for z in targets)
+        expect(
+            own <= min(others) + np.finfo(x.dtype).eps ** 0.5 * abs(own),
+            f"proximal_step(x, {step}) does not minimize step·penalty(z) + ‖z − x‖² / 2",
+        )
 
 
 def _expect_derivative(

@@ -11,7 +11,7 @@ from optkit._run.optimizer import Optimizer
 from optkit._run.plain import Codec
 from optkit._support.arrays import is_array
 from optkit._support.contracts import lacks
-from optkit.protocols import Array
+from optkit.protocols import Array, HasProx
 from optkit.testing._falsify import Fault, expect
 from optkit.testing._problems import CONVEX_KINDS, SmoothObjective
 from optkit.testing._strategies import finite_sums, smooth_objectives
@@ -45,7 +45,7 @@ class Spy:
 
     def __init__(self, piece: Any) -> None:
         self.piece = piece
-        self.needs = getattr(piece, "needs", ())
+        self.needs = _needs(piece)
         self.inputs = Inputs()
         self._repeats = 0
 
@@ -76,6 +76,11 @@ class Spy:
         return contents[-1]
 
 
+def _needs(piece: Any) -> list[type]:
+    """The cases are smooth, and a run gives them the proximal step of a penalty that is zero."""
+    return [need for need in getattr(piece, "needs", ()) if need is not HasProx]
+
+
 def expect_vector(name: str, vector: Array, model: Array) -> None:
     expect(is_array(vector), f"{name} is a {type(vector).__name__}, not an array")
     expect(vector.shape == model.shape, f"{name} has shape {vector.shape}, not {model.shape}")
@@ -98,7 +103,7 @@ def convex_problems(piece: Any, sizes: Any = range(1, 7), sums_only: bool = Fals
     least = batch if isinstance(batch, int) else 1
     counts = [n for n in (8, 13, 50) if n >= least] + [max(400, 4 * least)]
     sums = finite_sums(n_terms=counts, sizes=sizes)
-    if sums_only or any(lacks(SmoothObjective(), need) for need in getattr(piece, "needs", ())):
+    if sums_only or any(lacks(SmoothObjective(), need) for need in _needs(piece)):
         return sums
     return smooth_objectives(CONVEX_KINDS, sizes=sizes) | sums
 

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import warnings
 from collections.abc import Callable, Mapping
 from copy import copy, deepcopy
 from typing import Any, Self
@@ -14,6 +15,8 @@ from optkit.protocols import Array, Traits
 
 # On fewer rows, PyTorch's dispatch is most of a call. More saves calls, and costs passes.
 LEAST_BATCH = 256
+# The rows in each half of the test that a loss is a mean, and the error that a GPU's products may make.
+PROBED_ROWS, AGREEMENT = 4, 3e-3
 
 
 class ModuleObjective:
@@ -38,7 +41,8 @@ class ModuleObjective:
         row. One whose `reduction` is "sum" is divided by the number of rows.
     X, y
         Tensors or NumPy arrays with one row for each term. They stay where they are: each chunk is moved
-        to the device of `net` and, if it holds floating-point numbers, cast to its dtype.
+        to the device of `net` and, if it holds floating-point numbers, cast to its dtype. A vector y is
+        made a column if the loss needs that.
     l2
         The weight of the penalty, which covers every trained parameter, biases too.
     chunk_size
@@ -89,6 +93,7 @@ class ModuleObjective:
         self._l2, self._chunk_size = float(l2), int(chunk_size)
         self._rows: Array | None = None
         self._lock = threading.Lock()  # Every evaluation writes to the one copy of the module.
+        self._expect_a_mean_over_rows()
 
     @property
     def n_terms(self) -> int:
@@ -139,6 +144,32 @@ class ModuleObjective:
         if getattr(self._loss, "reduction", None) == "sum":
             return losses * (self._scale / self.n_terms)
         return (losses.mean() if losses.ndim else losses) * (len(X) / self.n_terms)
+
+    def _expect_a_mean_over_rows(self) -> None:
+        """Targets of shape (n,) and predictions of shape (n, 1) broadcast to n × n, which fits a constant."""
+        y = self._y
+        for self._y in (y, y[:, None] if y.ndim == 1 else y.squeeze(1)):
+            if self._halves_add_up():
+                return
+        raise ValueError(
+            f"the loss of some rows is not the mean of their own losses. Check that y, of shape "
+            f"{tuple(y.shape)}, fits the predictions, and that no row's loss depends on the others."
+        )
+
+    def _halves_add_up(self) -> bool:
+        half = min(self.n_terms // 2, self._chunk_size // 2, PROBED_ROWS)
+        if half < 2:
+            return True
+        rows = np.linspace(0, self.n_terms - 1, 2 * half).astype(np.int64)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # PyTorch warns of the very broadcast that is looked for.
+            answers = [
+                self.subset(part).value_and_gradient(self._start) for part in (rows, *np.split(rows, 2))
+            ]
+        whole, first, second = (
+            torch.cat([part.ravel() for part in slopes.values()]) for _, slopes in answers
+        )
+        return not (2 * whole - first - second).norm() > AGREEMENT * (first.norm() + second.norm())
 
     def _initial_point(self, x0: Array | None) -> tuple[Array, Any]:
         if x0 is not None:

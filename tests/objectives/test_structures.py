@@ -179,3 +179,8 @@ def test_a_value_that_was_cut_from_its_graph_is_refused():
     torch = pytest.importorskip("torch")
     with pytest.raises(TypeError, match="cut that link"):
         minimize(lambda x: (x**2).sum().item(), torch.ones(2), jac="autodiff")
+    net = torch.nn.Linear(1, 1)
+    with pytest.raises(TypeError, match="ModuleObjective"):
+        minimize(lambda x: net(torch.ones(1)), dict(net.named_parameters()), jac="autodiff")
+    with pytest.raises(TypeError, match="named_parameters"):
+        minimize(lambda x: 0.0, net.parameters())

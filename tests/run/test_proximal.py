@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls, rosen, rosen_der, rosen_hess
 
 import optkit
+from optkit import testing
 from optkit.linesearch import Backtracking, FixedStep, StrongWolfe
-from optkit.protocols import Direction, Position
+from optkit.protocols import Curvature, Direction, HasProx, Position
 from tests.linear_problems import classification
 
 A, b = classification(40, 6)
@@ -58,6 +59,59 @@ def test_steps_that_are_too_short_to_arrive_are_no_success():
 def test_a_rule_that_cannot_take_the_step_is_refused():
     with pytest.raises(ValueError, match="LBFGS cannot handle"):
         optkit.Optimizer().minimize(NonNegative(), np.ones(6))
+
+
+def test_a_projection_without_its_penalty_is_refused_and_not_ignored():
+    half = type("Half", (NonNegative,), {"penalty": None})()
+    with pytest.raises(TypeError, match="no method penalty"):
+        optkit.minimize(half, np.ones(6))
+
+
+def test_a_proximal_rule_runs_on_smooth_problems_and_so_can_be_checked():
+    rule = type("Needy", (Projected,), {"needs": (HasProx,)})(1.0)
+    testing.check_direction_rule(rule, max_examples=5)
+
+
+class Lasso(NonNegative):
+    def value_and_gradient(self, x):
+        value, gradient = super().value_and_gradient(x)
+        return value + self.penalty(x), gradient
+
+    def penalty(self, x):
+        return np.abs(x).sum()
+
+    def proximal_step(self, x, step):
+        return x - np.clip(x, -step, step)
+
+
+@pytest.mark.parametrize("objective", [NonNegative(), Lasso(), optkit.LinearObjective(A[:, 1:], b, l1=0.01)])
+def test_a_sound_objective_with_a_penalty_passes_its_check(objective):
+    testing.check_objective(objective, np.ones(6), max_examples=10)
+
+
+@pytest.mark.parametrize(
+    ("members", "text"),
+    [
+        ({"value_and_gradient": NonNegative.value_and_gradient}, "differences give"),
+        ({"penalty": lambda self, x: np.inf}, "answer 0"),
+        ({"proximal_step": lambda self, x, step: x}, "does not minimize"),
+        ({"gap_bound": lambda self, point, wanted: 0.0}, "gap bound"),
+        ({"curvature_model": lambda self, request: Curvature(np.negative)}, "positive definite"),
+    ],
+)
+def test_a_fault_in_what_an_objective_offers_is_caught(members, text):
+    with pytest.raises(testing.ConformanceError, match=text):
+        testing.check_objective(type("Faulty", (Lasso,), members)(), np.ones(6), max_examples=20)
+
+
+def test_a_bare_number_is_a_gap_bound():
+    class Bounded:
+        value_and_gradient, unit = NonNegative.value_and_gradient, 1.0
+
+        def gap_bound(self, point, wanted):
+            return point.gradient @ point.gradient / (2 * np.linalg.eigvalsh(A.T @ A)[0])
+
+    assert "gap" in optkit.minimize(Bounded(), np.ones(6)).message
 
 
 def test_hess_is_called_once_at_each_point():

@@ -68,6 +68,21 @@ def test_single_and_half_precision_run_in_float32_whatever_the_data(data, dtype)
     np.testing.assert_allclose(x["weight"].float(), [[1, 0, 0, 0]], atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("loss", "shape"),
+    [
+        (nn.MSELoss(), (90,)),
+        (lambda predictions, y: (predictions - y) ** 2, (90,)),
+        (lambda predictions, y: (predictions[:, 0] - y) ** 2, (90,)),
+        (lambda predictions, y: (predictions[:, 0] - y) ** 2, (90, 1)),
+    ],
+)
+def test_targets_are_never_broadcast_against_the_predictions(data, loss, shape):
+    X = data[0]
+    objective = optkit.torch.ModuleObjective(nn.Linear(4, 1).double(), loss, X, X[:, 0].reshape(shape))
+    np.testing.assert_allclose(optkit.minimize(objective).x["weight"], [[1, 0, 0, 0]], atol=1e-5)
+
+
 def test_no_more_than_a_chunk_of_rows_goes_through_the_module(data):
     sizes = []
 
@@ -86,6 +101,7 @@ def test_no_more_than_a_chunk_of_rows_goes_through_the_module(data):
     [
         ({"net": nn.BatchNorm1d(4, track_running_stats=False)}, "running statistics"),
         ({"net": nn.Tanh()}, "nothing to optimize"),
+        ({"loss": lambda predictions, y: predictions.var(0).sum()}, "not the mean"),
         ({"loss": nn.MSELoss}, "instance"),
         ({"y": np.zeros(3)}, "90 rows, but y has 3"),
         ({"X": np.array(["a"] * 90)}, "array of numbers"),
