@@ -161,7 +161,10 @@ class _Checks:
             faint = change * scale <= self._meter.precision**0.5 * abs(value)
             found = self._plateau(faint, scale) if self._stuck else None
             return Report(Outcome.RUNNING, found.edge) if found and found.edge else Report(Outcome.STALLED)
-        if found := self._plateau(seen * scale <= self._rounding * self._magnification, scale):
+        flat = seen * scale <= self._rounding * self._magnification
+        if not self._problem.differenced:  # A gradient may show a bowl that is too shallow for values.
+            flat = flat & (xp.abs(gradient) >= SMOOTH * seen)
+        if found := self._plateau(flat, scale):
             return Report(Outcome.RUNNING if found.edge else Outcome.PLATEAU, found.edge)
         return Report(Outcome.STATIONARY)
 

@@ -91,7 +91,7 @@ class Trend:
 
     def _tolerance(self, now: Checkpoint) -> float:
         spent = now.size <= SPENT * self._first_size
-        return max(CLOSE_WHEN_SPENT if spent else CLOSE, NOISE_ULPS * self._problem.meter.precision)
+        return max(CLOSE_WHEN_SPENT if spent else CLOSE, self._problem.meter.precision ** (2 / 3))
 
     def _seems_near(self, now: Checkpoint, planned: Array | None, distance: float) -> bool:
         """Whether a check is due, and the last step and the next leave this relative distance at most."""

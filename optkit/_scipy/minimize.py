@@ -58,9 +58,9 @@ def minimize(
         variables, and L-BFGS beyond. SciPy's other methods, and a custom method written for SciPy, are handed
         to `scipy.optimize.minimize`.
     jac
-        `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "autodiff" to take
-        it from PyTorch or JAX; "2-point", "3-point"
-        or "cs" for forward, central or complex-step differences. None is "3-point".
+        `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "autodiff" to take it
+        from PyTorch or JAX; "2-point", "3-point" or "cs" for forward, central or complex-step differences.
+        None takes forward differences until their error matters, and central ones from then on.
     hess, hessp
         `hess(x, *args)` returns the Hessian, and `hessp(x, vector, *args)` its product with a vector. They
         serve pieces that ask for Hessian products. As in SciPy, a run that does not use them warns.
