@@ -160,13 +160,13 @@ class LinearObjective:
     def penalty(self) -> Callable[[Array], float] | None:
         """x ↦ the l1 penalty. Without one, this and the other members of `HasL1` are None."""
         l1 = self._l1
-        return l1 and (lambda x: l1(self._parameters(x)))
+        return None if l1 is None else lambda x: l1(self._parameters(x))
 
     @property
     def proximal_step(self) -> Callable[[Array, float], Array] | None:
         """(x, step) ↦ x with each penalized parameter moved towards zero by step·l1, or to zero."""
         l1 = self._l1
-        return l1 and (lambda x, step: l1.proximal_step(self._parameters(x), step))
+        return None if l1 is None else lambda x, step: l1.proximal_step(self._parameters(x), step)
 
     @property
     def l1_weights(self) -> Array | None:

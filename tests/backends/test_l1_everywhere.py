@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import optkit
-from optkit import LinearObjective, minimize
+from optkit import LinearObjective, minimize, regularization_path
 from optkit._support.arrays import to_host
 from tests.backends.problems import FORMS, assert_close, data
 from tests.linear.test_softmax import classes
@@ -41,3 +41,11 @@ def test_a_path_is_fitted_where_the_data_is(device):
     path = optkit.regularization_path(device.put(X), device.put(y), "logistic", count=5)
     assert device.holds(path.x)
     assert_close(path.x, optkit.regularization_path(X, y, "logistic", count=5).x, 1e-5)
+
+
+def test_a_path_is_the_same_and_stays_in_place(place):
+    X, y = classes(n=200, d=5, count=3)
+    path = regularization_path(place.put(X), place.put(y), "softmax", count=4, ratio=0.2)
+    assert path.success
+    assert place.holds(path.x)
+    assert_close(path.x, regularization_path(X, y, "softmax", count=4, ratio=0.2).x, 1e-6)

@@ -70,3 +70,16 @@ def test_bad_arguments_are_named(arguments, message):
     X, y = classification(20, 2)
     with pytest.raises(ValueError, match=message):
         regularization_path(**{"X": X, "y": y} | arguments)
+
+
+def test_ctrl_c_keeps_the_fits_so_far(monkeypatch):
+    evaluate = LinearObjective.value_and_gradient
+
+    def interrupted_when_weak(objective, x):
+        if objective.l1_weights[0] < 0.02:
+            raise KeyboardInterrupt
+        return evaluate(objective, x)
+
+    monkeypatch.setattr(LinearObjective, "value_and_gradient", interrupted_when_weak)
+    path = regularization_path(*classification(100, 4), l1=[0.001, 0.01, 0.1])
+    assert (path.l1.tolist(), path.status.tolist(), path.success) == ([0.01, 0.1], [98, 0], False)

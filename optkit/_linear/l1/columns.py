@@ -36,7 +36,7 @@ class Columns:
         return float(np.sum(starts[self._columns + 1] - starts[self._columns]))
 
     def diagonal(self) -> HostArray:
-        return self._moments[1] + self._ridge
+        return np.asarray(self._moments[1] + self._ridge)
 
     def product(self, vector: HostArray) -> HostArray:
         return self._gathered(self._curvatures * self._times(vector)) + self._ridge * vector

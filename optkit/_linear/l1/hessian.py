@@ -38,7 +38,7 @@ def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: 
     rows, n, entries = model.rows, model.rows.shape[0], model.rows.entries
     share = len(narrow.columns) / rows.shape[1]
     sweeps = None
-    if not isinstance(rows, BlockRows) and scipy.sparse.issparse(_plain(rows).matrix):
+    if _is_host_sparse(rows):
         from optkit._linear.l1.columns import Columns
 
         sweeps = Columns(model, _plain(rows), narrow.columns, narrow.x, narrow.ridge)
@@ -133,7 +133,13 @@ class _Narrow:
 
 
 def _plain(rows: Any) -> ArrayRows:
-    return rows if isinstance(rows, ArrayRows) else rows._as_arrays()  # type: ignore[no-any-return]
+    plain: ArrayRows = rows if isinstance(rows, ArrayRows) else rows._as_arrays()
+    return plain
+
+
+def _is_host_sparse(rows: Rows) -> bool:
+    """It does not ask for the plain arrays, which for a sample are a copy."""
+    return bool(scipy.sparse.issparse(getattr(getattr(rows, "_plain", rows), "matrix", None)))
 
 
 def _on_columns(columns: HostArray, work: Callable[[Rows], Any], rows: Rows) -> Any:
