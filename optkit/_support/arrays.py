@@ -102,6 +102,8 @@ def inner(a: Array, b: Array) -> float:
     """`dot` for arrays of any one shape."""
     if a.ndim == 1:
         return dot(a, b)
+    if type(a) is np.ndarray:
+        return float(np.vdot(a, b))
     xp = namespace(a)
     return dot(xp.reshape(a, (-1,)), xp.reshape(b, (-1,)))
 

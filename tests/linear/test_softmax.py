@@ -54,7 +54,7 @@ def rows(request, monkeypatch):
     if request.param == "compiled":
         monkeypatch.setattr("optkit._linear.rows.resident.COMPILED_ENTRIES", 0)
         monkeypatch.setattr("optkit._linear.rows.stacked.PIECE_ENTRIES", 300)
-        monkeypatch.setattr("optkit._linear.rows.compiled.GRAM_SLAB_ENTRIES", 2000)
+        monkeypatch.setattr("optkit._linear.rows.compiled.GRAM_SLAB_ENTRIES", 500)
 
 
 @pytest.fixture(params=["whole", "by class", "diagonal"])

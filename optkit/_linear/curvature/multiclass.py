@@ -197,4 +197,6 @@ class _Bound:
     by_class: list[ConvexityBound]
 
     def __call__(self, gradient: Array) -> float:
+        if self.by_class[0].coupling is None:  # Without a free intercept, the classes' bounds are all alike.
+            return self.by_class[0](gradient)
         return sum(bound(gradient[k, :]) for k, bound in enumerate(self.by_class))

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from copy import copy
-from functools import partial, reduce
+from functools import reduce
 from itertools import pairwise
 from operator import iadd
 from typing import Any, Self, TypeVar
@@ -34,8 +34,8 @@ TALL_BLOCK = 1024
 # A sparse matrix's rows are multiplied by BLAS if they are at least this dense and this long.
 GRAM_DENSITY, GRAM_SHORT_ROW = 0.25, 16
 
-# The curvatures, one for each row and pair of classes, that are held at a time under a multiclass loss.
-GRAM_SLAB_ENTRIES = 1 << 20
+# The predictions of a multiclass loss whose curvatures are held at a time: fewer takes more calls.
+GRAM_SLAB_ENTRIES = 1 << 18
 
 _KINDS = {
     losses.Squared: kernels.SQUARED,
@@ -179,39 +179,44 @@ class CompiledRows:
         (n, d), size = self.shape, x.shape[-1]
         sparse = isinstance(self.matrix, tuple) and self.entries < max(GRAM_DENSITY * d, GRAM_SHORT_ROW) * n
 
-        def chunk(lo: int, hi: int) -> tuple[HostArray]:
+        def chunk(lo: int, hi: int, out: HostArray | None = None) -> tuple[HostArray]:
             z = self._times(lo, hi, x) if known is None else known[..., lo:hi]
             curvatures = self._curvatures(loss, lo, hi, z, probe)
             curvatures = curvatures if self._kept == 1 else _thinned(curvatures, lo, self._kept)
-            gram = partial(self._gram, sparse, lo, hi)
+            out = np.zeros((*curvatures.shape[:-1], size, size)) if out is None else out
             if x.ndim == 1:
-                return (gram(curvatures),)
-            each: Any = map_in_order if self._work > 10 * CHUNK_WORK else map
-            return (np.stack(list(each(gram, list(curvatures)))),)
+                self._add_gram(sparse, lo, hi, curvatures, out)
+            else:  # The threads share the classes. The last comes first, since it may have every row.
+                each: Any = map_in_order if self._work > 10 * CHUNK_WORK else map
+                list(
+                    each(
+                        lambda k: self._add_gram(sparse, lo, hi, curvatures[k], out[k]), range(len(out))[::-1]
+                    )
+                )
+            return (out,)
 
-        if x.ndim == 2:  # The threads share the classes, not the rows.
-            slabs = stacked.pieces(0, n, GRAM_SLAB_ENTRIES // len(x) ** 2)
-            total = reduce(iadd, (chunk(*slab)[0] for slab in slabs))
-            return total + total.mT if sparse else total
+        if x.ndim == 2:
+            total: Any = None
+            for lo, hi in stacked.pieces(0, n, GRAM_SLAB_ENTRIES // len(x)):
+                (total,) = chunk(lo, hi, total)
+            return total + total.mT if sparse else total  # type: ignore[no-any-return]
 
         # Each chunk holds a d × d sum, so there are few: together they stay far smaller than X.
         least = 2 if self._work > 4 * size**2 else 1
         (total,) = self._total(chunk, work=2 * self._work, outputs=4 * size**2, least=least)
         return total + total.T if sparse else total  # type: ignore[no-any-return]
 
-    def _gram(self, sparse: bool, lo: int, hi: int, curvatures: HostArray) -> HostArray:
-        """Σ curvature·aaᵀ or, if `sparse`, a matrix that gives it when added to its transpose."""
-        size = self.shape[1] + 1
-        out = np.zeros((size, size))
+    def _add_gram(self, sparse: bool, lo: int, hi: int, curvatures: HostArray, out: HostArray) -> None:
+        """Add Σ curvature·aaᵀ or, if `sparse`, a matrix that gives it when added to its transpose."""
+        size = len(out)
         if sparse:
             kernels.half_gram(self.matrix, self._rows, lo, hi, curvatures, out)
-            return out
+            return
         (curved,) = np.nonzero(curvatures > 0)
         for begin, end in stacked.pieces(0, len(curved), max(TALL_BLOCK, size)):
             first, last, block = int(curved[begin]), int(curved[end - 1]) + 1, np.zeros((end - begin, size))
             kernels.gather(self.matrix, self._rows, lo + first, lo + last, curvatures[first:], block)
             out += block.T @ block
-        return out
 
     def curved_rows(self, loss: Loss, x: HostArray, probe: HostArray | None) -> tuple[Any, HostArray]:
         return self._as_arrays().curved_rows(loss, x, probe)
