@@ -2,8 +2,8 @@
 
     python -m benchmarks.packages [--held-out] [--repeats N] [WORD ...]
 
-Calls are those of the objective inside the minimizers, and time is the whole fit's. A fit fails if one of its
-minimizations reports a failure; for a global optimizer, if that does. WORD picks fits by name.
+Calls are those of the objective inside the minimizers, and time is the whole fit's on one core. A fit fails
+if one of its minimizations reports a failure; for a global optimizer, if that does. WORD picks fits by name.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+from threadpoolctl import threadpool_limits
 
 import optkit
 from benchmarks.package_fits import HELD_OUT, TUNING
@@ -102,6 +103,7 @@ def compare(fits, repeats):
     print("; ".join(f"{remark}: {notes.count(remark)}" for remark in remarks))
 
 
+@threadpool_limits.wrap(1)  # Idle BLAS threads spin, which would count as time.
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", metavar="WORD")

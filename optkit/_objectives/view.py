@@ -106,6 +106,11 @@ class View:
     def evaluate(self, x: Array) -> Point:
         return Point(x, *self.value_and_gradient(x))
 
+    @cached_property
+    def penalized(self) -> bool:
+        """`offers(HasProx)`, which every step asks."""
+        return self.offers(HasProx)
+
     @property
     def coarse(self) -> bool:
         """Its gradients are forward differences, so more accurate ones are to be had."""

@@ -24,7 +24,6 @@ from optkit.protocols import (
     GradientEstimator,
     HasFirstTrial,
     HasInverseHessian,
-    HasProx,
     LineSearch,
     Metric,
     Move,
@@ -97,7 +96,7 @@ class Loop(NamedTuple):
         """Take one more step. Return the next stage, the search's result, and whether the run is stuck."""
         found, move, roughness = self._search(stage, stage.roughness)
         # With forward differences, the likely fault is in the gradient. The run sharpens that first.
-        coarse = self.problem.coarse
+        coarse = move.failed and self.problem.coarse
         if move.failed and self.retry and not coarse:
             if roughness > stage.roughness:
                 found, move, roughness = self._search(stage, roughness)
@@ -109,7 +108,7 @@ class Loop(NamedTuple):
         metric, basis = self._measure(stage.metric.state, estimate)
         forget = estimate.restart or metric.restart or (move.failed and self.retry)
         rule_state, pace_state = None if forget else stage.direction.state, stage.trial.state
-        if move.failed and coarse:
+        if coarse:
             rule_state = self._lasting(stage)
         following = self._aim(
             estimate, metric, basis, rule_state, pace_state, found.step, steps + 1, roughness
@@ -164,7 +163,7 @@ class Loop(NamedTuple):
         check_answer(self.rule, "direction", direction, Direction)
         check_shape(self.rule, "the direction", direction.vector, gradient)
         slope = dot(point.gradient, direction.vector)
-        if self.problem.offers(HasProx):
+        if self.problem.penalized:
             slope += self.problem.penalty(point.x + direction.vector) - self.problem.penalty(point.x)
         approach = Approach(
             estimate, metric.solve, direction.vector, slope, direction.step or metric.step, last, steps
@@ -178,11 +177,11 @@ class Loop(NamedTuple):
         box = self.problem.space.box
         bounded = box and BoundedLine(objective, start, vector, box)
         line = bounded or line_of(objective, start, vector)
-        scouted = objective is self.problem and self.problem.differenced and not self.problem.offers(HasProx)
+        scouted = self.problem.differenced and objective is self.problem and not self.problem.penalized
         cheap = ScoutedLine(self.problem, line, start, vector) if scouted else None
         trials: Callable[[float], tuple[float, float]] = cheap or line
         longest = bounded.max_step if bounded else math.inf
-        if self.problem.offers(HasProx):
+        if self.problem.penalized:
             trials, longest = (
                 with_slope_raised(line, stage.slope - dot(start.gradient, vector)),
                 min(longest, 1.0),
@@ -190,9 +189,7 @@ class Loop(NamedTuple):
         log = Logbook(trials, start, vector, stage.slope)
         noise = max(NOISE_ULPS * self.problem.meter.precision, roughness) * abs(start.value)
         if cheap:
-            noise = max(
-                noise, -stage.slope * cheap.least_step if self.problem.coarse else self.problem.meter.noise
-            )
+            noise = max(noise, cheap.blur(stage.slope))
         ray = Ray(log.phi, start.value, stage.slope, stage.trial.step, longest, noise)
         ray.state, ray.value_at = stage.trial.state, cheap and cheap.value
         found = self.line_search.search(ray)

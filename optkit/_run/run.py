@@ -24,7 +24,7 @@ from optkit._run.state_file import StateFile
 from optkit._run.stopping import gradient_norm
 from optkit._run.trend import Checkpoint
 from optkit._support.arrays import device_of, max_abs
-from optkit.protocols import Array, HasCurvature, HasProx, HasTerms, SearchResult, SearchStatus
+from optkit.protocols import Array, HasCurvature, HasTerms, SearchResult, SearchStatus
 
 Answer = TypeVar("Answer")
 
@@ -172,7 +172,7 @@ class Run:
 
     def _begin(self) -> Plan:
         progress, known = self._progress, None
-        if self._problem.offers(HasProx):  # A step of size 0 leads into the set where the penalty is finite.
+        if self._problem.penalized:  # A step of size 0 leads into the set where the penalty is finite.
             progress.opening = self._problem.proximal_step(progress.opening, 0.0)
         # A method that starts on a sample skips x0, and a hard budget leaves no room for it at the end.
         if self._options.maxfun is not None or self._options.maxtime is not None:
@@ -197,7 +197,7 @@ class Run:
         assert point is not None
         box = self._problem.space.box
         gradient = box.project(point.x, point.gradient) if box else point.gradient
-        if self._problem.offers(HasProx):
+        if self._problem.penalized:
             gradient = residual(self._problem, point)
         size = gradient_norm(gradient, self._options.norm)
         if box and not math.isfinite(max_abs(point.gradient)):

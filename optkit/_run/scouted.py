@@ -18,10 +18,12 @@ class ScoutedLine:
     """`line`, for a `problem` whose gradients are differences."""
 
     def __init__(self, problem: View, line: Line, start: Point, direction: Array) -> None:
+        assert problem.differenced is not None
+        self._function = problem.differenced
         self._problem, self._line, self._start, self._direction = problem, line, start, direction
         self._values: dict[float, float] = {}
         many = direction.shape[0] >= LEAST_FOR_SLOPES
-        self._samples_slopes = many and problem.coarse and problem.differenced.differences.automatic  # type: ignore[union-attr]
+        self._samples_slopes = many and self._function.forward and self._function.differences.automatic
         self._points: dict[float, Point] = {}
 
     def value(self, step: float) -> float:
@@ -31,11 +33,12 @@ class ScoutedLine:
     @cached_property
     def least_step(self) -> float:
         """Below this step no variable moves as far as forward differences move it, so they are no guide."""
-        assert self._problem.differenced is not None
-        speed = np.max(
-            np.abs(to_host(self._direction)) / self._problem.differenced.forward_steps(self._start.x)
-        )
+        speed = (np.abs(to_host(self._direction)) / self._function.forward_steps(self._start.x)).max()
         return 1 / float(speed) if speed > 0 else 0.0
+
+    def blur(self, slope: float) -> float:
+        """The least fall that the differences can lead to, given the slope at the start."""
+        return -slope * self.least_step if self._problem.coarse else self._problem.meter.noise
 
     def __call__(self, step: float) -> tuple[float, float]:
         if step not in self._values:

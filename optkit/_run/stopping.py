@@ -12,7 +12,7 @@ from optkit._run.proximal import relative_distance
 from optkit._run.survey import survey
 from optkit._run.trend import AUDIT_WAIT, Checkpoint, Trend
 from optkit._support.arrays import max_abs, namespace, norm
-from optkit.protocols import Array, HasGap, HasProx, Point
+from optkit.protocols import Array, HasGap, Point
 
 # A value this far below the start's is an exact fit, f* = 0, where no relative gap is small.
 EXACT_FIT = 1e-20
@@ -82,7 +82,7 @@ class Judge(Trend):
             if stuck and (enough or self._is_zero(now.point, EXACT_FIT)):
                 return Outcome.STATIONARY
             return Outcome.STALLED if stuck else Outcome.RUNNING
-        if self._problem.offers(HasProx):
+        if self._problem.penalized:
             return self._proximal_verdict(now, stuck, options)
         stuck = stuck or now.size == 0
         if options.gtol is not None:
@@ -93,7 +93,7 @@ class Judge(Trend):
                 if stuck or self._seems_near(now, planned, WITHIN_SURVEY)
                 else Outcome.RUNNING
             )
-        if stuck or self._seems_near(now, planned, self._tolerance(now)):
+        if stuck or self._seems_near(now, planned):
             return self._audit(now, stuck)
         return Outcome.RUNNING
 

@@ -60,7 +60,7 @@ class Trend:
             meter, before, after = self._problem.meter, last.point.value, checkpoint.point.value
             if meter.noise and abs(after) < abs(before) and meter.noise <= meter.precision**0.5 * abs(before):
                 meter.noise *= abs(after / before)  # Noise that is a small share of the value falls with it.
-            feeble = checkpoint.failed or self._crept(last.point.x, checkpoint.point.x)
+            feeble = checkpoint.failed or (self._problem.differenced and self._crept(last, checkpoint))
             moved = not feeble and abs(after - before) > self._noise(checkpoint)
             self._idle = 0 if moved or size < self._least_size / (2 if feeble else 1) else self._idle + 1
         self._last, self.latest = last, checkpoint
@@ -78,12 +78,10 @@ class Trend:
             PATIENCE_WITH_DIFFERENCES if self._problem.differenced else PATIENCE
         )
 
-    def _crept(self, before: Array, after: Array) -> bool:
+    def _crept(self, last: Checkpoint, now: Checkpoint) -> bool:
         """Whether a step was too short for central differences to have guided it, as it is near a kink."""
-        problem = self._problem
-        if not problem.differenced or problem.coarse:
-            return False
-        return max_abs((after - before) / sizes(problem, after)) <= CLOSE
+        problem, x = self._problem, now.point.x
+        return not problem.coarse and max_abs((x - last.point.x) / sizes(problem, x)) <= CLOSE
 
     def _barely_fell(self, now: Checkpoint, share: float | None) -> bool:
         fall = math.inf if self._last is None else self._last.point.value - now.point.value
@@ -93,17 +91,17 @@ class Trend:
         spent = now.size <= SPENT * self._first_size
         return max(CLOSE_WHEN_SPENT if spent else CLOSE, self._problem.meter.precision ** (2 / 3))
 
-    def _seems_near(self, now: Checkpoint, planned: Array | None, distance: float) -> bool:
-        """Whether a check is due, and the last step and the next leave this relative distance at most."""
+    def _seems_near(self, now: Checkpoint, planned: Array | None, distance: float | None = None) -> bool:
+        """Whether a check is due, and the last step and the next leave at most this relative distance."""
         last, x = self._last, now.point.x
         if last is None or now.size > self._least_size:
             return False
         if self._seen < self._next_audit and now.size > self._refused_size / AUDIT_FALL:
             return False
-        near = distance * max(norm(x), LEAST_SHARE)
-        if norm(x - last.point.x) * now.size / max(now.size, last.size) > near:
+        near = (distance or self._tolerance(now)) * max(norm(x), LEAST_SHARE)
+        if planned is not None and norm(planned) > PLANNED * near:
             return False
-        return planned is None or norm(planned) <= PLANNED * near
+        return norm(x - last.point.x) * now.size / max(now.size, last.size) <= near
 
     def _put_off_checks(self, now: Checkpoint, iterations: float = 0.0) -> None:
         self._next_audit, self._refused_size = 2 + iterations + (1 + AUDIT_WAIT) * self._seen, now.size

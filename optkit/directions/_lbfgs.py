@@ -17,9 +17,8 @@ from optkit.protocols import Array, Direction, Position
 
 # Until it has met curvature, a bounded step grows by this factor: more reaches far bounds in fewer steps.
 GROWTH = 4.0
-# The most variables that are rescaled, and the most that get the long memory. Both save evaluations, and add
-# to the time of a step in proportion to the size of the problem.
-MOST_RESCALED, MOST_FOR_LONG_MEMORY = 64, 1000
+# Up to this many variables, rescaling and the long memory save evaluations for little time in each step.
+FEW = 64
 LONG_MEMORY, SHORT_MEMORY = 30, 10
 # Units that the start suggests are used if they differ by this factor. Milder ones are better learned.
 GLARING = 1e4
@@ -44,7 +43,7 @@ class LBFGS:
     Parameters
     ----------
     memory
-        The number of pairs (s, y) kept; SciPy's `maxcor`. None keeps 30 with up to 1,000 variables, and 10
+        The number of pairs (s, y) kept; SciPy's `maxcor`. None keeps 30 with up to 64 variables, and 10
         with more.
     rescale
         With up to 64 variables, learn the units of each from the steps, and build H on that diagonal in
@@ -81,19 +80,18 @@ class LBFGS:
         first: Any = model.gamma
         if isinstance(model, Secants):
             first = first * to_host(model.diagonal)
-        else:
-            steps, scaled_changes = _oldest_first(model)
-            changes = changes or scaled_changes
+        elif not steps:
+            steps, changes = _oldest_first(model)
         if precondition is not identity:
             first = lambda vector: model.gamma * to_host(precondition(like(vector, x)))  # noqa: E731
         return InverseHessian(x.shape[0], steps, changes, first)
 
     def _memory(self, x: Array) -> int:
-        return int(self.memory or (LONG_MEMORY if x.shape[0] <= MOST_FOR_LONG_MEMORY else SHORT_MEMORY))
+        return int(self.memory or (LONG_MEMORY if x.shape[0] <= FEW else SHORT_MEMORY))
 
     def _empty(self, position: Position) -> _Memory:
         x = position.x
-        if self.rescale and x.shape[0] <= MOST_RESCALED:
+        if self.rescale and x.shape[0] <= FEW:
             xp, units = namespace(x), squared_units(x, position.gradient)
             glaring = position.precondition is identity and float(xp.max(units) / xp.min(units)) > GLARING**2
             return _Memory(Secants.empty(units if glaring else xp.ones_like(x)), x, position.gradient)
@@ -102,24 +100,24 @@ class LBFGS:
     def _updated(self, state: _Memory, position: Position) -> _Memory:
         x, gradient, precondition = position.x, position.gradient, position.precondition
         model, last_x, last_gradient, projection, steps, changes = state
-        s, y, memory = x - last_x, gradient - last_gradient, self._memory(x)
+        s, y = x - last_x, gradient - last_gradient
         if position.bounds is not None:
             # The gradient of a variable that stays on its bound says nothing of the others' curvature.
             parked = (s == 0) & ((x == position.bounds[0]) | (x == position.bounds[1]))
             y, projection = namespace(x).where(parked, s, y), None
         if isinstance(model, Secants):
-            model = model.added(s, y, precondition, memory)
+            model = model.added(s, y, precondition, self._memory(x))
         else:
             model, projection = model.added(s, y, precondition(y), gradient, projection)
-        if model.seen > state.model.seen and isinstance(model, Secants):
-            steps, changes = (*steps, s)[-memory:], (*changes, y)[-memory:]
-        elif model.seen > state.model.seen and precondition is not identity:
-            changes = (*changes, y)[-memory:]
+            if precondition is identity:
+                return _Memory(model, x, gradient, projection)
+        if model.seen > state.model.seen:
+            steps, changes = (*steps, s)[-self._memory(x) :], (*changes, y)[-self._memory(x) :]
         return _Memory(model, x, gradient, projection, steps, changes)
 
 
 def _oldest_first(pairs: Pairs) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """The s's and the M⁻¹y's of a ring, as views of its rows."""
+    """The s's and the y's of a ring, as views of its rows."""
     memory = pairs.rows.shape[0] // 2
     slots = [number % memory for number in range(max(pairs.seen - memory, 0), pairs.seen)]
     return tuple(pairs.rows[2 * k, :] for k in slots), tuple(pairs.rows[2 * k + 1, :] for k in slots)
