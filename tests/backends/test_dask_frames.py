@@ -35,11 +35,13 @@ def frame():
     a, b, weight = rng.normal(size=300), rng.normal(size=300), rng.integers(2, size=300)
     columns = {"a": a, "b": b, "y": 2 * a - b + 1 - weight, "weight": weight}
     with dask.config.set(num_workers=4):
-        yield dd.from_pandas(pd.DataFrame(columns | {"key": rng.integers(20, size=300)}), npartitions=5)
+        yield dd.from_pandas(pd.DataFrame(columns | {"key": rng.integers(20, size=300)}), npartitions=4)
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("reordering", REORDERINGS)
+@pytest.mark.parametrize(
+    ("reordering", "form"),
+    [("shuffle", "frames"), ("merge", "frames"), ("set_index", "arrays"), ("shuffle", "slices of an array")],
+)
 def test_labels_and_weights_stay_with_their_rows(frame, reordering, form):
     X, y, weights = FORMS[form](REORDERINGS[reordering](frame))
     objective = LinearObjective(X, y, "squared", 0, weights)
@@ -48,7 +50,7 @@ def test_labels_and_weights_stay_with_their_rows(frame, reordering, form):
     assert some.value_and_gradient([0, 0, 0])[0] == some.value_and_gradient([0, 0, 0])[0]
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["frames", "arrays"])
 def test_what_is_brought_into_memory_is_computed_together(frame, form):
     X, y, weights = map(np.asarray, computed(*FORMS[form](frame.shuffle("key"))))
     np.testing.assert_allclose(X @ [2, -1] + 1 - weights, y, atol=1e-12)

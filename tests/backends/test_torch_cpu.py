@@ -42,13 +42,13 @@ def test_a_loss_written_for_pytorch_gets_tensors():
     assert result.fun == pytest.approx(minimize(LinearObjective(X, y)).fun)
 
 
-def test_the_hessian_of_wide_sparse_data_needs_no_dense_rows():
+def test_the_hessian_of_sparse_data_needs_no_dense_rows(monkeypatch):
     rng, n = np.random.default_rng(0), 50
     columns = np.sort(rng.choice(40, (n, 2)) + np.array([0, 40]), axis=1).ravel()
     near = scipy.sparse.csr_array((rng.random(2 * n), columns, 2 * np.arange(n + 1)))
     far = scipy.sparse.csr_array((near.data, near.indices.astype(np.int64), near.indptr), shape=(n, 10**6))
     rows = LinearObjective(tensor(far), np.arange(n) % 2)._model.rows
-    with torch.profiler.profile(profile_memory=True) as profile:
-        products = rows.row_gram()
-    np.testing.assert_allclose(products, (near @ near.T).toarray())
-    assert max(event.cpu_memory_usage for event in profile.events()) < 8 * 10**6 * 2
+    monkeypatch.setattr(type(rows.matrix), "toarray", None)
+    np.testing.assert_allclose(rows.row_gram(), (near @ near.T).toarray())
+    narrow = LinearObjective(tensor(near), np.arange(n) % 2)._model.rows
+    np.testing.assert_allclose(narrow._gram(torch.ones(n).double())[:-1, :-1], (near.T @ near).toarray())
