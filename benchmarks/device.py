@@ -79,8 +79,8 @@ def costs(X, y):
 
 def main(folder=None):
     sets = {
-        "generated, float64": lambda: datasets.dense(100_000, 28),
-        "generated, float32": lambda: datasets.dense(100_000, 28, np.float32),
+        "generated, float64": lambda: datasets.dense(200_000, 28),
+        "generated, float32": lambda: datasets.dense(200_000, 28, np.float32),
     }
     for name in ("a9a", "ijcnn1", "magic04", "w8a", "rcv1_1k") if folder else ():
         sets[f"{name}, CSR"] = lambda name=name: optkit.io.read_libsvm(Path(folder) / f"{name}.bz2")

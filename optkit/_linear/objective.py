@@ -328,5 +328,5 @@ class _MarginLine:
         x = self._start.x + step * self._direction
         if self._margins is None:
             return Point(x, *self._objective.value_and_gradient(x))
-        predictions = self._margins.start + step * self._margins.rate
-        return Point(x, *self._model.finish(x, *self._margins.sums(predictions))).with_memo(predictions)
+        predictions, value, gradient = self._margins.at(step)
+        return Point(x, *self._model.finish(x, value, gradient)).with_memo(predictions)

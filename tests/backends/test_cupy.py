@@ -151,10 +151,13 @@ def test_whole_runs_wait_a_few_times_per_evaluation(ledger, form, method):
 
 @needs_compiler
 @forms
-@dtypes
-def test_a_logistic_fit_stays_within_its_waits_and_launches(ledger, form, dtype):
+@pytest.mark.parametrize(("dtype", "large"), [(np.float32, False), (np.float64, True)])
+def test_a_logistic_fit_stays_within_its_waits_and_launches(ledger, form, dtype, large, monkeypatch):
+    if large:  # A line search on all the rows then fetches no gradient until it has chosen its step.
+        monkeypatch.setattr("optkit._linear.rows.relayed.HOPEFUL_ENTRIES", 50_000)
     costs = device_benchmark.costs(*data(form, n=20_000, d=10, dtype=dtype))
     limits = {"L-BFGS iteration": (3, 25), "further trial": (1, 4), "whole CGVR fit": (40, 300)}
+    limits["  host_vectors=False"] = (14, 100)
     for what, (waits, launches) in limits.items():
         assert 0 < costs[what].waits <= waits
         assert 0 < costs[what].launches <= launches

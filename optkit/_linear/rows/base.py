@@ -23,6 +23,11 @@ class Margins(NamedTuple):
     sums: Callable[[Array], tuple[float, Array]]
     """predictions ↦ the summed loss and its gradient."""
 
+    def at(self, step: float) -> tuple[Array, float, Array]:
+        """The predictions at `step`, the summed loss and its gradient."""
+        predictions = self.start + step * self.rate
+        return predictions, *self.sums(predictions)
+
 
 class FewRows(Protocol):
     """A matrix whose rows are few enough to form all their products. See `Rows` for the conventions."""

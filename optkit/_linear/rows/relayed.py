@@ -5,7 +5,7 @@ launch, and each number that it yields is a wait. Here a vector goes up, and one
 """
 
 from contextlib import AbstractContextManager
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from optkit._linear.rows.base import HostArray, Margins
 from optkit._support.arrays import beside, fetched, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array
+
+# Up to this many entries, a pass over X that may be wasted is taken to cost less than a wait.
+HOPEFUL_ENTRIES = 1 << 22
 
 
 class RelayedRows:
@@ -39,7 +42,8 @@ class RelayedRows:
     def margins(self, loss: Loss, x: HostArray, direction: HostArray, known: Array | None) -> Margins:
         start = self.remote.times(self._sent(x)) if known is None else self._sent(known)
         margins = self.remote.margins(loss, None, self._sent(direction), start)
-        return margins._replace(sums=lambda z: self._sums_at(loss, z))
+        margins = margins._replace(sums=lambda z: self._sums_at(loss, z))
+        return cast(Margins, _Hopeful(margins, direction)) if self.entries <= HOPEFUL_ENTRIES else margins
 
     def hessian_product(
         self, loss: Loss, x: HostArray, vector: HostArray, probe: HostArray | None = None
@@ -80,3 +84,20 @@ class RelayedRows:
 
     def _sent(self, values: Any) -> Array:
         return None if values is None else beside(values, self.remote.y)
+
+
+class _Hopeful:
+    """`Margins` whose first trial fetches the whole gradient, since that trial is usually accepted."""
+
+    def __init__(self, margins: Margins, direction: HostArray) -> None:
+        self._margins, self._direction = margins, direction
+        self._first: dict[float, tuple[Array, float, HostArray]] = {}
+
+    def trial(self, step: float) -> tuple[float, float]:
+        if self._first:
+            return self._margins.trial(step)
+        _, value, gradient = self._first[step] = self._margins.at(step)
+        return value, float(np.vdot(gradient, self._direction))
+
+    def at(self, step: float) -> tuple[Array, float, HostArray]:
+        return self._first.get(step) or self._margins.at(step)
