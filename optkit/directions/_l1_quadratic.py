@@ -17,7 +17,8 @@ SHIFT = 1e-13
 # A variable is flat if Newton's step would be the inverse of this, relative to x.
 FLAT = 1e-30
 # An iterative solve ends once the violation is this share of the first: less saves passes, more saves sweeps.
-FORCING = 0.1
+# The first step from a warm start may well be the last, so it goes further.
+FORCING, WARM_FORCING = 0.1, 0.03
 # A gradient step is taken back if it meets this multiple of the curvature that it assumed, which would make
 # momentum diverge. Otherwise the next assumes a share of it: less takes back more steps.
 OVERSTEP, EASING = 1.3, 0.93
@@ -141,7 +142,8 @@ def solve_roughly(model: Quadratic, block: HessianBlock, position: Position, bud
     def size(at: Iterate) -> float:
         return float(np.sum(violation(*at, weights) ** 2 / diagonal))
 
-    wanted, now, ahead = FORCING**2 * size(start), start, start
+    warm = not position.last_step and np.count_nonzero(start.x) > np.count_nonzero(weights == 0)
+    wanted, now, ahead = (WARM_FORCING if warm else FORCING) ** 2 * size(start), start, start
     stiffness, too_long, streak, spent = 1.0, False, 0, 0.0
     while size(now) > wanted and spent < budget:
         if block.descend is not None:

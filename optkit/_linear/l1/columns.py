@@ -58,6 +58,8 @@ class Columns:
         if self._model.rows not in _copies:
             copy = self._plain.matrix.tocsc()
             copy.sum_duplicates()
+            if copy.dtype.itemsize > 8:  # Numba has no extended precision.
+                copy = copy.astype(float)
             _copies[self._model.rows] = (copy.data, _unsigned(copy.indices), _unsigned(copy.indptr))
         return _copies[self._model.rows]
 

@@ -38,7 +38,7 @@ def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: 
     rows, n, entries = model.rows, model.rows.shape[0], model.rows.entries
     share = len(narrow.columns) / rows.shape[1]
     sweeps = None
-    if _is_host_sparse(rows):
+    if _is_host_sparse(rows) and narrow.has_weights:
         from optkit._linear.l1.columns import Columns
 
         sweeps = Columns(model, _plain(rows), narrow.columns, narrow.x, narrow.ridge)
@@ -70,7 +70,8 @@ class _Narrow:
         self._model, d = model, model.rows.shape[1]
         self._outputs, own = np.divmod(variables, model.size)
         self.columns = np.unique(own[own < d]) if model.outputs else own[own < d]
-        if not len(self.columns):  # Only intercepts; but a matrix needs a column.
+        self.has_weights = len(self.columns) > 0
+        if not self.has_weights:  # A matrix needs a column.
             self.columns = np.zeros(1, dtype=np.int64)
         places = np.searchsorted(self.columns, own)
         self._index = (self._outputs, places) if model.outputs else (places,)
