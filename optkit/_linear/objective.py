@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -202,9 +202,9 @@ class LinearObjective:
     def curvature_model(self, request: CurvatureRequest) -> Curvature:
         """The Hessian, factored through the columns or the rows, whichever are fewer; or its diagonal."""
         if request.rough:
-            return self._hessians.diagonal(self._model, request.point)
+            return cast(Curvature, self._hessians.diagonal(self._model, request.point))
         share = self.n_terms / self._all_rows.shape[0]
-        return self._hessians.factor(self._model, request, share)
+        return cast(Curvature, self._hessians.factor(self._model, request, share))
 
     def gap_bound(self, point: Point, wanted: float) -> tuple[float, float]:
         """The bound on f − f* that the l2 penalty gives, and the passes that it took."""

@@ -73,7 +73,7 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
         alpha, C = getattr(self, "alpha", 1.0), getattr(self, "C", "deprecated")
         if C != "deprecated" and alpha != 1:
             raise ValueError(f"give either alpha or C, not alpha={alpha} and C={C}")
-        strength = 0.0 if penalty is None else alpha if C == "deprecated" else 1 / C
+        strength = 0.0 if penalty is None else alpha if C == "deprecated" else 1 / float(C)
         return strength * (1 - ratio) / 2, strength * ratio
 
 

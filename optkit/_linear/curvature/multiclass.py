@@ -172,7 +172,7 @@ def _with_penalty(model: Model, blocks: HostArray, point: Point) -> HostArray:
     blocks[:, diagonal, diagonal] += _ridge(model, point) + LEAST_SHARE * blocks[:, diagonal, diagonal].sum(
         axis=0
     )
-    return blocks[:, : model.size, : model.size]
+    return np.asarray(blocks[:, : model.size, : model.size])
 
 
 class _Centred:
