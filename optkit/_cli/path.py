@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit import plot, regularization_path
+from optkit import plot
 from optkit._cli import reading, values
 from optkit._cli.output import outputs_in
 from optkit._cli.parsers import DATA_HELP, add_command
@@ -16,6 +16,7 @@ from optkit._linear.objective import LOSSES
 from optkit._run.outcomes import Outcome
 from optkit._support.extras import require
 from optkit._training import scaling
+from optkit._training.path import regularization_path
 from optkit._training.schema import Dataset
 from optkit._training.task import Task, choose_task
 from optkit._training.train import default_scaling, make_model, prepare
