@@ -51,8 +51,11 @@ class Secants(NamedTuple):
         if precondition is identity:
             # The diagonal of BFGS's update of D⁻¹, once D has been scaled to this pair.
             diagonal = sy / ((1 + 4 * precision - s * pulled / length) * (spread / diagonal) + squares)
-            # The usual s·y / y·Dy suits the stiffest part of the step, and what is unexplored is softer.
-            gamma = math.sqrt(dot(s, s / diagonal)) / (math.sqrt(dot(squares, diagonal)) or math.nan)
+            gamma = sy / (dot(squares, diagonal) or math.nan)
+            # That size suits the stiffest part of the step. Until a pair is dropped, H₀ acts only on what no
+            # step has explored, which is softer. So it takes the geometric mean with s·D⁻¹s / s·y.
+            if t.shape[0] != memory:
+                gamma = math.sqrt(gamma) * math.sqrt(dot(s, s / diagonal) / sy)
         else:
             gamma = sy / (dot(y, precondition(y)) or math.nan)
         if not 0 < gamma < math.inf:
