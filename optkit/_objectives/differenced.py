@@ -74,7 +74,7 @@ class Differenced(NamedTuple):
     def value(self, x: Array) -> float:
         self.account.charge(1, 0, 1)
         value = returns.scalar(self.fun(duplicate(x), *self.args), self.account.meter)
-        self.account.note(namespace(x).reshape(x, (-1,)), value)
+        self.account.note(x if x.ndim == 1 else namespace(x).reshape(x, (-1,)), value)
         return value
 
     def gradient(self, x: Array, value: float) -> Array:
@@ -92,33 +92,36 @@ class Differenced(NamedTuple):
 
     def _forward_slopes(self, x: Array, value: float) -> Array | None:
         """One sample for each variable; None if that is not enough, as at the edge of the domain."""
-        flat, meter, (lower, upper) = to_host(x).ravel(), self.account.meter, self.limits
-
-        def measure(which: Array, steps: Array) -> tuple[Array, Array]:
-            moved = flat + steps
-            if np.ndim(upper):
-                moved = flat + offsets_within(steps, flat - lower, upper - flat, 1)[0]
-                moved = np.minimum(np.maximum(moved, lower), upper)
-            moved = moved.astype(flat.dtype, copy=False)[which]
-            return moved - flat[which], self.sample(x, which, moved) - value
-
-        movable = np.flatnonzero(lower < upper) if np.ndim(upper) else np.arange(flat.size)
-        offsets, rises = measure(movable, self.forward_steps(x))
-        if meter.typical is None and self.account.space:
-            # The first gradient shows which starts are too small to feel, and so say nothing of the units.
-            typical, precision = self.account.space.typical.copy(), self.precision(x)
-            rounding = max(precision * abs(value), _grain(rises))
-            faint = np.flatnonzero((np.abs(rises) <= RESOLVED * rounding) & (STRETCH * typical[movable] < 1))
-            if faint.size:
-                longer, higher = measure(movable[faint], np.full(flat.size, UNEVEN * math.sqrt(precision)))
-                mild = np.abs(higher) <= VIOLENT * max(abs(value), _grain(higher) / precision)
-                offsets[faint[mild]], rises[faint[mild]] = longer[mild], higher[mild]
-                typical[movable[faint[mild]]] = 1.0
-            meter.typical = typical
+        lower, upper = self.limits
+        slopes = np.zeros(math.prod(x.shape))
+        movable = (lower < upper).nonzero()[0] if isinstance(upper, np.ndarray) else np.arange(slopes.size)
+        offsets, rises = self._nudge(x, value, movable, self.forward_steps(x))
+        if self.account.meter.typical is None and self.account.space:
+            self._learn_typical(x, value, movable, offsets, rises)
         rises[np.abs(rises) <= self.precision(x) * abs(value)] = 0.0  # A last digit shows no way down.
-        slopes = np.zeros(flat.size)
         slopes[movable] = rises / offsets
         return slopes if np.isfinite(slopes).all() else None
+
+    def _nudge(self, x: Array, value: float, which: Array, steps: Array | float) -> tuple[Array, Array]:
+        """Move each of these variables by its step, or back if a bound is near: the offsets and the rises."""
+        flat, (lower, upper) = to_host(x).ravel(), self.limits
+        moved = flat + steps
+        if isinstance(upper, np.ndarray) and (moved > upper).any():
+            moved = np.clip(flat + offsets_within(steps, flat - lower, upper - flat, 1)[0], lower, upper)
+        moved = moved.astype(flat.dtype, copy=False)[which]
+        return moved - flat[which], self.sample(x, which, moved) - value
+
+    def _learn_typical(self, x: Array, value: float, which: Array, offsets: Array, rises: Array) -> None:
+        """A start that is too small to feel says nothing of its units. Its sample is replaced, in place."""
+        typical, precision = np.array(self.typical), self.precision(x)
+        unfelt = np.abs(rises) <= RESOLVED * max(precision * abs(value), _grain(rises))
+        faint = np.flatnonzero(unfelt & (STRETCH * typical[which] < 1))
+        if faint.size:
+            longer, higher = self._nudge(x, value, which[faint], UNEVEN * math.sqrt(precision))
+            mild = np.abs(higher) <= VIOLENT * max(abs(value), _grain(higher) / precision)
+            offsets[faint[mild]], rises[faint[mild]] = longer[mild], higher[mild]
+            typical[which[faint[mild]]] = 1.0
+        self.account.meter.typical = typical
 
     def site(self, x: Array, value: float) -> Site:
         lower, upper = self.limits

@@ -114,15 +114,23 @@ class _Checks:
                 if (finer := self._finer(scale, aside, around[0])) is not None:
                     scale = finer
                     continue
-                if self._is_bowl(*around):
+                depths.append(around[0].value + around[1].value - 2 * self._point.value)
+                # Probes that are too near to tell anything look like a bowl, even beside a kink.
+                if self._is_bowl(*around) and (
+                    depths[-1] > ZOOM * self._noise or not self._shows_kink(depths)
+                ):
                     return self._examine(share * scale, around)
                 chosen = chosen or (share * scale, around)
-                depths.append(around[0].value + around[1].value - 2 * self._point.value)
             share /= ZOOM
-        # Beside a kink the value rises with the distance, and not with its square. Differences hide that.
-        if any(near > max(far / ZOOM**1.5, ZOOM * self._noise) for far, near in pairwise(depths)):
+        # Central differences round a kink off, so that the other tests would pass it.
+        sudden = len(depths) > 1 and depths[0] > ZOOM**2.5 * max(depths[1], self._noise)
+        if not chosen or self._shows_kink(depths) or (sudden and self._problem.differenced):
             return Report(Outcome.STALLED)
-        return self._examine(*chosen) if chosen else Report(Outcome.STALLED)
+        return self._examine(*chosen)
+
+    def _shows_kink(self, depths: list[float]) -> bool:
+        """Whether the rise of ever nearer probes falls with their distance, and not with its square."""
+        return any(near > max(far / ZOOM**1.5, ZOOM * self._noise) for far, near in pairwise(depths))
 
     def _finer(self, scale: Array, aside: Array, probe: Point) -> Array | None:
         """A smaller `scale`, if the value shows that some variables which counted as zero are not."""

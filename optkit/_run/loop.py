@@ -191,7 +191,7 @@ class Loop(NamedTuple):
         if cheap:
             noise = max(noise, cheap.blur(stage.slope))
         ray = Ray(log.phi, start.value, stage.slope, stage.trial.step, longest, noise)
-        ray.state, ray.value_at = stage.trial.state, cheap and cheap.value
+        ray.state, ray.value_at = stage.trial.state, cheap.value if cheap else None
         found = self.line_search.search(ray)
         check_answer(self.line_search, "search", found, SearchResult)
         step, failed = float(found.step), found.status not in ACCEPTED

@@ -21,14 +21,15 @@ class ScoutedLine:
         assert problem.differenced is not None
         self._function = problem.differenced
         self._problem, self._line, self._start, self._direction = problem, line, start, direction
-        self._values: dict[float, float] = {}
+        self._seen: dict[float, tuple[Array, float]] = {}
         many = direction.shape[0] >= LEAST_FOR_SLOPES
         self._samples_slopes = many and self._function.forward and self._function.differences.automatic
         self._points: dict[float, Point] = {}
 
     def value(self, step: float) -> float:
-        self._values[step] = self._problem.value(self._position(step))
-        return self._values[step]
+        x = self._position(step)
+        self._seen[step] = (x, value := self._problem.value(x))
+        return value
 
     @cached_property
     def least_step(self) -> float:
@@ -41,19 +42,19 @@ class ScoutedLine:
         return -slope * self.least_step if self._problem.coarse else self._problem.meter.noise
 
     def __call__(self, step: float) -> tuple[float, float]:
-        if step not in self._values:
+        if step not in self._seen:
             return self._line(step)
         if self._samples_slopes and (back := step - self.least_step) > 0:
-            behind = self._problem.value(self._position(back))
-            return self._values[step], (self._values[step] - behind) / ((step - back) or math.nan)
+            value, behind = self._seen[step][1], self._problem.value(self._position(back))
+            return value, (value - behind) / ((step - back) or math.nan)
         point = self.point(step)
         return point.value, dot(point.gradient, self._direction)
 
     def point(self, step: float) -> Point:
-        if step not in self._values:
+        if step not in self._seen:
             return self._line.point(step)
         if step not in self._points:
-            self._points[step] = self._problem.completed(self._position(step), self._values[step])
+            self._points[step] = self._problem.completed(*self._seen[step])
         return self._points[step]
 
     def _position(self, step: float) -> Array:

@@ -17,7 +17,7 @@ class Stencil:
     def __init__(self, function: Differenced, point: Point) -> None:
         self._function, self._model = function, point.x
         self._x, self._value = to_host(point.x), point.value
-        lower, upper = (np.broadcast_to(side, self._x.shape) for side in function.limits)
+        lower, upper = (np.full(self._x.shape, side) for side in function.limits)
         self.movable = movable = np.flatnonzero(lower < upper)
         self._lower, self._upper = lower[movable], upper[movable]
         self._reach = function.precision(point.x) ** REACH * function.lengths(self._x)[movable]
@@ -45,7 +45,7 @@ class Stencil:
 
     def mixed(self, which: Array, offsets: Array, rises: Array) -> Array:
         """The Hessian of these variables, less its diagonal, given the first samples of `parabolas`."""
-        rows, columns = np.triu_indices(which.size, 1)
+        rows, columns = np.nonzero(which[:, None] < which)
         pairs = np.column_stack([which[rows], which[columns]])
         indices = self.movable[pairs]
         moved = np.clip(self._x[indices] + offsets[pairs], self._lower[pairs], self._upper[pairs])

@@ -11,12 +11,13 @@ Array: TypeAlias = Any
 """An array of the run's backend. Pieces see points and gradients as flat vectors, and never modify them."""
 
 _ANYWHERE = nullcontext()
+_NUMPY = (np.ndarray, np.generic)
 _NAMESPACES: dict[type, Any] = {}
 
 
 def namespace(array: Array) -> Any:
     """The array API namespace of `array`. NumPy's own is standard, and quicker than its wrapper."""
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, _NUMPY):
         return np
     if type(array) not in _NAMESPACES:
         from array_api_compat import array_namespace
@@ -35,7 +36,7 @@ def is_array(candidate: object) -> bool:
 
 def to_host(array: Array) -> np.ndarray[Any, Any]:
     """`array` as a NumPy array. On a device this waits and copies, so keep it for small arrays."""
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, _NUMPY):
         return np.asarray(array)
     from array_api_compat import is_cupy_array, is_torch_array
 

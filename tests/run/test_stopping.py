@@ -106,3 +106,14 @@ def test_a_method_that_does_not_converge_has_its_own_limit_on_iterations():
     method = optkit.methods.get("CG").replace(maxiter=3)
     assert minimize(rosen, START, method=method).nit == 3
     assert minimize(rosen, START, method=method, options={"maxiter": 5}).nit == 5
+
+
+@each_method
+def test_differences_do_not_round_a_ridge_into_a_minimum(method):
+    for steepness, *start in np.random.default_rng(0).uniform([1, -2, -2], [30, 2, 2], (4, 3)):
+
+        def ridge(x, steepness=steepness):
+            return steepness * abs(x[0] - x[1] ** 2) + (x[1] - 1) ** 2
+
+        result = minimize(ridge, start, method=method, options={"maxfun": 1000})
+        assert not result.success or result.fun < 1e-6
