@@ -86,7 +86,9 @@ def report(suite: Suite, arguments: argparse.Namespace) -> None:
         if arguments.only and not any(text in name for text in arguments.only):
             continue
         task = load()
-        known = calibrate(task, datasets.cache_folder() / (re.sub(r"[^\w.=-]+", "-", name) + ".json"))
+        known = calibrate(
+            task, datasets.cache_folder() / (re.sub(r"[^\w.=-]+", "-", name) + ".json"), arguments.peers
+        )
         if arguments.calibrate:
             print(name, known, flush=True)
             continue
@@ -105,6 +107,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("suites", nargs="*", default=["large"], metavar="SUITE", help=", ".join(SUITES))
     parser.add_argument("--only", nargs="+", metavar="TEXT", help="the rows whose names contain one of these")
+    parser.add_argument("--peers", nargs="+", metavar="NAME", help="calibrate only these, in this order")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--calibrate", action="store_true", help="find optima and tolerances, and stop")
     parser.add_argument("--alone", action="store_true", help="time optkit without its peers")

@@ -82,34 +82,36 @@ def _gap(task: Task, x: Any, optimum: float) -> float:
     return gap
 
 
-def calibrate(task: Task, path: Path) -> dict[str, Any]:
+def calibrate(task: Task, path: Path, names: list[str] | None = None) -> dict[str, Any]:
     """The optimum, and for each peer the loosest tolerance that reaches the gap, with its processor time.
 
     Findings are kept at `path` as they are made. A peer that never arrives, or is hopeless, has None.
+    Of the peers that are not yet known, only `names` are tried if they are given.
     """
     known = json.loads(path.read_text()) if path.exists() else {"optimum": task.optimum(), "peers": {}}
-    for name, peer in task.peers().items():
-        if name not in known["peers"]:
+    peers = task.peers()
+    for name in names or peers:
+        if name in peers and name not in known["peers"]:
             best = min((found[1] for found in known["peers"].values() if found), default=math.inf)
             limit = min(HOPELESS * best + 0.1, MOST_SECONDS)
-            known["peers"][name] = _loosest(peer, task, known["optimum"], limit)
+            known["peers"][name] = _loosest(peers[name], task, known["optimum"], limit)
             path.write_text(json.dumps(known, indent=1))
     return known
 
 
 def _loosest(peer: Peer, task: Task, optimum: float, limit: float) -> tuple[float, float] | None:
-    gaps: list[float] = []
+    """Tolerances are skipped where the gap is far off, and looked at again once it has been reached."""
+    k, failed, found = 0, -1, None
     with Runner(peer, task) as runner:
-        for tolerance in TOLERANCES:
-            run = runner.run(tolerance, limit)
-            if run is None:
+        while failed < k < len(TOLERANCES) and (run := runner.run(TOLERANCES[k], limit)):
+            excess = _gap(task, run.x, optimum) / task.gap
+            if excess <= 1:
+                k, found = k - 1, (TOLERANCES[k], run.processor_seconds)
+            elif found:
                 break
-            gaps.append(_gap(task, run.x, optimum))
-            if gaps[-1] <= task.gap:
-                return tolerance, run.processor_seconds
-            if tolerance < task.gap and gaps[-1] >= gaps[-4]:  # It ends at a limit of its own.
-                break
-    return None
+            else:  # As a rule the gap falls no faster than the square of the tolerance.
+                k, failed = k + max(int(math.log10(min(excess, 1e4))), 1), k
+    return found
 
 
 def race(

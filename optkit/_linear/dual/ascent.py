@@ -27,9 +27,10 @@ from optkit._linear.rows.compiled import CHUNK_WORK, CompiledRows
 from optkit._support.threads import map_in_order
 from optkit.protocols import Dual, DualRequest
 
-# The first multiple of the damping; and the power of the gap's imbalance by which it is then multiplied.
-# More corrects a poor start sooner, and overshoots more.
+# The first multiple of the damping: more calms stiff rows sooner, and holds w back.
 DAMPING = 0.15
+# The power of the gap's imbalance by which a sweep multiplies it: more mends a poor start sooner, but rings.
+GAIN = 0.15
 # The share of the way to w that the centre moves after a sweep: more is quicker, until w oscillates.
 FOLLOW = 0.8
 # A sweep meets each row's gap before closing it, and so finds this multiple of what it leaves.
@@ -79,6 +80,9 @@ class _Multipliers(NamedTuple):
     """Σ weight·a², entry by entry."""
     strength: float
     """The multiple of the damping."""
+    boldness: float = 1.0
+    """Scales `FOLLOW` and `GAIN`. It is halved by a round that gains nothing, which ends any oscillation."""
+    estimate: float = math.inf
 
 
 class Ascent:
@@ -91,7 +95,7 @@ class Ascent:
         if model.fit_intercept:
             self._ridge[-1] = 2 * model.intercept_l2 / model.scale
         state = request.state
-        self._table, self._pulls, self._squares, self._strength = (
+        self._table, self._pulls, self._squares, self._strength, self._boldness, self._estimate = (
             self._begin() if state is None else (state.table.copy(), state.pulls.copy(), *state[2:])
         )
         self._centre, self._x = np.array(request.x), np.array(request.x)
@@ -115,11 +119,14 @@ class Ascent:
             if not math.isfinite(left + held):
                 return None
             if left and held:
-                self._strength *= min(max((left / held) ** DAMPING, 0.5), 2.0)
+                self._strength *= min(max((left / held) ** (GAIN * self._boldness), 0.5), 2.0)
             # However few rows are awake, a sweep has to list them.
             passes += max(work, 1 / RUN)
             estimate = (left + held) / self._rough_value() if left + held > 0 else 0.0
-        state = _Multipliers(self._table, self._pulls, self._squares, self._strength)
+        boldness = (
+            self._boldness / 2 if passes >= request.passes and estimate > self._estimate else self._boldness
+        )
+        state = _Multipliers(self._table, self._pulls, self._squares, self._strength, boldness, estimate)
         return Dual(self._x, self._model.scale * self._floor(), estimate, passes, state)
 
     def _begin(self) -> _Multipliers:
@@ -131,14 +138,18 @@ class Ascent:
         table, squares = np.zeros((rows.shape[0], 2)), rows.transposed_times(ones, square=True)[: model.size]
         if poisson:
             table[:, 1] = np.log(np.where(rows.y > 0, rows.y, 1.0))
+        # Rows that are short beside the ridge hardly disturb each other, and need no damping.
+        strength = DAMPING * min(float(squares.sum()) / (self._strong * rows.shape[0]), 1.0) ** 2 + math.ulp(
+            1.0
+        )
         if x.any():
             self._request.count(2)
             z, y = rows.times(model.extend(x)), rows.y.astype(float)
             u = -model.loss.derivative(z, y)
             pulls = rows.transposed_times(rows.weigh(u))[: model.size]
             if self._bound(u, pulls) > 0:
-                return _Multipliers(np.column_stack([u, z if poisson else y * z]), pulls, squares, DAMPING)
-        return _Multipliers(table, np.zeros(model.size), squares, DAMPING)
+                return _Multipliers(np.column_stack([u, z if poisson else y * z]), pulls, squares, strength)
+        return _Multipliers(table, np.zeros(model.size), squares, strength)
 
     def _sweep(self, damping: HostArray, rng: Generator) -> tuple[float, float, float]:
         """Return the gap that the sweep left, the gap that the damping held back, and the passes made."""
@@ -154,7 +165,8 @@ class Ascent:
             return kernels.sweep(rows.matrix, conjugate, rows.y, rows.weights, order, table, pairs, reading)
 
         gaps, travel, movers, entries = map(sum, zip(*map_in_order(half, range(halves)), strict=True))
-        held = kernels.merge(self._copies, self._ridge, damping, FOLLOW, self._pulls, self._centre, self._x)
+        follow = FOLLOW * self._boldness
+        held = kernels.merge(self._copies, self._ridge, damping, follow, self._pulls, self._centre, self._x)
         self._odometer += REACH * math.sqrt(travel / max(movers, 1))
         return gaps / STALENESS, held / (2 * self._strong), entries / (rows.entries + len(table))
 

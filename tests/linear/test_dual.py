@@ -1,0 +1,168 @@
+"""Sweeps over dual coordinates: on text-like data they are quick, and their bound is a true one."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.svm import LinearSVC
+
+import optkit
+from optkit import LinearObjective
+from optkit.gradients import SVRG, Smoothing
+from optkit.protocols import Dual, DualRequest
+from tests.linear_problems import SMOOTH_LOSSES, Reference, classification
+
+INTERCEPTS = [{}, {"penalize_intercept": True}, {"fit_intercept": False}]
+WITHOUT_SWEEPS = optkit.methods.get("cgvr").replace(gradient=Smoothing(SVRG()))
+
+
+@cache
+def counts(n=2400, d=400, words=60):
+    """Counts of words drawn by Zipf's law, in documents of very different lengths, sorted by label."""
+    rng = np.random.default_rng(0)
+    frequencies = 1 / np.arange(1, d + 1)
+    X = rng.poisson(np.outer(rng.exponential(words, n), frequencies / frequencies.sum())).astype(float)
+    scores = X @ (rng.standard_normal(d) * np.arange(d) ** 0.5 / 20)
+    y = np.sign(scores - np.median(scores) + rng.logistic(size=n))
+    return scipy.sparse.csr_array(X[np.argsort(y)]), np.sort(y)
+
+
+def ascend(objective, passes, x=None, state=None):
+    x = np.zeros(objective.size) if x is None else x
+    return objective.dual_ascent(DualRequest(x, state, 0.0, passes, np.random.default_rng(0), lambda _: None))
+
+
+def newton_gap(reference, x):
+    gradient = reference.gradient(x)
+    return gradient @ np.linalg.solve(reference.hessian(x), gradient) / 2 / reference.value(x)
+
+
+@pytest.mark.parametrize("intercept", INTERCEPTS)
+@pytest.mark.parametrize("loss", SMOOTH_LOSSES)
+def test_sweeps_alone_reach_the_optimum_with_weights_and_any_intercept(loss, intercept, monkeypatch):
+    monkeypatch.setattr("optkit._linear.curvature.models.LARGEST_FACTOR", 0)
+    monkeypatch.delattr(LinearObjective, "curvature_model")
+    X, y = counts()
+    weights = np.random.default_rng(1).integers(0, 4, len(y)).astype(float)
+    arguments = {"loss": loss, "l2": 1e-3, "sample_weight": weights, **intercept}
+    result = optkit.minimize(LinearObjective(X, y, **arguments))
+    assert result.success
+    assert result.passes < 80
+    assert newton_gap(Reference(X, y, **arguments), result.x) < 1e-6
+
+
+@pytest.mark.parametrize("intercept", INTERCEPTS)
+@pytest.mark.parametrize("loss", [*SMOOTH_LOSSES, "hinge", optkit.losses.Hinge(0.3)])
+def test_the_floor_is_never_above_the_optimum_and_closes_in_on_it(loss, intercept):
+    objective = LinearObjective(*counts(), loss, l2=1e-2, **intercept)
+    dual, floors = ascend(objective, 0), []
+    for passes in (1, 1, 2, 4, 8, 60):
+        dual = ascend(objective, passes, dual.x, dual.state)
+        floors.append(dual.floor)
+    value = objective.value_and_gradient(dual.x)[0]
+    assert max(floors) <= value * (1 + 1e-12)
+    assert floors[-1] > value * (1 - 1e-4)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_the_hinge_agrees_with_liblinear(dense):
+    X, y = classification(6000, 10) if dense else counts()
+    X = X if dense else scipy.sparse.csr_matrix(X / 5)
+    peer = LinearSVC(loss="hinge", C=1 / (2e-3 * len(y)), tol=1e-6, max_iter=10**6, random_state=0).fit(X, y)
+    least = Reference(X, y, "hinge", 1e-3, penalize_intercept=True).value([*peer.coef_[0], *peer.intercept_])
+    result = optkit.minimize(LinearObjective(X, y, "hinge", 1e-3, penalize_intercept=True))
+    assert result.success
+    assert result.passes < 60
+    assert result.fun == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+def test_a_factored_hessian_takes_over_where_sweeps_are_slow(loss):
+    X, y = counts()
+    offset = 1e4 + np.random.default_rng(2).standard_normal((len(y), 2))
+    objective = LinearObjective(scipy.sparse.hstack([X[:, :380], offset]), y, loss, l2=1e-6)
+    assert ascend(objective, 0) is not None
+    result, expected = optkit.minimize(objective), WITHOUT_SWEEPS.minimize(objective)
+    assert result.success
+    assert result.fun == pytest.approx(expected.fun, rel=1e-4 if loss == "hinge" else 1e-6)
+    assert result.passes < 1.5 * expected.passes + 40
+
+
+@pytest.mark.parametrize("options", [{"gap_tol": 1e-10}, {"gap_tol": 1e-14}, {"gtol": 1e-9}])
+def test_tight_tolerances_are_met(options):
+    X, y = counts()
+    result = optkit.minimize(LinearObjective(X, y, l2=1e-3), options=options)
+    assert result.success
+    assert newton_gap(Reference(X, y, l2=1e-3), result.x) < options.get("gap_tol", 1e-12)
+
+
+def test_a_warm_start_saves_sweeps():
+    X, y = counts()
+    cold = optkit.minimize(LinearObjective(X, y, l2=1e-3), options={"gap_tol": 1e-10})
+    warm = optkit.minimize(LinearObjective(X, y, l2=1e-3), cold.x)
+    assert warm.success
+    assert warm.nit == 0
+
+
+def test_no_iterations_leave_the_start():
+    result = optkit.minimize(LinearObjective(*counts()), options={"maxiter": 0})
+    assert not result.x.any()
+
+
+def test_threads_and_resuming_leave_the_bits_unchanged():
+    objective = LinearObjective(*counts(n=9000), "hinge", l2=1e-3)
+    try:
+        optkit.set_num_threads(1)
+        whole = optkit.minimize(objective)
+        optkit.set_num_threads(2)
+        first = optkit.minimize(objective, options={"maxiter": 1})
+    finally:
+        optkit.set_num_threads(None)
+    resumed = optkit.minimize(objective, options={"state": pickle.loads(pickle.dumps(first.state))})
+    assert whole.nit > 1
+    np.testing.assert_array_equal(resumed.x, whole.x)
+
+
+def test_a_nan_in_a_large_matrix_is_named():
+    X, y = counts(n=9000)
+    X = X.copy()
+    X.data[-1] = np.nan
+    with pytest.raises(ValueError, match="NaN at row"):
+        optkit.minimize(LinearObjective(X, y, "hinge"))
+
+
+class Distance:
+    """1 + ‖x − 1‖² / 2, with an ascent that goes nine tenths of the way."""
+
+    def value_and_gradient(self, x):
+        return 1 + (x - 1) @ (x - 1) / 2, x - 1
+
+    def dual_ascent(self, request):
+        x = 1 + (request.x - 1) / 10 if request.passes else request.x
+        return Dual(x, floor=1 - (x - 1) @ (x - 1), gap=1.0, passes=min(request.passes, 1))
+
+
+def test_a_users_objective_with_a_dual_is_stopped_by_its_floor():
+    method = optkit.methods.get("cgvr").replace(
+        gradient=optkit.gradients.DualAscent(optkit.gradients.FullGradient())
+    )
+    result = method.minimize(Distance(), np.zeros(3))
+    assert result.success
+    np.testing.assert_allclose(result.x, 1 - 1e-4)
+
+
+@pytest.mark.parametrize("loss", SMOOTH_LOSSES)
+def test_a_thinned_hessian_reaches_the_optimum_despite_rare_columns(loss):
+    rng = np.random.default_rng(0)
+    X, y = classification(12_000, 300)
+    X[:, :30] *= 30 * (rng.random((len(X), 30)) < 3e-4)
+    objective = LinearObjective(X, y, loss, l2=1e-7)
+    point = optkit.protocols.Point(x := np.zeros(301), *objective.value_and_gradient(x))
+    requests = (optkit.protocols.CurvatureRequest(point, exact=exact) for exact in (False, True))
+    thinned, exact = map(objective.curvature_model, requests)
+    assert thinned.cost < exact.cost / 2
+    result = optkit.minimize(objective)
+    assert result.success
+    assert newton_gap(Reference(X, y, loss, l2=1e-7), result.x) < 1e-6
