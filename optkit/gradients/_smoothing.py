@@ -15,8 +15,6 @@ FIRST_WIDTH = 1.0
 SHRINK = 5.0
 # Below this width the rounding is lost in the rounding errors of the margins.
 LEAST_WIDTH = 1e-13
-# A stage ends at this relative gap: less buys a tighter bound with steps that the next stage undoes.
-STAGE_GAP = 1e-5
 # The true objective is evaluated at least this often, so that limits on iterations apply.
 REPORT_INTERVAL = 25
 
@@ -64,7 +62,9 @@ class Smoothing:
         stage, began = state, state.inner.checkpoint
         gap = move.metric.gap if move.metric and began is stage.inner.point else None
         stuck = move.failed and stage.inner.objective is stage.problem
-        solved = began is not None and gap is not None and gap <= STAGE_GAP * abs(began.value)
+        # The bound is off by about two stages' gaps, which must be well within what the run asks for.
+        wanted = problem.run_traits.gap_enough / (2 * SHRINK)
+        solved = began is not None and gap is not None and gap <= wanted * abs(began.value)
         if (solved or stuck) and stage.width > LEAST_WIDTH:
             floor = stage.floor
             if gap is not None:

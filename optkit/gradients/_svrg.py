@@ -12,20 +12,19 @@ from optkit.gradients._sampled import Sampled
 from optkit.gradients._sampling import draw_spread
 from optkit.protocols import Array, Estimate, Move, Objective, Point, Problem
 
-# An epoch cuts the gap by about (variables / rows in the batch), and costs several sweeps of its batch.
-OPENING_ROWS_PER_VARIABLE, ROWS_PER_VARIABLE = 20, 100
-# The first batch's share of the rows. It falls to the lesser once it has this many rows per variable.
-FIRST_SHARE, LEAST_SHARE, AMPLE_ROWS_PER_VARIABLE = 1 / 48, 1 / 80, 600
+# An epoch should leave this share of the gap. It leaves about (variables / rows in the batch), so that sets
+# the batch, which doubles after an epoch that does worse. Less makes fewer epochs, and dearer ones.
+LEFT = 0.01
+# The opening needs only to get near, and has this many rows for each variable.
+OPENING_ROWS_PER_VARIABLE = 20
+# A batch has at least this share of the rows, since the snapshot costs a whole pass anyway.
+LEAST_SHARE = 1 / 64
 # Below this many rows a batch costs less than the interpreter does, so it is raised to it, up to n/8.
 WORTHWHILE_ROWS = 4096
 # Beyond this share of the rows, an epoch costs more than steps on the whole objective.
 LARGEST_SHARE = 1 / 4
-# An epoch ends when another step would gain less than the sampling noise, (variables / rows) of what it
-# has gained already, or than this share of that.
-SETTLED = 0.02
+# An epoch ends when another step would gain less than the sampling noise, or else after this many.
 MOST_INNER_STEPS = 12
-# The batch doubles after an epoch whose decrease is more than this share of the one before.
-SLOW = 0.01
 
 
 class _Epoch(NamedTuple):
@@ -52,7 +51,7 @@ class SVRG(Sampled):
     Parameters
     ----------
     batch_size
-        The rows in the first S; by default at least n/80, and 100 per variable.
+        The rows in the first S; by default at least n/64, and 100 per variable.
     inner_steps
         The most steps in an epoch. It ends sooner once its steps gain little.
     """
@@ -67,11 +66,11 @@ class SVRG(Sampled):
         gained, variables = state.origin.value - point.value, point.x.shape[0]
         if state.opening:
             gained = min(gained, abs(point.value)) / 4
-        settled = _next_gain(state, point, move) <= min(SETTLED, variables / state.size) * gained
+        settled = _next_gain(state, point, move) <= min(LEFT, variables / state.size) * gained
         if not (settled or move.failed or steps >= (self.inner_steps or MOST_INNER_STEPS)):
             return Estimate(state.local, point, state._replace(value=point.value, steps=steps))
         if state.opening:
-            size = int(self.batch_size or max(state.size, ROWS_PER_VARIABLE * variables))
+            size = int(self.batch_size or max(state.size, variables / LEFT))
             return _close_opening(state, problem, point.x, size, rng)
         return _close_epoch(state, problem, point.x, rng)
 
@@ -87,9 +86,8 @@ class SVRG(Sampled):
 
 def _opening_size(problem: Problem, variables: int) -> float:
     n = problem.n_terms
-    usual = max(LEAST_SHARE * n, min(FIRST_SHARE * n, AMPLE_ROWS_PER_VARIABLE * variables))
     least = max(OPENING_ROWS_PER_VARIABLE * variables, min(WORTHWHILE_ROWS, n / 8))
-    return max(min(usual, _sample_limit(problem) / 2), least)
+    return max(min(LEAST_SHARE * n, _sample_limit(problem) / 2), least)
 
 
 def _sample_limit(problem: Problem) -> float:
@@ -125,7 +123,7 @@ def _close_epoch(epoch: _Epoch, problem: Problem, x: Array, rng: Generator) -> E
     decrease = epoch.origin.value - snapshot.value
     if not 0 < decrease < math.inf:
         return _start_epoch(problem, epoch.origin, 4 * epoch.size, rng)
-    size = 2 * epoch.size if decrease > SLOW * epoch.last_decrease else epoch.size
+    size = 2 * epoch.size if decrease > LEFT * epoch.last_decrease else epoch.size
     return _start_epoch(problem, snapshot, size, rng, decrease)
 
 

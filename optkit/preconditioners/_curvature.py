@@ -115,7 +115,9 @@ class SampledHessian:
                 enough = curved.run_traits.gap_enough * abs(point.value)
                 # A fresh Hessian would certify the gap. But the free bound may get there in the time of that.
                 pace = min(decrement / state.latest, 1.0) if decrement > 0 < state.latest else 1.0
-                if old.safety * decrement / 2 <= enough < bound * pace ** (serves * cost):
+                # A cheap one is worth a try even if its safety factor may spoil it.
+                likely = decrement * (old.safety / 2 if cost > 1 else 1.0)
+                if likely <= enough < bound * pace ** (serves * cost):
                     return _certifying_metric(None if state.cautious else old, curved, point, steps)
                 serves = serves or (bound * pace <= curved.run_traits.gap_tol * abs(point.value) and age <= 2)
             if serves:

@@ -17,8 +17,8 @@ from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
 # The largest matrix that is factored: 300 MB.
 LARGEST_FACTOR = 6000
-# Rough nanoseconds for one step's overhead, one entry swept, one product in BLAS, and one outside it.
-STEP_TIME, SWEEP_TIME, BLAS_TIME, SCATTER_TIME = 4e5, 0.6, 0.04, 0.2
+# Rough nanoseconds for one step's overhead, one entry swept or scattered, and one product in BLAS.
+STEP_TIME, SWEEP_TIME, BLAS_TIME = 4e5, 0.5, 0.04
 # Where the rows' products are dear, this many rows for each column stand in for all. A step then leaves about
 # the reciprocal of it of the gap.
 THINNED_ROWS = 12
@@ -112,7 +112,7 @@ def _costs(model: Model, kept: float) -> tuple[float, float]:
     step = step_time(model)
 
     def cost(size: int, vectors: int) -> float:
-        products = min(BLAS_TIME * vectors * size**2 / 2, SCATTER_TIME * entries**2 / vectors)
+        products = min(BLAS_TIME * vectors * size**2, SWEEP_TIME * entries**2 / vectors) / 2
         time = kept * products + BLAS_TIME * size**3 / 2 + 5 * size**2
         return time / step if size <= LARGEST_FACTOR else math.inf
 

@@ -26,13 +26,13 @@ Result = TypeVar("Result")
 
 # Work is measured in entries of X. More chunks spread over more threads but pay more for handing over, so
 # their number is the square root of the work in units of this. A row's loss and bookkeeping count too.
-CHUNK_WORK, ROW_WORK = 50_000, 15
+CHUNK_WORK, ROW_WORK = 80_000, 15
 # A chunk does at least this much work per entry of its own sum, which must be zeroed and added up.
 WORK_PER_OUTPUT = 16
 # Rows are taken this many at a time by BLAS, and where the matrix is not stored by rows.
 TALL_BLOCK = 1024
-# A sparse matrix's rows are multiplied by BLAS if they are at least this dense and this long.
-GRAM_DENSITY, GRAM_SHORT_ROW = 0.25, 16
+# Sparse rows are multiplied by BLAS if they are at least this dense, and outweigh their bookkeeping.
+GRAM_DENSITY = 0.25
 
 # The predictions of a multiclass loss whose curvatures are held at a time: fewer takes more calls.
 GRAM_SLAB_ENTRIES = 1 << 18
@@ -177,7 +177,7 @@ class CompiledRows:
         self, loss: Loss, x: HostArray, probe: HostArray | None, known: HostArray | None = None
     ) -> HostArray:
         (n, d), size = self.shape, x.shape[-1]
-        sparse = isinstance(self.matrix, tuple) and self.entries < max(GRAM_DENSITY * d, GRAM_SHORT_ROW) * n
+        sparse = isinstance(self.matrix, tuple) and self.entries < max(GRAM_DENSITY * d, ROW_WORK) * n
 
         def chunk(lo: int, hi: int, out: HostArray | None = None) -> tuple[HostArray]:
             z = self._times(lo, hi, x) if known is None else known[..., lo:hi]
@@ -187,7 +187,7 @@ class CompiledRows:
             if x.ndim == 1:
                 self._add_gram(sparse, lo, hi, curvatures, out)
             else:  # The threads share the classes. The last comes first, since it may have every row.
-                each: Any = map_in_order if self._work > 10 * CHUNK_WORK else map
+                each: Any = map_in_order if self._work > 6 * CHUNK_WORK else map
                 list(
                     each(
                         lambda k: self._add_gram(sparse, lo, hi, curvatures[k], out[k]), range(len(out))[::-1]
