@@ -89,9 +89,10 @@ def test_every_smooth_loss_converges_on_unscaled_data(name, loss, l1, l2, penali
 
 
 @pytest.mark.parametrize("intercept", [{}, {"fit_intercept": False}, {"penalize_intercept": True}])
-@pytest.mark.parametrize("loss", ["logistic", "squared"])
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
 def test_coordinate_descent_products_and_the_matrix_agree(loss, intercept, monkeypatch):
     X, y = text()
+    y[::3] += loss == "softmax" and (y[::3] > 0)
     settings = {"l2": 1e-4, "l1": 0.01, "sample_weight": 1 + np.arange(len(y)) % 2, **intercept}
     monkeypatch.setattr(_proximal_newton, "USUAL_DESCENT", np.inf)
     exact = minimize(LinearObjective(X, y, loss, **settings))
@@ -116,8 +117,10 @@ def test_a_block_is_the_hessian_on_its_variables(form, loss):
     shape, units = objective.l1_weights.shape, np.eye(objective.size)[variables]
     whole = np.array([objective.hessian_product(x.reshape(shape), u.reshape(shape)).ravel() for u in units])
     expected, block = whole[:, variables], objective.hessian_block(x, variables)
-    expected[2, 2] *= 2 if loss == "softmax" else 1  # It holds the sum of the intercepts.
-    np.testing.assert_allclose(block.matrix(), expected, rtol=1e-10)
+    held = expected.copy()
+    held[2, 2] *= 2 if loss == "softmax" else 1  # This curvature holds the sum of the intercepts.
+    np.testing.assert_allclose(block.matrix(), held, rtol=1e-10)
+    expected = expected if block.descend else held
     np.testing.assert_allclose(block.diagonal(), np.diag(expected), rtol=1e-10)
     np.testing.assert_allclose(block.product(x[variables]), expected @ x[variables], rtol=1e-10)
 

@@ -1,7 +1,8 @@
 """Coordinate descent over the columns of a sparse matrix on the host."""
 
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,90 +11,164 @@ from numpy.random import Generator
 from optkit._linear.l1 import kernels
 from optkit._linear.model import Model
 from optkit._linear.rows.array import ArrayRows
-from optkit._linear.rows.base import HostArray, Rows, curvature_of
+from optkit._linear.rows.base import HostArray, Rows, curvature_of, curvature_times
 from optkit._support.threads import get_num_threads, map_in_order
 
 # The entries that are worth handing to another thread.
 RUN_ENTRIES = 100_000
 
+Matrix = tuple[HostArray, HostArray, HostArray]
+
 # The one copy of X by columns, which lasts as long as its rows do, and is not pickled with them.
-_copies: "WeakKeyDictionary[Rows, tuple[HostArray, HostArray, HostArray]]" = WeakKeyDictionary()
+_copies: "WeakKeyDictionary[Rows, Matrix]" = WeakKeyDictionary()
+
+
+class _Output(NamedTuple):
+    """The variables of one prediction: those of some columns, and then perhaps the intercept."""
+
+    matrix: Matrix
+    place: slice
+    columns: HostArray
+    entries: float
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool(self.place.stop - self.place.start > len(self.columns))
+
+    def predict(self, values: HostArray, out: HostArray) -> None:
+        own = values[self.place]
+        out[:] = own[-1] if self.has_intercept else 0.0
+        kernels.times(self.matrix, self.columns, own, out)
+
+    def reduce(self, kernel: Any, vector: HostArray, *outs: HostArray) -> None:
+        """Run a kernel that sums `vector` down each column. The threads take runs of columns."""
+        count, runs = len(self.columns), min(int(self.entries // RUN_ENTRIES) + 1, 4 * get_num_threads())
+        owns = [out[self.place] for out in outs]
+        for own in owns:
+            own[count:] = vector.sum()
+
+        def run(part: slice) -> None:
+            kernel(self.matrix, self.columns[part], vector, *(own[part] for own in owns))
+
+        map_in_order(run, [slice(count * i // runs, count * (i + 1) // runs) for i in range(runs)])
 
 
 class Columns:
-    """The Hessian at x on `columns`, and on the intercept if x has one more entry. See `HessianBlock`."""
+    """The Hessian at x on `variables`, through their columns. See `HessianBlock`.
+
+    `tied` are the places of intercepts that change nothing by moving alike. Their sum is kept.
+    """
 
     def __init__(
-        self, model: Model, plain: ArrayRows, columns: HostArray, x: HostArray, ridge: HostArray
+        self,
+        model: Model,
+        plain: ArrayRows,
+        variables: HostArray,
+        x: HostArray,
+        ridge: HostArray,
+        tied: HostArray,
     ) -> None:
-        self._model, self._plain, self._columns, self._x, self._ridge = model, plain, columns, x, ridge
+        self._model, self._plain, self._variables = model, plain, variables
+        self._x, self._ridge, self._tied = x, ridge, tied
 
-    @cached_property
-    def entries(self) -> float:
-        if len(self._columns) == self._plain.shape[1]:
-            return self._plain.entries
-        starts = self._matrix[2]
-        return float(np.sum(starts[self._columns + 1] - starts[self._columns]))
+    @property
+    def share(self) -> float:
+        """The share of a pass over X that one over these columns takes."""
+        if len(self._variables) == np.prod(self._model.shape):
+            return 1.0
+        return (
+            sum(output.entries for output in self._outputs) / len(self._outputs) / (self._plain.entries or 1)
+        )
 
     def diagonal(self) -> HostArray:
         return np.asarray(self._moments[1] + self._ridge)
 
     def product(self, vector: HostArray) -> HostArray:
-        return self._gathered(self._curvatures * self._times(vector)) + self._ridge * vector
+        return np.asarray(self._gathered(self._bent(self._predicted(vector))) + self._ridge * vector)
 
     def descend(
         self, x: HostArray, gradient: HostArray, weights: HostArray, added: HostArray, rng: Generator
     ) -> tuple[HostArray, HostArray, float]:
         """One sweep, in a random order: on correlated columns a fixed one needs several times as many."""
-        ridge, count = self._ridge + added, len(self._columns)
-        model = (x, gradient, weights, ridge, self._curvatures, *self._moments)
-        move, pulls = np.zeros(len(x)), np.zeros(self._plain.shape[0])
-        kernels.sweep(self._matrix, self._columns, rng.permutation(count), model, move, pulls)
-        if len(x) > count:
-            pulls += move[-1] * self._curvatures
+        ridge, move, pulls = self._ridge + added, np.zeros(len(x)), np.zeros_like(self._curvatures)
+        for k in rng.permutation(len(self._outputs)):
+            output, curvatures = self._outputs[k], self._curvatures[k]
+            own, following = output.place, pulls[k].copy()
+            if own.start == own.stop:
+                continue
+            slopes = gradient[own].copy()
+            slopes[len(output.columns) :] += following.sum()
+            first, second = (moment[own] for moment in self._moments)
+            model = (x[own], slopes, weights[own], ridge[own], curvatures, first, second)
+            order = rng.permutation(len(output.columns))
+            kernels.sweep(output.matrix, output.columns, order, model, move[own], following)
+            if self._model.outputs:  # The move pulls on the other classes too.
+                rates = np.zeros_like(pulls)
+                output.predict(move, rates[k])
+                pulls += self._bent(rates)
+            else:
+                pulls[k] = following + output.has_intercept * move[-1] * curvatures
+        move[self._tied] -= move[self._tied].sum() / (len(self._tied) or 1)
         return x + move, gradient + self._gathered(pulls) + ridge * move, 1.5
 
     @cached_property
-    def _matrix(self) -> tuple[HostArray, HostArray, HostArray]:
-        if self._model.rows not in _copies:
-            copy = self._plain.matrix.tocsc()
-            copy.sum_duplicates()
-            if copy.dtype.itemsize > 8:  # Numba has no extended precision.
-                copy = copy.astype(float)
-            _copies[self._model.rows] = (copy.data, _unsigned(copy.indices), _unsigned(copy.indptr))
-        return _copies[self._model.rows]
+    def _outputs(self) -> list[_Output]:
+        model = self._model
+        if model.rows not in _copies:
+            _copies[model.rows] = _by_columns(self._plain.matrix)
+        matrix, outputs = _copies[model.rows], []
+        ends = np.searchsorted(self._variables, model.size * np.arange((model.outputs or 1) + 1)).tolist()
+        for first, last in pairwise(ends):
+            own = self._variables[first:last] % model.size
+            columns = own[own < self._plain.shape[1]]
+            entries = float(np.sum(matrix[2][columns + 1] - matrix[2][columns]))
+            outputs.append(_Output(matrix, slice(first, last), columns, entries))
+        return outputs
+
+    @cached_property
+    def _terms(self) -> tuple[HostArray, HostArray, Any]:
+        """The predictions as the loss takes them, the targets, and the rows' weights in the mean."""
+        z, weights = self._predicted(self._x), self._plain.weights
+        weights = self._model.scale * (1.0 if weights is None else weights)
+        return z if self._model.outputs else z[0], self._plain.y.astype(float, copy=False), weights
 
     @cached_property
     def _curvatures(self) -> HostArray:
-        y, weights = self._plain.y.astype(float, copy=False), self._plain.weights
-        curvatures = self._model.scale * curvature_of(self._model.loss, self._times(self._x), y)
-        return np.ascontiguousarray(curvatures if weights is None else weights * curvatures, float)
+        z, y, weights = self._terms
+        return np.ascontiguousarray(np.atleast_2d(weights * curvature_of(self._model.loss, z, y)), float)
 
     @cached_property
     def _moments(self) -> tuple[HostArray, HostArray]:
-        first, second = np.full((2, len(self._x)), self._curvatures.sum())
-        self._for_each_column(kernels.moments, self._curvatures, first, second)
+        first, second = np.empty((2, len(self._x)))
+        for output, curvatures in zip(self._outputs, self._curvatures, strict=True):
+            output.reduce(kernels.moments, curvatures, first, second)
         return first, second
 
-    def _times(self, vector: HostArray) -> HostArray:
-        out = np.full(self._plain.shape[0], vector[-1] if len(vector) > len(self._columns) else 0.0)
-        kernels.times(self._matrix, self._columns, vector, out)
-        return out
+    def _bent(self, rates: HostArray) -> HostArray:
+        """Each row's Hessian of the loss, times the rates at which its predictions change."""
+        if not self._model.outputs:
+            return np.asarray(self._curvatures * rates)
+        z, y, weights = self._terms
+        return np.ascontiguousarray(weights * curvature_times(self._model.loss, z, y, rates))
+
+    def _predicted(self, values: HostArray) -> HostArray:
+        z = np.empty((len(self._outputs), self._plain.shape[0]))
+        for output, own in zip(self._outputs, z, strict=True):
+            output.predict(values, own)
+        return z
 
     def _gathered(self, pulls: HostArray) -> HostArray:
-        out = np.full(len(self._x), pulls.sum())
-        self._for_each_column(kernels.dots, pulls, out)
-        return out
-
-    def _for_each_column(self, kernel: Any, vector: HostArray, *outputs: HostArray) -> None:
-        """Run a kernel that writes one number for each column. The threads take runs of columns."""
-        matrix, count = self._matrix, len(self._columns)
-        runs = min(int(self.entries // RUN_ENTRIES) + 1, 4 * get_num_threads())
-        parts = [slice(count * i // runs, count * (i + 1) // runs) for i in range(runs)]
-        map_in_order(
-            lambda own: kernel(matrix, self._columns[own], vector, *(out[own] for out in outputs)), parts
-        )
+        sums = np.empty(len(self._x))
+        for output, own in zip(self._outputs, pulls, strict=True):
+            output.reduce(kernels.dots, own, sums)
+        return sums
 
 
-def _unsigned(indices: HostArray) -> Any:
-    return indices.view(f"u{indices.itemsize}")
+def _by_columns(rows: Any) -> Matrix:
+    copy = rows.tocsc()
+    copy.sum_duplicates()
+    data = (
+        copy.data.astype(float) if copy.dtype.itemsize > 8 else copy.data
+    )  # Numba has no extended precision.
+    indices, indptr = (array.view(f"u{array.itemsize}") for array in (copy.indices, copy.indptr))
+    return data, indices, indptr

@@ -38,27 +38,28 @@ def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: 
     rows, n, entries = model.rows, model.rows.shape[0], model.rows.entries
     share = len(narrow.columns) / rows.shape[1]
     sweeps = None
-    if _is_host_sparse(rows) and narrow.has_weights:
+    if _is_host_sparse(rows):
         from optkit._linear.l1.columns import Columns
 
-        sweeps = Columns(model, _plain(rows), narrow.columns, narrow.x, narrow.ridge)
-        share = sweeps.entries / (entries or 1)
+        sweeps = Columns(model, _plain(rows), variables, narrow.x, narrow.ridge, narrow.tied)
+        share = sweeps.share
 
     gram = BLAS_TIME * n * count**2
     if not model.outputs:
         gram = min(gram, SCATTER_TIME * (share * entries) ** 2 / n)
-    quickest = narrow if sweeps is None or model.outputs else sweeps
-    gram += PICKING_TIME * entries * (share < 1 and quickest is sweeps)
+    if sweeps and share < 1:
+        gram += PICKING_TIME * entries
     remote = isinstance(rows, BlockRows) and rows.store.rounds is not None
-    product = ENTRY_TIME * (share * entries + 10 * n) * (model.outputs or 1)
+    outputs = model.outputs or 1  # In a sweep, each class's move bends the predictions of all.
+    product = ENTRY_TIME * (share * entries + 10 * n * (outputs if sweeps else 1)) * outputs
     cost = (gram + 2 * BLAS_TIME * count**3) / (product + (ROUND_TIME if remote else CALL_TIME))
     fits = count**2 <= max(MATRIX_ENTRIES, MATRIX_SHARE * entries)
     return HessianBlock(
         matrix=narrow.matrix,
         matrix_cost=cost if fits else math.inf,
-        product=quickest.product,
-        diagonal=quickest.diagonal,
-        descend=getattr(quickest, "descend", None),
+        product=(sweeps or narrow).product,
+        diagonal=(sweeps or narrow).diagonal,
+        descend=sweeps.descend if sweeps else None,
         passes=1.0 if isinstance(rows, BlockRows) else share,
     )
 
@@ -70,8 +71,7 @@ class _Narrow:
         self._model, d = model, model.rows.shape[1]
         self._outputs, own = np.divmod(variables, model.size)
         self.columns = np.unique(own[own < d]) if model.outputs else own[own < d]
-        self.has_weights = len(self.columns) > 0
-        if not self.has_weights:  # A matrix needs a column.
+        if not len(self.columns):  # There are only intercepts, but a matrix needs a column.
             self.columns = np.zeros(1, dtype=np.int64)
         places = np.searchsorted(self.columns, own)
         self._index = (self._outputs, places) if model.outputs else (places,)
@@ -79,7 +79,7 @@ class _Narrow:
         self.ridge = 2 * np.where(own < d, model.l2, model.intercept_l2)
         # A multiclass loss is flat where all free intercepts move alike. Curvature there keeps their sum.
         free = model.outputs and penalty and penalty.count == d
-        self._tied = np.nonzero(own == d)[0] if free else own[:0]
+        self.tied = np.nonzero(own == d)[0] if free else own[:0]
 
     def matrix(self) -> HostArray:
         model, count = self._model, len(self.x)
@@ -91,22 +91,22 @@ class _Narrow:
             matrix = matrix if len(matrix) == count else matrix[np.ix_(*self._index * 2)]
         matrix = np.ascontiguousarray(model.scale * matrix)
         matrix[np.diag_indices(count)] += self.ridge
-        matrix[np.ix_(self._tied, self._tied)] += self._tie(np.diag(matrix))
+        matrix[np.ix_(self.tied, self.tied)] += self._tie(np.diag(matrix))
         return matrix
 
     def product(self, vector: HostArray) -> HostArray:
         work = methodcaller("hessian_product", self._model.loss, self._spread(self.x), self._spread(vector))
         product: HostArray = self._collect(self._total(work, len(vector))) + self.ridge * vector
-        product[self._tied] += self._tie(self._diagonal) * vector[self._tied].sum()
+        product[self.tied] += self._tie(self._diagonal) * vector[self.tied].sum()
         return product
 
     def diagonal(self) -> HostArray:
         diagonal = self._diagonal.copy()
-        diagonal[self._tied] += self._tie(self._diagonal)
+        diagonal[self.tied] += self._tie(self._diagonal)
         return diagonal
 
     def _tie(self, diagonal: HostArray) -> float:
-        return float(diagonal[self._tied].sum()) / (len(self._tied) or 1) ** 2
+        return float(diagonal[self.tied].sum()) / (len(self.tied) or 1) ** 2
 
     @cached_property
     def _diagonal(self) -> HostArray:
