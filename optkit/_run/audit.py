@@ -162,9 +162,12 @@ class _Checks:
             worthwhile = onward.value < value - WORTHWHILE * self._noise
             return Report(Outcome.RUNNING, onward) if worthwhile else Report(Outcome.STALLED)
         change = xp.maximum(*(xp.abs(probe.gradient - gradient) for probe in around))
-        seen = change if self._is_exact_fit(scale, change) else self._newton(scale, change)
-        unseen = xp.abs(gradient) * scale <= max(self._slack / self._radius, self._rounding)
-        if seen is None or not bool(xp.all(unseen | (xp.abs(gradient) <= SMOOTH * seen))):
+        seen, long_step = (change, None) if self._is_exact_fit(scale, change) else self._newton(scale, change)
+        if long_step is not None and self._stuck:
+            onward = self._evaluate(self._point.x + long_step)
+            if -math.inf < onward.value < value - self._noise and math.isfinite(max_abs(onward.gradient)):
+                return Report(Outcome.RUNNING, onward)
+        if seen is None or not self._is_level(scale, seen):
             # What stopped the run may be a plateau that is not quite level.
             faint = change * scale <= self._meter.precision**0.5 * abs(value)
             found = self._plateau(faint, scale) if self._stuck else None
@@ -175,6 +178,15 @@ class _Checks:
         if found := self._plateau(flat, scale):
             return Report(Outcome.RUNNING if found.edge else Outcome.PLATEAU, found.edge)
         return Report(Outcome.STATIONARY)
+
+    def _is_level(self, scale: Array, change: Array) -> bool:
+        """Whether each partial derivative is small beside its change, or could gain only a rounding."""
+        slopes = self._xp.abs(self._point.gradient)
+        falls = slopes * scale * self._radius
+        unseen = (falls <= max(self._slack, self._rounding * self._radius)) | (
+            falls * slopes <= 2 * self._slack * change
+        )
+        return bool(self._xp.all(unseen | (slopes <= SMOOTH * change)))
 
     def _plateau(self, flat: Array, scale: Array) -> Plateau | None:
         xp, flat = self._xp, flat & (scale > 0)
@@ -205,12 +217,12 @@ class _Checks:
         rise = dot(a.gradient + 4 * self._point.gradient + b.gradient, span) / 6
         return a.value - b.value - rise, abs(dot(a.gradient - b.gradient, span))
 
-    def _newton(self, scale: Array, change: Array) -> Array | None:
-        """None if Newton's step is long; else `change`, raised by what these probes saw of it."""
+    def _newton(self, scale: Array, change: Array) -> tuple[Array | None, Array | None]:
+        """If Newton's step is short, `change` raised by what these probes saw; if it is long, that step."""
         xp, base = self._xp, self._point
         unit = max_abs(scale * base.gradient)
         if unit == 0:
-            return change
+            return change, None
         residual = direction = scale * base.gradient / -unit
         reach = self._radius if self._problem.differenced else self._meter.precision ** (1 / 3)
         if self._space.box is not None:  # Probes need room on both sides.
@@ -232,18 +244,18 @@ class _Checks:
             product = scale * difference / unit / length
             curvature = dot(direction, product)
             if not 0 < abs(curvature) < math.inf:
-                return None
+                return None, None
             share = squared / abs(curvature)
             step, decrease = step + share * direction, decrease + share * squared * unit / 2
             allowed = self._tolerance * (LEEWAY if decrease <= self._rounding else 1.0)
             if not (max_abs(weights * step) <= allowed or decrease <= self._slack):
-                return None
+                return None, scale * step
             if curvature < 0:
-                return None if probe.value < self._point.value - self._noise else change
+                return (None if probe.value < self._point.value - self._noise else change), None
             residual = residual - share * product
             squared, last = dot(residual, residual), squared
             direction = residual + (squared / last) * direction
-        return change
+        return change, None
 
     def _strictness(self) -> Array | float:
         """While the run can go on, large variables owe more digits: they may be positions, not magnitudes."""

@@ -2,7 +2,7 @@
 
 Two samples of each variable give an accurate gradient and the Hessian's diagonal, and one more for each pair
 of variables gives the rest of the Hessian. Where these show a clear bowl, Newton's method removes the error
-that forward differences left in x. Anything less clear is left to central differences and the `Audit`.
+that forward differences left in x. Anything less clear is left to central differences and the audit.
 """
 
 from typing import NamedTuple
@@ -61,12 +61,11 @@ class _Survey:
         self._stencil = stencil = Stencil(problem.differenced, point)
         self._size = to_host(sizes(problem, point.x))[stencil.movable]
         self._offsets, self._rises, self._slopes, self._curvature = stencil.parabolas()
-        self._rough = to_host(point.gradient)[stencil.movable]
+        self._rough, self._forward = to_host(point.gradient)[stencil.movable], stencil.forward_offsets()
         # A bound holds a variable if the value rises away from it at once, and not merely by its curvature.
         rise = self._slopes * self._offsets
-        self._held = (
-            stencil.on_bound() & (rise > RESOLVED * rounding) & (rise > np.abs(self._rises[0] - rise))
-        )
+        steep = rise > np.maximum(RESOLVED * rounding, np.abs(self._rises[0] - rise))
+        self._held = stencil.on_bound() & steep
         self._flat = ~self._held & (np.abs(self._rises).max(axis=0) <= RESOLVED * rounding)
         self._free = np.flatnonzero(~(self._held | self._flat))
 
@@ -80,23 +79,31 @@ class _Survey:
             return finding
         if free.size == 0:
             return Finding(proven=True)
-        # Forward differences are a second opinion, which a kink, noise or too long a reach would contradict.
-        forward, rough = self._stencil.forward_offsets(), self._rough
-        error = self._rounding + CANCELLATION * np.max((curvature * forward**2)[free])
-        discord = np.abs(rough - curvature * forward / 2 - slopes) - error / np.abs(forward)
-        if (discord > DISAGREEMENT * self._tolerance * size * curvature)[free].any():
-            return Finding()
+        if not self._is_smooth():  # Values may be less precise than their size suggests.
+            self._rounding = max(self._rounding, measured_error(self._problem, self._point))
+            if not self._is_smooth():
+                return Finding()
+        error = self._error()
         hessian = self._stencil.mixed(free, self._offsets, self._rises[0]) + np.diag(curvature[free])
         # A feature far narrower than the reach would pass all that, but not a sample near the centre.
         step = self._offsets[free] / NEARER
         bend = step @ hessian @ step / 2
-        if (
-            not abs(self._stencil.rise(free, step) - slopes[free] @ step - bend)
-            <= abs(bend) / 2 + error
-            < np.inf
-        ):
+        misfit = abs(self._stencil.rise(free, step) - slopes[free] @ step - bend)
+        if not misfit <= abs(bend) / 2 + error < np.inf:
             return Finding()
         return self._newton(hessian, error)
+
+    def _error(self) -> float:
+        """The error of values, if their terms are as large as the curvature suggests."""
+        return self._rounding + CANCELLATION * float(np.max((self._curvature * self._forward**2)[self._free]))
+
+    def _is_smooth(self) -> bool:
+        """Whether forward differences agree with the samples, as they do not at a kink or in noise."""
+        curvature, forward = self._curvature, self._forward
+        corrected = self._rough - curvature * forward / 2
+        discord = np.abs(corrected - self._slopes) - self._error() / np.abs(forward)
+        agreed = discord <= DISAGREEMENT * self._tolerance * self._size * curvature
+        return bool((agreed & (curvature * self._offsets**2 > RESOLVED * self._rounding))[self._free].all())
 
     def _look_far(self) -> Finding | None:
         """None if the flat variables are merely unused."""

@@ -117,3 +117,20 @@ def test_differences_do_not_round_a_ridge_into_a_minimum(method):
 
         result = minimize(ridge, start, method=method, options={"maxfun": 1000})
         assert not result.success or result.fun < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("fun", "dtype", "error"),
+    [
+        (lambda z: np.cosh(z).sum() + 1e6, float, 1e-3),
+        (lambda z: np.cosh(z).sum() * (1 + 1e-13 * np.sin(1e13 * z.sum())), float, 1e-5),
+        (lambda z: 1 + 1e-7 * z[0] ** 2 + z[1:] @ z[1:], float, 1e-2),
+        (lambda z: np.cosh(z).sum(), np.float32, 1e-2),
+    ],
+    ids=["large offset", "noisy", "weak variable", "float32"],
+)
+def test_a_minimum_that_rounding_blurs_is_still_a_success(fun, dtype, error):
+    for start in np.random.default_rng(0).standard_normal((6, 4)).astype(dtype):
+        result = minimize(lambda x: fun(x - 1), start)
+        assert result.success
+        np.testing.assert_allclose(result.x, 1, atol=error)
