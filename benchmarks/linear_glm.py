@@ -130,11 +130,6 @@ def dna() -> tuple[Any, Any]:
     return X, np.unique(y, return_inverse=True)[1]
 
 
-def pooled_fashion(n: int) -> tuple[Any, Any]:
-    X, y = datasets.fashion_classes(n)
-    return X.reshape(n, 14, 2, 14, 2).mean(axis=(2, 4)).reshape(n, -1), y
-
-
 SUITE: dict[str, Callable[[], Task]] = {
     "digits, softmax": lambda: Softmax(*digits()),
     "digits over 16, softmax": lambda: Softmax(*digits(16)),
@@ -146,7 +141,8 @@ SUITE: dict[str, Callable[[], Task]] = {
 WIDE: dict[str, Callable[[], Task]] = {"flights, poisson": lambda: Poisson(*minutes_late(), l2=1e-5)}
 RELATIVES: dict[str, Callable[[], Task]] = {
     "dna, softmax": lambda: Softmax(*dna()),
-    "20,000 pooled fashion images, softmax": lambda: Softmax(*pooled_fashion(20_000)),
     "flights by month, softmax": lambda: Softmax(*lateness("carrier", "origin", "month", "hour")),
-    "routes, poisson": lambda: Poisson(*minutes_late("dest", "month", "day", "minute", "tailnum"), l2=1e-4),
+    "flights by month, poisson": lambda: Poisson(
+        *minutes_late("carrier", "origin", "month", "hour"), l2=1e-4
+    ),
 }

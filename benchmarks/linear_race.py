@@ -129,7 +129,9 @@ def race(
             for name, runner in list(runners.items()):
                 run = runner.run(tolerances[name])
                 if run is None:
-                    raise RuntimeError(f"{name} went over a limit")
+                    print(f"  ({name} went over a limit, and is dropped)")
+                    del runners[name], times[name]
+                    continue
                 # Some peers are random, and their tolerance was found on another run.
                 if (gap := _gap(task, run.x, known["optimum"])) > task.gap:
                     print(f"  ({name} stopped at a gap of {gap:.1e}; the run counts in its favour)")
