@@ -156,8 +156,14 @@ class RowFactor:
         self._coupling = self._solve(roots)
         self.bound = ConvexityBound.of(model, rows.transposed_times(roots * roots))
         self._schur = 2 * model.intercept_l2 + self._ridge * dot(roots, self._coupling) or self._ridge
+        self._latest: tuple[Array, Array] = (None, None)
 
     def __call__(self, vector: Array) -> Array:
+        if vector is not self._latest[0]:  # Several pieces ask about the same gradient.
+            self._latest = (vector, self._solved(vector))
+        return self._latest[1]
+
+    def _solved(self, vector: Array) -> Array:
         xp = namespace(vector)
         weights = vector[:-1] if self._fit_intercept else vector
         image = self._roots * self._rows.times(xp.concat([weights, xp.zeros_like(vector[:1])]))
