@@ -22,7 +22,7 @@ import scipy.optimize
 import optkit
 from benchmarks import datasets
 from benchmarks.linear_race import Runner
-from benchmarks.sum_problems import HELD_OUT, TUNED_ON, Sum
+from benchmarks.sum_problems import MAIN, OTHERS, Sum
 
 GAP = 1e-4
 # The limits of one run.
@@ -98,7 +98,7 @@ def main() -> None:
     parser.add_argument("--whole", action="store_true")
     parser.add_argument("--calibrate", action="store_true", help="only find the optima, which are kept")
     arguments = parser.parse_args()
-    for name, build in (TUNED_ON | HELD_OUT).items():
+    for name, build in (MAIN | OTHERS).items():
         if not any(part in name for part in arguments.only.split(",")):
             continue
         problem = build()

@@ -113,7 +113,7 @@ def digits_softmax() -> Sum:
     return softmax(X / 16, classes, l2=1e-3)
 
 
-# Sums of other kinds. No constant of the method was chosen with these.
+# Sums of other kinds.
 
 
 def factorization(users: int = 3000, items: int = 1000, n: int = 300_000, rank: int = 8) -> Sum:
@@ -190,14 +190,14 @@ def heavy_tails(n: int = 50_000, d: int = 200) -> Sum:
     return linear(X, X @ rng.standard_normal(d) + rng.standard_cauchy(n), student, l2=1e-6)
 
 
-TUNED_ON = {
+MAIN = {
     "fashion softmax": fashion_softmax,
     "pseudo-Huber": huber_regression,
     "flights logistic": flights_logistic,
     "fashion network": fashion_network,
     "digits softmax": digits_softmax,
 }
-HELD_OUT = {
+OTHERS = {
     "factorization": factorization,
     "mixture": mixture,
     "survival": survival,

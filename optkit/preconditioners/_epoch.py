@@ -21,20 +21,20 @@ from optkit.protocols import Array, Point, Problem
 
 # Nesterov's momentum. The running means below also keep this share of their past at each step.
 MOMENTUM = 0.9
+# It is dropped if its cosine with the gradient is above this: less also drops it for mere noise.
+UPHILL = 0.25
 # The step, as a share of δ·y / y·M⁻¹y: more travels further, and leaves more noise to average away.
-BOLDNESS = 0.65
-# Plain steps are this share of that, since their noise does not die down.
-PLAIN_SHARE = 0.75
+BOLDNESS = 0.55
 # The share of the epoch, at its end, whose iterates are averaged: more removes more noise, and lags more.
 AVERAGED = 0.45
 # The correction is dropped once it leaves this share of the noise, which is where it stops paying its cost.
 BREAK_EVEN = 0.5
 # An epoch of plain steps is as long as all before it, within these multiples of the usual length.
 LEAST_PLAIN, MOST_PLAIN = 2.5, 10.0
-# Steps between the measurements that cost extra, after as many again at the start: fewer reacts sooner.
-PROBE_INTERVAL = 8
+# Steps between the measurements that cost extra, and the weight of the latest: fewer and more react sooner.
+PROBE_INTERVAL, PROBE_WEIGHT = 8, 0.3
 # Squared noise beyond this multiple of the usual is clipped: less resists outliers, and biases the step more.
-SPIKE = 10.0
+SPIKE = 5.0
 # An estimated rise of this multiple of the first-order gain is divergence, if it is above this share of f.
 RISE, LEAST_RISE = 3.0, 1e-6
 # The first step moves x by this share of its length, and each grows by at most this factor: more
@@ -68,7 +68,8 @@ class Epoch:
         self._move = self._trail = self._velocity = namespace(anchor.x).zeros_like(anchor.x)
         self._drift = self._sketch.solve(anchor.gradient)
         self._samples: list[Array] = []
-        self._usual_noise = self._weight = self._corrected_noise = self._plain_noise = 0.0
+        self._usual_noise = self._weight = 0.0
+        self._left = 0.0  # The share of a typical batch's noise that the correction leaves.
         self.corrected = True
         """Every step had SVRG's correction."""
         self.evaluations = 0
@@ -85,8 +86,7 @@ class Epoch:
             taken += 1
             probing = taken % PROBE_INTERVAL == 0 or taken < 3 * PROBE_INTERVAL
             (self._corrected_step if self.corrected else self._plain_step)(next(batches), probing)
-            wasted = self._corrected_noise > BREAK_EVEN * self._plain_noise
-            if self.corrected and wasted and 3 < taken < 0.8 * steps:
+            if self.corrected and self._left > BREAK_EVEN:
                 self.corrected = False
                 steps = int(min(max(LEAST_PLAIN * steps, self._plain_steps), MOST_PLAIN * steps))
                 self._plain_steps += steps
@@ -105,10 +105,11 @@ class Epoch:
             self._retreat()
             return
         if probing:
-            self._corrected_noise = 0.7 * self._corrected_noise + noise
-            self._plain_noise = 0.7 * self._plain_noise + dot(gradient, self._sketch.solve(gradient))
+            plain = dot(gradient, self._sketch.solve(gradient))
+            self._left += PROBE_WEIGHT * ((noise / plain if noise < plain else 1.0) - self._left)
         solved = self._clipped(solved, noise)
         self._adapt(dot(move, change), noise, max(noise, self._usual_noise))
+        self._brake(self._anchor.gradient + change)
         self._advance(self._drift + solved)
         self._learn(change, noise)
 
@@ -127,7 +128,8 @@ class Epoch:
         if probing:
             change = gradient - self._evaluate(batch, self._trail)[1]
             spread = dot(change, self._sketch.solve(change))
-            self._adapt(PLAIN_SHARE * dot(move - self._trail, change), spread, spread)
+            self._adapt(dot(move - self._trail, change), spread, spread)
+        self._brake(gradient)
         self._advance(self._clipped(solved, noise))
         self._learn(gradient, noise)
 
@@ -159,6 +161,12 @@ class Epoch:
             self._spread = MOMENTUM * self._spread + spread / unit
         safe = self._boldness * self._bend / self._spread if self._bend else math.inf
         self._step = min(GROWTH * self._step, safe)
+
+    def _brake(self, gradient: Array) -> None:
+        """Drop momentum that clearly runs uphill, before it carries x into another basin."""
+        rise, scales = dot(gradient, self._velocity), self._sketch.scales
+        if rise > 0 and rise > UPHILL * norm(gradient * scales) * norm(self._velocity / scales):
+            self._velocity = 0 * self._velocity
 
     def _advance(self, solved: Array) -> None:
         push = (MOMENTUM - 1) * self._step * solved

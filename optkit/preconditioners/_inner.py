@@ -119,7 +119,7 @@ class InnerSVRG:
         steps = float(min(LEAST_STEPS + STEPS_PER_VARIABLE * variables, MOST_STEPS))
         if variables > MANY_VARIABLES and not (self.batch_size or self.inner_steps):
             # A step sweeps all the variables, which is mostly waste if its batch touches few of them.
-            steps *= _touched(problem, x, max(int(rows / steps), 1), rng)
+            steps *= _touched(problem, x, max(int(rows / steps), 1), rng) ** 0.5
         least = max(LEAST_BATCH, min(problem.run_traits.least_batch, rows // LEAST_STEPS))
         size = self.batch_size or max(int(rows / (self.inner_steps or max(steps, LEAST_STEPS))), least)
         return int(size), int(self.inner_steps or max(rows / size, LEAST_STEPS))

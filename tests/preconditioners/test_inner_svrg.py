@@ -199,6 +199,28 @@ def test_sampling_stops_where_a_few_rows_hold_all_the_curvature():
     assert problem.sampled < problem.rows / 3
 
 
+def test_momentum_seldom_carries_a_curve_fit_into_another_basin():
+    rng = np.random.default_rng(5)
+    t, truth = rng.uniform(0, 10, 20_000), np.array([5, 3, 0.7, 8, 6, 1.2, 1, 0.3])
+
+    def two_peaks(x, t):
+        heights, centres, widths = x[:6].reshape(2, 3).T[:, :, None]
+        z = (t - centres) / widths
+        bells = np.exp(-(z**2) / 2)
+        slopes = np.stack([bells, heights * bells * z / widths, heights * bells * z**2 / widths], axis=1)
+        return np.sum(heights * bells, axis=0) + x[6] + x[7] * t, np.vstack([*slopes, t**0, t])
+
+    y = two_peaks(truth, t)[0] + rng.standard_normal(len(t))
+
+    def error(x, rows):
+        fitted, slopes = two_peaks(x, t[rows])
+        return np.mean((fitted - y[rows]) ** 2), 2 * slopes @ (fitted - y[rows]) / len(rows)
+
+    terms, start = FiniteSum(error, len(t), jac=True), [3, 2.5, 1, 3, 7, 1, 0, 0]
+    runs = [minimize(terms, start, options={"seed": seed, "ftol": 1e-4, "maxiter": 10}) for seed in range(4)]
+    assert sum(run.fun < 1.01 * error(truth, np.arange(len(t)))[0] for run in runs) >= 3
+
+
 def test_steps_that_leave_the_domain_are_taken_back():
     data = np.random.default_rng(0).exponential(1e-3, N)
 
