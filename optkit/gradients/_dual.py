@@ -19,14 +19,14 @@ from optkit.protocols import (
     Move,
     Point,
     Problem,
-    Traits,
 )
 
 # The most passes between two checkpoints, each of which takes one more. It is also about the number of
 # steps, each with a new Hessian, that the fallback needs.
 ROUND = 16
-# The cost of a Hessian, in steps, counts as no more than this: the fallback then does without.
-DEAREST = 500.0
+# The cost of a Hessian, in steps, counts as no more than this, since the fallback then does without. A kink
+# multiplies it by `ROUND`: smoothing without a Hessian takes that many more steps.
+DEAREST = 40.0
 # A lower bound is not trusted to a smaller share of the value than this.
 RESOLUTION = 1e-12
 
@@ -71,9 +71,7 @@ class DualAscent:
         if not (hasattr(problem, "offers") and problem.offers(HasDual)):
             return self._hand_over(None, problem, move, rng)
         state = state or _Rounds(wanted=problem.run_traits.gap_tol)
-        if _is_worthwhile(state.record, problem.run_traits) and (
-            estimate := _round(state, problem, move.x, rng)
-        ):
+        if _is_worthwhile(state.record, problem) and (estimate := _round(state, problem, move.x, rng)):
             return estimate
         if state.lowest is None:
             return self._hand_over(None, problem, move, rng)
@@ -94,21 +92,25 @@ def _round(state: _Rounds, problem: Problem, x: Array, rng: Generator) -> Estima
     point, floor = problem.evaluate(dual.x), max(state.floor, dual.floor)
     if not math.isfinite(point.value):
         return None
+    target = problem.run_traits.gap_tol
+    lowest = point if state.lowest is None or point.value < state.lowest.value else state.lowest
+    if lowest.value - floor <= target * abs(floor):  # An earlier point, such as a warm start, may do.
+        point = lowest
     gap = max(point.value - floor, RESOLUTION * abs(point.value))
-    relative, target = gap / abs(point.value) if gap else 0.0, problem.run_traits.gap_tol
+    relative = gap / abs(point.value) if gap else 0.0
     # The true gap calibrates the estimate. A run that goes on past the default wants two more digits.
     wanted = dual.gap * (target / relative / 2 if relative > target else 0.01) if allowed else target
-    lowest = point if state.lowest is None or point.value < state.lowest.value else state.lowest
     passes, least = state.record[-1]
     record = (*state.record, (passes + dual.passes, min(least, relative)))
-    bowl = _Bowl(point.x)
+    bowl = _Bowl(dual.x)
     following = _Rounds(dual.state, wanted, floor, lowest, record)
     return Estimate(bowl, Point(x, *bowl.value_and_gradient(x)), following, point, restart=True, gap=gap)
 
 
-def _is_worthwhile(record: tuple[tuple[float, float], ...], traits: Traits) -> bool:
+def _is_worthwhile(record: tuple[tuple[float, float], ...], problem: Problem) -> bool:
     """Whether the pace of the later half of the rounds reaches the goal sooner than the fallback would."""
-    (passes, gap), cost = record[-1], min(traits.curvature_cost, DEAREST)
+    (passes, gap), traits = record[-1], problem.run_traits
+    cost = min(traits.curvature_cost, DEAREST * (ROUND if problem.kinked else 1))
     if gap <= 2 * RESOLUTION:
         return False
     if passes <= cost:

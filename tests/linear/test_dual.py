@@ -106,6 +106,22 @@ def test_a_warm_start_saves_sweeps():
     assert warm.nit == 0
 
 
+def test_the_hinge_returns_nothing_worse_than_a_warm_start():
+    objective = LinearObjective(*counts(), "hinge", l2=1e-2)
+    tight = optkit.minimize(objective, options={"gap_tol": 1e-7})
+    assert optkit.minimize(objective, tight.x).fun <= tight.fun
+
+
+def test_a_diagonal_takes_over_from_slow_sweeps_on_data_too_wide_to_factor(monkeypatch):
+    monkeypatch.setattr("optkit._linear.curvature.models.LARGEST_FACTOR", 0)
+    X, y = counts()
+    X = scipy.sparse.csr_array(X * 10.0 ** np.random.default_rng(1).uniform(-3, 3, X.shape[1]))
+    result = optkit.minimize(LinearObjective(X, y, "squared_hinge", l2=2e-4))
+    assert result.success
+    assert result.passes < 400
+    assert newton_gap(Reference(X, y, "squared_hinge", l2=2e-4), result.x) < 1e-6
+
+
 def test_no_iterations_leave_the_start():
     result = optkit.minimize(LinearObjective(*counts()), options={"maxiter": 0})
     assert not result.x.any()

@@ -114,18 +114,19 @@ class Ascent:
         # With this much, no column adds more than 1 to the average row's stiffness, whatever its units.
         least = self._squares / self._rows.shape[0]
         while passes < request.passes and estimate > request.gap:
+            centre = self._centre.copy()
             left, held, work = self._sweep(self._strength * root + least, request.rng)
             request.count(work)
             if not math.isfinite(left + held):
                 return None
-            if left and held:
-                self._strength *= min(max((left / held) ** (GAIN * self._boldness), 0.5), 2.0)
+            force = self._strength * root * (self._x - centre)  # Only this part of `held` can be adjusted.
+            if left and (adjustable := float(force @ force) / (2 * self._strong)):
+                self._strength *= min(max((left / adjustable) ** (GAIN * self._boldness), 0.5), 2.0)
             # However few rows are awake, a sweep has to list them.
             passes += max(work, 1 / RUN)
             estimate = (left + held) / self._rough_value() if left + held > 0 else 0.0
-        boldness = (
-            self._boldness / 2 if passes >= request.passes and estimate > self._estimate else self._boldness
-        )
+        idle = passes >= request.passes and estimate > self._estimate
+        boldness = self._boldness / 2 if idle else self._boldness
         state = _Multipliers(self._table, self._pulls, self._squares, self._strength, boldness, estimate)
         return Dual(self._x, self._model.scale * self._floor(), estimate, passes, state)
 
@@ -139,9 +140,7 @@ class Ascent:
         if poisson:
             table[:, 1] = np.log(np.where(rows.y > 0, rows.y, 1.0))
         # Rows that are short beside the ridge hardly disturb each other, and need no damping.
-        strength = DAMPING * min(float(squares.sum()) / (self._strong * rows.shape[0]), 1.0) ** 2 + math.ulp(
-            1.0
-        )
+        strength = DAMPING * min(float(squares.sum()) / (self._strong * rows.shape[0]), 1.0) ** 2
         if x.any():
             self._request.count(2)
             z, y = rows.times(model.extend(x)), rows.y.astype(float)
