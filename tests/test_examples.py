@@ -62,6 +62,15 @@ def test_the_low_rank_fit_recovers_the_unknown_entries(run):
     testing.check_objective(names["objective"], names["start"])
 
 
+def test_the_finite_sum_is_solved_in_a_fraction_of_the_passes_and_plotted(run, tmp_path):
+    pytest.importorskip("matplotlib").use("Agg")
+    names, printed = run("finite_sum.py", str(tmp_path / "plot.png"))
+    default, cgvr, lbfgs = map(int, re.findall(r"within 1e-4 after (\d+)", printed))
+    assert 4 * max(default, cgvr) < lbfgs
+    assert names["runs"]["qnvr (the default)"].success
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_training_on_a_file_reaches_the_optimum(run, tmp_path):
     X, y = classification(200, 3)
     lines = (f"{label:+.0f} 1:{a} 2:{b} 3:{c}\n" for label, (a, b, c) in zip(y, X, strict=True))
