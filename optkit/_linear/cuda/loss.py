@@ -1,5 +1,6 @@
 """A loss's elementwise work, in one kernel for each use."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -95,7 +96,7 @@ def _fused(loss: Loss) -> FusedLoss | None:
     return FusedLoss((trial, derivatives, curvatures), (first.constants, first.constants, second.constants))
 
 
-_fused_once = lru_cache(maxsize=64)(_fused)
+_fused_once: Callable[[Loss], FusedLoss | None] = lru_cache(maxsize=64)(_fused)
 
 
 def _kernel(name: str, inputs: str, outputs: str, program: Program, **parts: str) -> Kernel:
