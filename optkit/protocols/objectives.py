@@ -141,7 +141,7 @@ class DualRequest(NamedTuple):
     passes: float
     """It also ends once it has made this many passes over the data."""
     rng: Generator
-    count: Callable[[float], None]
+    report: Callable[[float], None]
     """Reports passes as they are made. The run may end in it, out of time."""
 
 

@@ -116,7 +116,7 @@ class Ascent:
         while passes < request.passes and estimate > request.gap:
             centre = self._centre.copy()
             left, held, work = self._sweep(self._strength * root + least, request.rng)
-            request.count(work)
+            request.report(work)
             if not math.isfinite(left + held):
                 return None
             force = self._strength * root * (self._x - centre)  # Only this part of `held` can be adjusted.
@@ -133,7 +133,7 @@ class Ascent:
     def _begin(self) -> _Multipliers:
         """Multipliers of zero or, if they bound the optimum better, the slopes at a warm start."""
         model, rows, x = self._model, self._rows, self._request.x
-        self._request.count(1)
+        self._request.report(1)
         poisson = self._conjugate.kind == POISSON  # Its curvature is about the mean count, not about 1.
         ones = rows.weigh(np.full(rows.shape[0], rows.y.mean() if poisson else 1.0))
         table, squares = np.zeros((rows.shape[0], 2)), rows.transposed_times(ones, square=True)[: model.size]
@@ -142,7 +142,7 @@ class Ascent:
         # Rows that are short beside the ridge hardly disturb each other, and need no damping.
         strength = DAMPING * min(float(squares.sum()) / (self._strong * rows.shape[0]), 1.0) ** 2
         if x.any():
-            self._request.count(2)
+            self._request.report(2)
             z, y = rows.times(model.extend(x)), rows.y.astype(float)
             u = -model.loss.derivative(z, y)
             pulls = rows.transposed_times(rows.weigh(u))[: model.size]
@@ -185,7 +185,7 @@ class Ascent:
             excess, capacity = float(rows.weigh(u).sum()), float(rows.weigh(room).sum())
             if not u.any() or (abs(excess) >= capacity and self._conjugate.least >= 0):
                 return 0.0
-            self._request.count(1)
+            self._request.report(1)
             u = u - excess / capacity * room
             pulls = rows.transposed_times(rows.weigh(u))[:-1]
         return max(self._bound(u, pulls), 0.0)

@@ -1,11 +1,13 @@
 """Sums over the rows of a small matrix on the host, where the time goes into calls and not into entries."""
 
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
 
 from optkit._linear.rows.array import ArrayRows, is_sparse
 from optkit._linear.rows.base import HostArray, Margins
+from optkit._support.threads import serial_blas
 from optkit.losses import Logistic, Loss
 
 
@@ -24,6 +26,9 @@ class SmallRows(ArrayRows):
 
     def zeros(self, size: int) -> HostArray:
         return np.zeros(size)
+
+    def running(self) -> AbstractContextManager[object]:
+        return serial_blas()  # Waking a second thread takes longer than any of these products.
 
     def times(self, vector: HostArray) -> HostArray:
         return vector.dot(self._columns)  # type: ignore[no-any-return]
