@@ -78,8 +78,8 @@ def run(
         result = run._finish(observers.together(watching))
     if (hess is not None or hessp is not None) and ("nhev" not in result or objective is fun):
         message = (
-            "This run does not use Hessian information. hess and hessp serve pieces that ask a function for "
-            "Hessian products, and the methods that are handed to scipy.optimize.minimize."
+            f"Method {type(optimizer.direction).__name__} does not use Hessian information here. hess and "
+            "hessp serve pieces that ask for Hessian products, and methods of scipy.optimize.minimize."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     if own["return_all"]:

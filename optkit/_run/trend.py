@@ -88,8 +88,11 @@ class Trend:
         return bool(share and fall <= share * abs(now.point.value))
 
     def _tolerance(self, now: Checkpoint) -> float:
-        spent = now.size <= SPENT * self._first_size
-        return max(CLOSE_WHEN_SPENT if spent else CLOSE, self._problem.meter.precision ** (2 / 3))
+        """The relative distance that counts as converged. Coarse values show less, unless they vanish."""
+        spent, precision = now.size <= SPENT * self._first_size, self._problem.meter.precision
+        vanishing = self._last is not None and abs(now.point.value) < abs(self._last.point.value) / 2
+        least = NOISE_ULPS * precision if vanishing else precision ** (2 / 3)
+        return max(CLOSE_WHEN_SPENT if spent else CLOSE, least)
 
     def _seems_near(self, now: Checkpoint, planned: Array | None, distance: float | None = None) -> bool:
         """Whether a check is due, and the last step and the next leave at most this relative distance."""
