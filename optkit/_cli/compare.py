@@ -24,12 +24,12 @@ from optkit._support.checks import check_choice
 from optkit._support.extras import require
 from optkit._training import scaling
 from optkit._training.columns import take_columns, used_columns
+from optkit._training.fitting import estimates_gap
 from optkit._training.optimum import Optimum, find_optimum
 from optkit._training.schema import Dataset
 from optkit._training.task import choose_task
 from optkit._training.train import default_scaling, prepare
 from optkit.linesearch import FixedStep
-from optkit.preconditioners import SampledHessian
 
 METHODS = ("cgvr", "cgvr-paper", "svrg", "slbfgs", "sgd", "CG", "L-BFGS", "gd")
 # What each method may spend unless a limit is given: more shows the slow methods' tails, and takes longer.
@@ -145,7 +145,7 @@ def _run_method(
     method, options = methods.get(name), {"seed": arguments.seed}
     if isinstance(method.line_search, FixedStep):
         options["step_size"] = arguments.step_size
-    if optimum and isinstance(method.preconditioner, SampledHessian):
+    if optimum and estimates_gap(method):
         options["gap_tol"] = optimum.accuracy
     passes = arguments.max_passes or (math.inf if arguments.max_iter or arguments.max_time else PASSES)
 

@@ -45,12 +45,15 @@ class Solver:
 
     def run_options(self) -> dict[str, Any]:
         optimizer = methods.get(self.method) if isinstance(self.method, str) else self.method
-        has_gap = isinstance(optimizer.preconditioner, SampledHessian) or isinstance(
-            optimizer.direction, ProximalNewton
-        )
-        tolerance = "gap_tol" if has_gap else "gtol"
+        tolerance = "gap_tol" if estimates_gap(optimizer) else "gtol"
         own = {"maxiter": self.max_iter, tolerance: self.tol, "seed": self.seed}
         return {**{name: value for name, value in own.items() if value is not None}, **self.options}
+
+
+def estimates_gap(optimizer: Optimizer) -> bool:
+    """Whether one of its pieces estimates the gap of a linear model, so that it stops on `gap_tol`."""
+    preconditioner = getattr(optimizer.preconditioner, "first_choice", optimizer.preconditioner)
+    return isinstance(preconditioner, SampledHessian) or isinstance(optimizer.direction, ProximalNewton)
 
 
 class Fit(NamedTuple):
