@@ -20,7 +20,7 @@ REORDERINGS = {
 FORMS = {
     "frames": lambda frame: (frame[["a", "b"]], frame["y"], frame["weight"]),
     "arrays": lambda frame: (frame[["a", "b"]].values, frame["y"].values, frame["weight"].values),
-    "slices of an array": lambda frame: (
+    "slices": lambda frame: (
         (whole := frame[["a", "b", "y", "weight"]].to_dask_array(lengths=True))[:, :2],
         whole[:, 2],
         whole[:, 3],
@@ -38,9 +38,10 @@ def frame():
         yield dd.from_pandas(pd.DataFrame(columns | {"key": rng.integers(20, size=300)}), npartitions=4)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("reordering", "form"),
-    [("shuffle", "frames"), ("merge", "frames"), ("set_index", "arrays"), ("shuffle", "slices of an array")],
+    [("set_index", "frames"), ("merge", "frames"), ("shuffle", "arrays"), ("set_index", "slices")],
 )
 def test_labels_and_weights_stay_with_their_rows(frame, reordering, form):
     X, y, weights = FORMS[form](REORDERINGS[reordering](frame))
@@ -60,6 +61,12 @@ def test_labels_that_were_computed_apart_get_a_warning(frame):
     shuffled = frame.shuffle("key")
     with pytest.warns(UserWarning, match="may put their rows in another order"):
         LinearObjective(shuffled[["a", "b"]], shuffled["y"].compute(), "squared")
+
+
+def test_arrays_that_were_sorted_apart_get_a_warning(frame):
+    X, y, _ = FORMS["arrays"](frame.set_index("key"))
+    with pytest.warns(UserWarning, match="rows with equal keys may be in different orders"):
+        LinearObjective(X, y, "squared")
 
 
 def test_a_frame_that_needs_no_shuffle_is_not_held_in_memory(frame):

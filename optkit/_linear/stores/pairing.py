@@ -13,6 +13,8 @@ from optkit._linear.validation import is_dask
 
 # How Dask names the tasks that write a partition out for a local shuffle, in whatever order they finish.
 _WRITER = "shuffle-partition-"
+# And those that assign rows to partitions for a sort, at cuts that each copy of the sort samples anew.
+_CUTTER = "set_partitions_pre"
 
 
 def computed(*values: Any) -> tuple[Any, ...]:
@@ -33,6 +35,13 @@ def settled(*values: Any) -> tuple[Any, ...]:
         return values
     import dask
 
+    if len({_sorts(value) for value in lazy if not _is_frame(value)} - {frozenset()}) > 1:
+        warnings.warn(
+            "X, y or sample_weight were made into arrays separately after Dask's set_index or sort_values, "
+            "so rows with equal keys may be in different orders. Pass the frames themselves, or persist the "
+            "sorted frame first.",
+            stacklevel=4,
+        )
     shuffled = any(map(_writers, lazy))
     if not (shuffled or (client_of(lazy) and any(map(_is_frame, lazy)))):
         return values
@@ -66,6 +75,11 @@ def _is_frame(collection: Any) -> bool:
 def _writers(collection: Any) -> list[tuple[str, int]]:
     graph = (collection.optimize() if _is_frame(collection) else collection).__dask_graph__()
     return sorted(key for key in graph if isinstance(key, tuple) and str(key[0]).startswith(_WRITER))
+
+
+def _sorts(array: Any) -> frozenset[str]:
+    names = {str(key[0]) for key in array.__dask_graph__() if isinstance(key, tuple)}
+    return frozenset(name for name in names if _CUTTER in name)
 
 
 def _written_in_order(array: Any) -> Any:
