@@ -96,7 +96,7 @@ def _fused(loss: Loss) -> FusedLoss | None:
     return FusedLoss((trial, derivatives, curvatures), (first.constants, first.constants, second.constants))
 
 
-_fused_once: Callable[[Loss], FusedLoss | None] = lru_cache(maxsize=64)(_fused)
+_fused_once: Callable[..., FusedLoss | None] = lru_cache(maxsize=64)(_fused)
 
 
 def _kernel(name: str, inputs: str, outputs: str, program: Program, **parts: str) -> Kernel:

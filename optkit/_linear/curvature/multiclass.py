@@ -163,7 +163,7 @@ def _by_class(
 
 def _ridge(model: Model, point: Point) -> HostArray:
     """The penalty's curvature, which is the same for each class."""
-    return 2 * to_host(model.penalize(namespace(point.x).ones_like(point.x[0, :])))
+    return to_host(2 * model.penalize(namespace(point.x).ones_like(point.x[0, :])))
 
 
 def _with_penalty(model: Model, blocks: HostArray, point: Point) -> HostArray:
