@@ -213,7 +213,8 @@ def test_a_pickled_run_resumes_to_the_same_bits(l1):
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_memory_beyond_X_is_one_copy_and_the_working_set(sparse):
+def test_memory_beyond_X_is_one_copy_and_the_working_set(sparse, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # Whether two threads' blocks are alive at once is chance.
     X, y = text(n=4000, d=400)
     X = X if sparse else X.toarray()
     objective = LinearObjective(X, y, l2=0, l1=0.03)
