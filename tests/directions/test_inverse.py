@@ -60,7 +60,7 @@ def test_hess_inv_is_the_identity_before_any_step():
 @pytest.mark.parametrize("method", ["L-BFGS-B", "L-BFGS"])
 def test_hess_inv_pickles_as_its_pairs_under_a_public_name(method):
     inverse = run(method).hess_inv
-    inverse._xp = np  # As SciPy 1.18 does.
+    vars(inverse).setdefault("_xp", np)  # SciPy 1.18 keeps a module there.
     stored = pickle.dumps(inverse)
     assert b"optkit.directions._" not in stored
     assert b"scipy" not in stored
