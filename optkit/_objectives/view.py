@@ -181,10 +181,10 @@ class View:
         return float(bound)
 
     def penalty(self, x: Array) -> float:
-        return float(self.source.penalty(self._shaped(x))) if self.offers(HasProx) else 0.0
+        return float(self.source.penalty(self._shaped(x))) if self.penalized else 0.0
 
     def proximal_step(self, x: Array, step: float) -> Array:
-        return self._flat(self.source.proximal_step(self._shaped(x), step)) if self.offers(HasProx) else x
+        return self._flat(self.source.proximal_step(self._shaped(x), step)) if self.penalized else x
 
     def line(self, start: Point, direction: Array) -> Line | None:
         if not self.offers(HasLine):

@@ -1,6 +1,8 @@
 """Numba kernels for sweeps over rows.
 
 They stay in one file because Numba's disk cache notices a change only in the file of the function cached.
+`stacked.py` and `dual/kernels.py` compile helpers from here into their own kernels, so after changing one of
+those helpers, delete their caches too.
 
 `matrix` is a dense array or a CSR triple (data, indices, indptr). A kernel covers positions lo to hi of
 `rows`, or those rows of the matrix itself if `rows` is empty. Empty `weights` are all 1. Vectors over
