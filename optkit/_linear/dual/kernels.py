@@ -20,6 +20,8 @@ from optkit._linear.rows.kernels import (
     _helper,
     _kernel,
     _prefetch,
+    _prefetch_column,
+    _prefetch_entry,
     _unsigned,
 )
 from optkit.losses import LARGEST_EXPONENT
@@ -27,26 +29,17 @@ from optkit.losses import LARGEST_EXPONENT
 QUADRATIC, LOGISTIC, POISSON = range(3)
 
 
-def _fetch_sparse(matrix: Any, near: Any, far: Any) -> None:
-    data, indices, indptr = matrix
-    _prefetch(indptr, far * indptr.itemsize)
-    first = np.int64(indptr[_unsigned(near)])
-    for offset in (0, CACHE_LINE):
-        _prefetch(data, first * data.itemsize + offset)
-        _prefetch(indices, first * indices.itemsize + offset)
-
-
-def _fetch_dense(matrix: Any, near: Any, far: Any) -> None:
-    for offset in (0, CACHE_LINE):
-        _prefetch(matrix, near * matrix.strides[0] + offset)
-
-
-def _read_sparse(matrix: Any, i: Any, pairs: Any) -> Any:
+def _read_sparse(matrix: Any, i: Any, near: Any, far: Any, pairs: Any) -> Any:
+    """Return a·w, Σ a²·response and the number of entries of row i. The rows `near` and `far` follow it."""
     data, indices, indptr = matrix
     one, two = _unsigned(1), _unsigned(2)
     p, end = _unsigned(indptr[i]), _unsigned(indptr[i + one])
-    length, z0, q0, z1, q1 = end - p, 0.0, 0.0, 0.0, 0.0
+    _prefetch(indptr, far * indptr.itemsize)
+    shift, length, z0, q0, z1, q1 = _unsigned(indptr[_unsigned(near)]) - p, end - p, 0.0, 0.0, 0.0, 0.0
     while p + one < end:
+        _prefetch_entry(matrix, p + shift)
+        _prefetch_column(indices, p, end, pairs, 2)
+        _prefetch_column(indices, p + one, end, pairs, 2)
         j0, j1 = two * _unsigned(indices[p]), two * _unsigned(indices[p + one])
         a0, a1 = np.float64(data[p]), np.float64(data[p + one])
         z0, q0 = z0 + a0 * pairs[j0], q0 + a0 * a0 * pairs[j0 + one]
@@ -58,7 +51,9 @@ def _read_sparse(matrix: Any, i: Any, pairs: Any) -> Any:
     return z0 + z1, q0 + q1, np.int64(length)
 
 
-def _read_dense(matrix: Any, i: Any, pairs: Any) -> Any:
+def _read_dense(matrix: Any, i: Any, near: Any, far: Any, pairs: Any) -> Any:
+    for offset in (0, CACHE_LINE):
+        _prefetch(matrix, near * matrix.strides[0] + offset)
     z = q = 0.0
     for j in range(matrix.shape[1]):
         a = np.float64(matrix[i, j])
@@ -78,7 +73,6 @@ def _pull_dense(matrix: Any, i: Any, pull: float, pairs: Any) -> None:
         pairs[2 * j] += pull * matrix[i, j] * pairs[2 * j + 1]
 
 
-_fetch = _by_format(_fetch_sparse, _fetch_dense, _fetch_dense)
 _read = _by_format(_read_sparse, _read_dense, _read_dense)
 _pull = _by_format(_pull_sparse, _pull_dense, _pull_dense)
 
@@ -157,10 +151,9 @@ def sweep(
             for m in range(BLOCK):
                 slopes[m] = _sigmoid_of_minus(slopes[m])
         i, far = _unsigned(order[k]), order[min(k + BLOCK + AHEAD, last)]
-        _fetch(matrix, order[min(k + AHEAD // 2, last)], far)
         _prefetch(table, far * table.strides[0])
         _prefetch(y, far * y.itemsize)
-        z, q, length = _read(matrix, i, pairs)
+        z, q, length = _read(matrix, i, order[min(k + AHEAD // 2, last)], far, pairs)
         weight, target, u = weights[i] if len(weights) else 1.0, np.float64(y[i]), table[i, 0]
         z, q = z + pairs[b], weight * (q + pairs[b + 1])
         if kind == LOGISTIC:

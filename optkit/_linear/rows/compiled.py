@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 # their number is the square root of the work in units of this. A row's loss and bookkeeping count too.
 CHUNK_WORK, ROW_WORK = 80_000, 15
 # A chunk does at least this much work per entry of its own sum, which must be zeroed and added up.
-WORK_PER_OUTPUT = 16
+WORK_PER_OUTPUT = 8
 # Rows are taken this many at a time by BLAS, and where the matrix is not stored by rows.
 TALL_BLOCK = 1024
 # Sparse rows are multiplied by BLAS if they are at least this dense, and outweigh their bookkeeping.

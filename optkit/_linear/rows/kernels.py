@@ -29,6 +29,8 @@ BLOCK = 64
 # How many rows ahead memory is requested: more hides more latency, until the requests queue up.
 AHEAD = 16
 CACHE_LINE = 64
+# A vector of more bytes than this does not stay in a core's own cache, so its entries are prefetched too.
+CORE_CACHE = 1 << 20
 
 # Sums may be reordered, but NaN and infinity keep their meaning.
 _SUMS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -69,6 +71,21 @@ def _row(rows: Any, k: int) -> Any:
 @_helper
 def _row_ahead(rows: Any, k: int) -> Any:
     return rows[min(k + AHEAD, len(rows) - 1)] if len(rows) else k + AHEAD
+
+
+@_helper
+def _prefetch_entry(matrix: Any, p: Any) -> None:
+    data, indices, _ = matrix
+    _prefetch(data, np.int64(p) * data.itemsize)
+    _prefetch(indices, np.int64(p) * indices.itemsize)
+
+
+@_helper
+def _prefetch_column(indices: Any, p: Any, end: Any, vector: Any, stride: int) -> None:
+    """Ask for the part of `vector` that a later entry than p will need. The row of entry p ends at `end`."""
+    if len(vector) * vector.itemsize > CORE_CACHE:
+        lead = min(_unsigned(4 * AHEAD), _unsigned(len(indices)) - end)
+        _prefetch(vector, np.int64(indices[p + lead]) * stride * vector.itemsize)
 
 
 # Storage formats.
@@ -128,17 +145,15 @@ def _add_by_columns(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, out:
 def _dots_sparse(matrix: Any, rows: Any, lo: int, hi: int, vector: Any, out: Any) -> None:
     data, indices, indptr = matrix
     for k in range(lo, hi):
-        if len(rows):
-            _prefetch(indptr, _row_ahead(rows, k + AHEAD) * indptr.itemsize)
-            ahead = np.int64(indptr[_row_ahead(rows, k)])
-            for offset in range(0, 2 * CACHE_LINE, CACHE_LINE):
-                _prefetch(data, ahead * data.itemsize + offset)
-                _prefetch(indices, ahead * indices.itemsize + offset)
-        i = _row(rows, k)
-        p, end = _unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])
-        one, two = _unsigned(1), _unsigned(2)
+        i, one, two = _row(rows, k), _unsigned(1), _unsigned(2)
+        p, end = _unsigned(indptr[i]), _unsigned(indptr[i + one])
+        _prefetch(indptr, _row_ahead(rows, k + AHEAD) * indptr.itemsize)
+        shift = _unsigned(indptr[_unsigned(min(_row_ahead(rows, k), len(indptr) - 1))]) - p
         z0, z1 = vector[-1], 0.0
         while p + one < end:
+            _prefetch_entry(matrix, p + shift)
+            _prefetch_column(indices, p, end, vector, 1)
+            _prefetch_column(indices, p + one, end, vector, 1)
             z0 += data[p] * vector[indices[p]]
             z1 += data[p + one] * vector[indices[p + one]]
             p += two
@@ -152,7 +167,9 @@ def _add_sparse(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, out: Any
     for k in range(lo, hi):
         factor, i = factors[k - lo], _row(rows, k)
         if factor != 0:
-            for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
+            end = _unsigned(indptr[i + _unsigned(1)])
+            for p in range(_unsigned(indptr[i]), end):
+                _prefetch_column(indices, p, end, out, 1)
                 out[indices[p]] += factor * data[p]
 
 
@@ -164,7 +181,9 @@ def _add_row_dense(matrix: Any, i: Any, factor: float, square: bool, out: Any) -
 
 def _add_row_sparse(matrix: Any, i: Any, factor: float, square: bool, out: Any) -> None:
     data, indices, indptr = matrix
-    for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
+    end = _unsigned(indptr[i + _unsigned(1)])
+    for p in range(_unsigned(indptr[i]), end):
+        _prefetch_column(indices, p, end, out, 1)
         entry = np.float64(data[p])
         out[indices[p]] += factor * (entry * entry if square else entry)
 
