@@ -1,8 +1,12 @@
-"""The five kinds of piece, the values that pass between them, and what more a piece may offer.
+"""The protocols that the pieces of a method follow, and the values that pass between the pieces.
 
-A piece is frozen configuration. What it must remember during a run it returns as `state`, and gets back
-at its next call; `state` is None at the first call and after a restart. A piece that needs more of the
-objective than values and gradients lists those protocols in a `needs` tuple.
+A piece is one of the five parts of a method: the objective, the gradient estimator, the preconditioner, the
+direction rule and the line search. A piece holds only its settings, which never change. Whatever it must
+remember during a run it returns as `state`, and the run passes that back at the next call. `state` is None at
+the first call and after a restart.
+
+A piece that needs more from the objective than values and gradients lists the protocols that it requires in a
+tuple named `needs`.
 """
 
 from optkit._support.arrays import Array

@@ -1,4 +1,7 @@
-"""An objective, and what more it may offer. A member that is None counts as absent."""
+"""The protocol of an objective, and the optional protocols through which it can offer more.
+
+A member that is set to None is treated as if the objective did not have it.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,16 +21,17 @@ class _PointFields(NamedTuple):
 
 
 class Point(_PointFields):
-    """A function's `value` and `gradient` at `x`. It unpacks into these three."""
+    """A function's `value` and `gradient` at `x`. It unpacks as `x, value, gradient`."""
 
     memo: Any = None
-    """What the objective's line knows here that spares work later, such as a model's predictions.
+    """Intermediate results that save the objective work later, such as a model's predictions at `x`.
 
-    It is plain data. The objective that set it gets it back with the point, and no other does.
+    The objective's `Line` sets the memo, which must be plain data. The run passes it back with the point to
+    the same objective, and never to another.
     """
 
     def with_memo(self, memo: Any) -> "Point":
-        """The same point, carrying `memo`."""
+        """Return a copy of this point that carries `memo`."""
         point = Point(*self)
         point.memo = memo
         return point
@@ -53,7 +57,7 @@ class HasTerms(Objective, Protocol):
 
 @runtime_checkable
 class HasHessianProduct(Objective, Protocol):
-    """An objective that multiplies its Hessian at x by a vector."""
+    """An objective that can multiply its Hessian at x by a vector."""
 
     def hessian_product(self, x: Array, vector: Array, /) -> Array: ...
 
@@ -65,31 +69,32 @@ class Line(Protocol):
         """The value and the slope at `step`."""
 
     def point(self, step: float, /) -> Point:
-        """The position, value and whole gradient at `step`."""
+        """Return the point at `step`, with its value and its full gradient vector."""
 
 
 @runtime_checkable
 class HasLine(Objective, Protocol):
-    """An objective that is cheaper to evaluate along a line than at any point."""
+    """An objective that is cheaper to evaluate along a line than at arbitrary points."""
 
     def line(self, start: Point, direction: Array, /) -> Line | None:
-        """The restriction to the line, or None where it would save nothing."""
+        """Return the objective restricted to the line, or None if that would save no work."""
 
 
 @dataclass(frozen=True)
 class CurvatureRequest:
-    """Which model of the Hessian a piece wants. An objective may heed `point` alone."""
+    """A piece's request for a model of the Hessian. An objective may ignore every field but `point`."""
 
     point: Point
     rough: bool = False
-    """A model that costs about one step will do, such as a diagonal."""
+    """If true, a cheap model such as a diagonal is enough. It should cost about as much as one step."""
     heading: Array | None = None
-    """Newton's step, given when the model is to certify the gap.
+    """The Newton step, which is given when the model will be used to bound the gap f − f*.
 
-    Curvature that is gone a few such steps ahead makes the optimum look nearer, so leave it out if you can.
+    Curvature that vanishes within a few such steps makes the optimum seem nearer than it is. Leave that
+    curvature out of the model if you can.
     """
     exact: bool = False
-    """The run is slow to converge, so make the model from all the data and not from a sample."""
+    """If true, the run is converging slowly, so build the model from all the data and not from a sample."""
 
 
 @dataclass(frozen=True)
@@ -97,123 +102,149 @@ class Curvature:
     """A positive definite model M of the Hessian at a point."""
 
     solve: Callable[[Array], Array]
-    """v ↦ M⁻¹v."""
+    """A function that takes a vector v and returns M⁻¹v."""
     bound: Callable[[Array], float] | None = None
-    """gradient ↦ a bound on f − f* that holds at any point, such as ‖g‖² / 2μ under strong convexity."""
+    """A function that takes the gradient g at any point and returns a bound on f − f* there.
+
+    For example, the bound is ‖g‖² / 2μ if f is strongly convex with the constant μ.
+    """
     safety: float | None = 2.5
-    """f − f* is taken to be at most this multiple of gᵀM⁻¹g / 2. None says that M is no guide to it."""
+    """The gap f − f* is assumed to be at most this multiple of gᵀM⁻¹g / 2.
+
+    None means that the gap cannot be estimated from M.
+    """
     passes: float = 1.0
-    """The passes over the data that making the model took."""
+    """The number of passes over the data that it took to build the model."""
     passes_per_solve: float = 0.0
     cost: float | None = None
-    """How many steps take as long as making this model did, if that is not `Traits.curvature_cost`."""
+    """The time that building the model took, measured in steps, if not `Traits.curvature_cost`."""
 
 
 @runtime_checkable
 class HasCurvature(Objective, Protocol):
-    """A convex objective that can solve with its Hessian. It gets CGVR's preconditioner and gap test."""
+    """A convex objective that can solve linear systems with a model of its Hessian.
+
+    CGVR uses the model as its preconditioner, and to estimate the gap on which the run stops.
+    """
 
     def curvature_model(self, request: CurvatureRequest, /) -> Curvature:
-        """The same request must give the same model: a resumed run asks for it again."""
+        """Return the model of the Hessian that `request` describes.
+
+        The same request must always give the same model, because a resumed run repeats the request.
+        """
 
 
 @runtime_checkable
 class HasGap(Objective, Protocol):
-    """An objective that bounds its own distance from the optimum, by duality or by strong convexity."""
+    """An objective that can bound its own gap f − f*, for example by duality or by strong convexity."""
 
     def gap_bound(self, point: Point, wanted: float, /) -> float | tuple[float, float]:
-        """A bound on f − f* at `point`; or that, and the passes over the data that finding it took.
+        """Return a bound on f − f* at `point`, or a pair of the bound and the passes over the data it took.
 
-        A run asks after each iteration at which no piece gives a gap, and ends if the bound is at most
-        `wanted`. Where that is plainly out of reach, answer infinity and spend nothing.
+        A run calls this after each iteration at which no piece estimates the gap, and ends if the bound is at
+        most `wanted`. If the bound clearly cannot be that small, return infinity without computing it.
         """
 
 
 class DualRequest(NamedTuple):
-    """What `optkit.gradients.DualAscent` asks of an objective: one round of ascent."""
+    """A request from `optkit.gradients.DualAscent` for one round of ascent on the dual problem."""
 
     x: Array
-    """Where the run is."""
+    """The current iterate."""
     state: Any
-    """`Dual.state` of the last round, which must not be changed; None before the first."""
+    """The `Dual.state` of the last round, or None before the first round. It must not be modified."""
     gap: float
     """The round ends once its own estimate of the relative gap is below this."""
     passes: float
-    """It also ends once it has made this many passes over the data."""
+    """The round also ends once it has made this many passes over the data."""
     rng: Generator
     report: Callable[[float], None]
-    """Reports passes as they are made. The run may end in it, out of time."""
+    """Call this with the number of passes as they are made. It ends the run if the time limit has passed."""
 
 
 class Dual(NamedTuple):
-    """Where a round of ascent ended."""
+    """The result of one round of ascent on the dual problem."""
 
     x: Array
     """The minimizer of the Lagrangian."""
     floor: float
     """The dual objective, a lower bound on f*."""
     gap: float
-    """The estimate that was compared with `DualRequest.gap`. No run stops on it."""
+    """The estimate of the gap that was compared with `DualRequest.gap`. No stopping test uses it."""
     passes: float
-    """The figure that was compared with `DualRequest.passes`."""
+    """The number of passes that was compared with `DualRequest.passes`."""
     state: Any = None
     """The multipliers, as plain data."""
 
 
 @runtime_checkable
 class HasDual(Objective, Protocol):
-    """A convex objective that can maximize its dual, as by sweeps over one multiplier at a time."""
+    """A convex objective that can maximize its dual, for example by coordinate ascent on the multipliers."""
 
     def dual_ascent(self, request: DualRequest, /) -> Dual | None:
-        """None where steps on the objective itself would do better."""
+        """Run one round of ascent, or return None if steps on the primal objective would do better."""
 
 
 @runtime_checkable
 class HasSmoothing(Objective, Protocol):
-    """A convex objective whose kinks can be rounded off, as `optkit.gradients.Smoothing` does."""
+    """A convex objective whose kinks can be smoothed, which `optkit.gradients.Smoothing` makes use of."""
 
     @property
     def kinked(self) -> bool: ...
 
     def smoothed(self, width: float, /) -> Objective:
-        """The Moreau envelope of each term: a smooth minorant, convex jointly in x and `width`."""
+        """Return the objective with each term replaced by its Moreau envelope of this `width`.
+
+        The result is smooth, is nowhere above the objective, and is jointly convex in x and `width`.
+        """
 
 
 @runtime_checkable
 class HasProx(Objective, Protocol):
     """A sum f + h, where f is smooth and h is a convex penalty, or the indicator of a convex set.
 
-    `value_and_gradient` gives the value of f + h, and the gradient of f alone. Only a direction rule whose
-    `handles_prox` is true is run on it. Such a rule's direction p ends at a point that the proximal step
-    gave. A line search goes no further than that, and sees the slope g·p + h(x + p) − h(x).
+    `value_and_gradient` gives the value of f + h, and the gradient of f alone. Such an objective can be
+    minimized only with a direction rule whose `handles_prox` is true. The rule returns a direction p such
+    that x + p is the result of a proximal step. The line search tries no step size above 1, and is given
+    g·p + h(x + p) − h(x) as the slope.
     """
 
     def penalty(self, x: Array, /) -> float:
-        """h(x). For a set, answer 0."""
+        """Return h(x). If h is the indicator of a set, return 0 for every x."""
 
     def proximal_step(self, x: Array, step: float, /) -> Array:
-        """The z that minimizes step·h(z) + ‖z − x‖² / 2. For a set, the projection of x onto it."""
+        """Return the z that minimizes step·h(z) + ‖z − x‖² / 2. For a set, that is the projection of x."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class HessianBlock:
-    """The Hessian of f on a few variables. Its vectors are NumPy's, in float64. Only `matrix` is required."""
+    """The Hessian of f restricted to a few variables.
+
+    All vectors are NumPy arrays of float64. Only `matrix` is required.
+    """
 
     matrix: Callable[[], Array]
-    """Forms the block."""
+    """A function that returns the block as a dense matrix."""
     matrix_cost: float = 0.0
-    """How many products take as long as forming and factoring the matrix; infinite if it is too large."""
+    """The time to form and factor the matrix, measured in calls of `product`.
+
+    It is infinite if the matrix is too large to form.
+    """
     product: Callable[[Array], Array] | None = None
-    """v ↦ the block times v. With `diagonal`, it lets a method do without the matrix."""
+    """A function that multiplies the block by a vector.
+
+    If this and `diagonal` are both given, a method can avoid forming the matrix.
+    """
     diagonal: Callable[[], Array] | None = None
     descend: Callable[[Array, Array, Array, Array, Any], tuple[Array, Array, float]] | None = None
-    """(x, gradient, weights, added, rng) ↦ (x, gradient, the cost in products) after some coordinate descent.
+    """A function that does some coordinate descent, called as `descend(x, gradient, weights, added, rng)`.
 
-    It lowers Σ weights·|x| plus the quadratic that has this gradient at x, and whose Hessian is the block
+    It returns the new x, the gradient there, and its cost measured in calls of `product`. The function that
+    it lowers is Σ weights·|x| plus the quadratic that has this gradient at x, and whose Hessian is the block
     with `added` on its diagonal.
     """
     passes: float = 1.0
-    """The passes over the data that each of these takes."""
+    """The number of passes over the data that one call of any of these functions takes."""
 
 
 @runtime_checkable
@@ -222,76 +253,103 @@ class HasL1(HasProx, Protocol):
 
     @property
     def l1_weights(self) -> Array:
-        """The weights, in the shape of x. A variable whose weight is 0 is free."""
+        """The weights, in the shape of x. A variable whose weight is 0 is not penalized."""
 
 
 @runtime_checkable
 class HasHessianBlock(Objective, Protocol):
-    """A convex objective whose Hessian is cheaper on a few variables than on all."""
+    """A convex objective whose Hessian is cheaper to compute for a few variables than for all of them."""
 
     def hessian_block(self, x: Array, variables: Array, /) -> HessianBlock:
-        """The Hessian of f at x, which is flat here, on `variables`: rising indices outside which x is 0."""
+        """Return the Hessian of f at x, restricted to `variables`.
+
+        Here x is a flat vector. `variables` holds indices in increasing order, and x is 0 at all others.
+        """
 
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
-    """What an objective says about how it is best run. Every field is optional."""
+    """Hints from an objective on how a run should treat it. Every field is optional."""
 
     start: Callable[[Array | None], tuple[Array, Any]] | None = None
-    """x0 or None ↦ the start, in the precision to work in, and the dtype of the result.
+    """A function that takes x0, or None, and returns the starting point and the dtype of the result.
 
-    The start may be a structure of arrays. An x0 that is a structure is taken as it is.
+    The starting point has the precision in which the run should work, and may be a structure of arrays. If x0
+    is itself a structure, the run uses it as it is and does not call this function.
     """
     gap_tol: float = 1e-6
-    """The default bound on (f − f*) / |f|."""
+    """The default tolerance on the relative gap (f − f*) / |f|."""
     gap_enough: float = 1e-6
-    """A relative gap that is still a success, if the run can get no closer."""
+    """The relative gap that still counts as a success if the run can make no more progress."""
     curvature_cost: float = 2.0
-    """How many steps take as long as a `curvature_model` that is not rough; infinite if there is none."""
-    sample_limit: float = math.inf
-    """The most terms that a method should choose to sample, where they must be fetched from afar."""
-    least_batch: int = 1
-    """A subset of fewer terms takes hardly less time than this many, a call's own cost being most of it."""
-    running: Callable[[], AbstractContextManager[object]] = nullcontext
-    """Makes the context in which steps are taken, such as a device or a limit on threads."""
-    rounds: Callable[[], int] | None = None
-    """Counts this thread's waits for remote workers so far. The result reports the run's share."""
-    review: Callable[[Array, Array], str | None] | None = None
-    """(x, x as the result holds it) ↦ what to warn the user of, if anything, when a run ends."""
-    moved: Callable[[Callable[[Any], Any]], Objective] | None = None
-    """send ↦ a copy of the objective whose arrays went through `send`, for `minimize(backend=...)`."""
-    on_host: Callable[[], tuple[Objective, Callable[[Array], Array]] | None] | None = None
-    """For data on a device: a twin that takes NumPy vectors, and a function that sends results back.
+    """The time to build a `curvature_model` that is not rough, measured in steps.
 
-    A method with `host_vectors` runs on the twin. Answer None where that would be no quicker.
+    It is infinite if the objective has no such model.
+    """
+    sample_limit: float = math.inf
+    """The largest number of terms that a method should sample, for data that is slow to fetch."""
+    least_batch: int = 1
+    """The minibatch size below which an evaluation gets hardly any faster, as overhead dominates it."""
+    running: Callable[[], AbstractContextManager[object]] = nullcontext
+    """A function that returns the context manager inside which the run takes its steps.
+
+    The context may select a device, for example, or limit the number of threads.
+    """
+    rounds: Callable[[], int] | None = None
+    """A function that returns how many times this thread has waited for remote workers so far.
+
+    The number of waits during the run is reported as `result.rounds`.
+    """
+    review: Callable[[Array, Array], str | None] | None = None
+    """A function that inspects the solution when a run ends, and returns a warning for the user or None.
+
+    It is given x in the working precision, and x rounded to the dtype of the result.
+    """
+    moved: Callable[[Callable[[Any], Any]], Objective] | None = None
+    """A function that copies the objective to another backend, for `minimize(backend=...)`.
+
+    It is given a function `send`, and returns a copy of the objective with `send` applied to each array.
+    """
+    on_host: Callable[[], tuple[Objective, Callable[[Array], Array]] | None] | None = None
+    """A function that lets a run keep its vectors on the host while the data stays on a device.
+
+    It returns a version of the objective that takes NumPy vectors, and a function that sends results back to
+    the device. A method with `host_vectors` runs on that version. Return None if that would be no faster.
     """
 
 
 @runtime_checkable
 class HasTraits(Objective, Protocol):
-    """An objective that knows how it is best run."""
+    """An objective that gives hints, as `Traits`, on how a run should treat it."""
 
     @property
     def run_traits(self) -> Traits: ...
 
 
 class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, HasTraits, Protocol):
-    """The objective as a run hands it to the pieces: flat vectors in and out, and all work counted.
+    """The objective as a run presents it to the pieces.
 
-    Hessian products fall back on differences, the penalty on zero, and traits on their defaults. The other
-    members work where the user's objective offers them.
-    A piece's state may hold whatever a problem returns.
+    Its methods take and return flat vectors, and count their work in the run's totals.
+
+    If the user's objective does not supply them, Hessian products come from finite differences, the penalty
+    is zero, and the traits have their defaults. The other members work only if the user's objective offers
+    them.
+
+    A piece may keep in its state anything that these methods return, such as a subset.
     """
 
     @property
     def source(self) -> Any:
-        """The user's objective itself, for a protocol of your own. Report its work with `count`."""
+        """The user's own objective, on which a piece can call the methods of a protocol that you define.
+
+        The run does not see such calls, so report their work with `count`.
+        """
 
     def offers(self, protocol: type, /) -> bool:
         """Whether the user's objective has the members of `protocol`."""
 
     def count(self, passes: float, /) -> None:
-        """Add passes over this problem's terms to the run's count. The run may end here, out of time."""
+        """Add passes over this problem's terms to the run's count. This ends the run if its time is up."""
 
     def evaluate(self, x: Array, /) -> Point: ...
 

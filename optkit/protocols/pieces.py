@@ -15,13 +15,16 @@ from optkit.protocols.objectives import Objective, Point, Problem
 
 
 class Move(NamedTuple):
-    """Where the last step ended; before the first step, the start."""
+    """The point at which the last step ended, or the starting point before the first step."""
 
     x: Array
     point: Callable[[], Point]
-    """Evaluates, at `x`, the function that the step was taken on (at the start, the whole objective)."""
+    """A function that evaluates at `x` the objective on which the last step was taken.
+
+    Before the first step, it evaluates the whole objective.
+    """
     failed: bool = False
-    """The line search found no acceptable step, so the same function should not be offered again."""
+    """True if the line search found no acceptable step. The estimator should then change the function."""
     metric: "Metric | None" = None
     """The metric in which the step was taken."""
 
@@ -37,30 +40,37 @@ class _EstimateFields(NamedTuple):
 
 
 class Estimate(Extras, _EstimateFields):  # type: ignore[misc]
-    """The function on which the next step is taken.
+    """A gradient estimator's answer, which gives the function on which the next step is taken.
 
     Parameters
     ----------
     objective, point
-        The function, and its value and gradient at the start of the step.
+        That function, called the local objective, and its value and gradient at the start of the step.
     checkpoint
-        The whole objective, where it was just evaluated. It ends an iteration: stopping tests run there.
+        The value and gradient of the whole objective, if the estimator has just evaluated it. A checkpoint
+        ends an iteration, and the stopping tests are made on it.
     restart
-        The direction rule forgets its past.
+        If true, the run discards the direction rule's state.
     gradient
-        The gradient for the direction rule, if not `point.gradient`.
+        The gradient to give the direction rule, if that should differ from `point.gradient`.
     gap
         A bound on f − f* at the checkpoint, which overrides `Metric.gap`.
     """
 
     problem: Problem = None  # type: ignore[assignment]
-    """The whole objective. The run sets this and `rng` for the preconditioner; neither is unpacked."""
+    """The whole objective.
+
+    The run sets this attribute and `rng` before it calls the preconditioner. Neither is a field of the tuple.
+    """
     rng: Generator = None  # type: ignore[assignment]
 
 
 @runtime_checkable
 class GradientEstimator(Protocol):
-    """Owns sampling, snapshots and epochs. All its random numbers come from `rng`."""
+    """The piece that chooses the function on which each step is taken, such as a minibatch.
+
+    It is responsible for any sampling, snapshots and epochs, and must draw all its random numbers from `rng`.
+    """
 
     def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator, /) -> Estimate: ...
 
@@ -69,22 +79,25 @@ class GradientEstimator(Protocol):
 
 
 class Metric(NamedTuple):
-    """A positive definite M, an approximation to the Hessian."""
+    """A preconditioner's answer, which is a positive definite matrix M that approximates the Hessian."""
 
     solve: Callable[[Array], Array]
-    """v ↦ M⁻¹v."""
+    """A function that takes a vector v and returns M⁻¹v."""
     state: Any = None
     restart: bool = False
-    """M changed, so the direction rule forgets its past."""
+    """True if M has changed. The run then discards the direction rule's state."""
     step: float | None = None
-    """The step that should suit −M⁻¹g: 1 where M has the Hessian's scale."""
+    """The expected step size along −M⁻¹g. It is 1 if M has the scale of the Hessian."""
     gap: float | None = None
-    """A cautious estimate of f − f* here. Infinity says "not yet"; None leaves stopping to other tests."""
+    """A cautious estimate of the gap f − f* at this point.
+
+    Infinity means that the run has not converged yet. None leaves the decision to the other stopping tests.
+    """
 
 
 @runtime_checkable
 class Preconditioner(Protocol):
-    """Supplies the metric for the step that `estimate` describes."""
+    """The piece that supplies the metric M for the step that `estimate` describes."""
 
     def metric(self, state: Any, estimate: Estimate, /) -> Metric: ...
 
@@ -102,39 +115,45 @@ class _PositionFields(NamedTuple):
 
 
 class Position(Extras, _PositionFields):  # type: ignore[misc]
-    """What a direction rule is told.
+    """The input of a direction rule, with the current iterate `x` and its `gradient`.
 
     Parameters
     ----------
     precondition
-        v ↦ M⁻¹v; the identity without a preconditioner.
+        A function that takes a vector v and returns M⁻¹v. Without a preconditioner it returns v.
     bounds
-        (lower, upper). Only a rule whose `keeps_bounds` is true is run with bounds.
+        The pair (lower, upper), or None. A run accepts bounds only if the rule's `keeps_bounds` is true.
     """
 
     last_step: float = 0.0
-    """The step size that the last search accepted, or 0 if there was none. It is not unpacked."""
+    """The step size that the last search accepted, or 0 if there was none. It is not a field of the tuple."""
     value: float = math.nan
-    """The value at `x` of the function on which the step is taken. It is not unpacked."""
+    """The value at `x` of the function on which the step is taken. It is not a field of the tuple."""
 
 
 _NO_DIAGNOSTICS: Mapping[str, float] = {}  # A dict, because it is saved with a run's state.
 
 
 class Direction(NamedTuple):
-    """What a direction rule answers."""
+    """A direction rule's answer, in which `vector` is the search direction."""
 
     vector: Array
     state: Any = None
     step: float | None = None
-    """The step that should suit `vector`, if the rule knows: 1 for a quasi-Newton direction."""
+    """The expected step size along `vector`, if the rule knows it. It is 1 for a quasi-Newton direction."""
     diagnostics: Mapping[str, float] = _NO_DIAGNOSTICS
-    """Numbers for observers, such as β. One named "gap" estimates f − f*, and overrides `Metric.gap`."""
+    """Named numbers, such as β, that are reported in `Step.diagnostics`.
+
+    An entry named "gap" is taken as an estimate of f − f*, and overrides `Metric.gap`.
+    """
 
 
 @runtime_checkable
 class DirectionRule(Protocol):
-    """Turns gradients into search directions. If a search fails, the rule is asked again with no state."""
+    """The piece that turns gradients into search directions.
+
+    If a line search fails, the run calls the rule again with None as its state.
+    """
 
     def direction(self, state: Any, position: Position, /) -> Direction: ...
 
@@ -144,7 +163,7 @@ class HasInverseHessian(DirectionRule, Protocol):
     """A direction rule that builds a model of the inverse Hessian."""
 
     def inverse_hessian(self, state: Any, precondition: Callable[[Array], Array], x: Array, /) -> Any:
-        """The result's `hess_inv`, from the rule's last state. `x` shows the size and the backend."""
+        """Build the result's `hess_inv` from the rule's last state. `x` gives the size and the backend."""
 
 
 # Line searches: how far?
@@ -160,24 +179,31 @@ class _RayFields(NamedTuple):
 
 
 class Ray(Extras, _RayFields):  # type: ignore[misc]
-    """What a line search is told. It knows no arrays.
+    """The input of a line search, which is the objective along a direction as a function of the step size.
+
+    It deals in scalars only, so a line search works on every backend.
 
     Parameters
     ----------
     phi
-        step ↦ (value, slope). Either may be NaN or infinite, which means that the step is too long.
+        A function that takes a step size and returns (value, slope). Either may be NaN or infinite, which
+        means that the step is too long.
     value, slope
-        Those at step 0.
+        The value and the slope at step size 0.
     max_step
-        No trial may be longer.
+        The largest step size that the search may try.
     noise
-        Values that differ by less than this cannot be told apart.
+        The error of the values. Two values that differ by less than this cannot be told apart.
     """
 
     state: Any = None
-    """The state that the search's `first_trial` returned for this step. It is not unpacked."""
+    """The state that the search's `first_trial` returned for this step. It is not a field of the tuple."""
     value_at: Callable[[float], float] | None = None
-    """step ↦ value, where that is far cheaper than `phi`, as with finite differences. It is not unpacked."""
+    """A function that takes a step size and returns only the value, or None.
+
+    It is given when a value is far cheaper than `phi`, as with finite differences. It is not a field of the
+    tuple.
+    """
 
 
 class SearchStatus(Enum):
@@ -194,51 +220,57 @@ class SearchStatus(Enum):
 
 
 class SearchResult(NamedTuple):
-    """What a line search answers. After a failure, `step` is its lowest trial, or 0 if none was lower."""
+    """A line search's answer, which is a step size and a status.
+
+    After a failure, `step` is the trial with the lowest value, or 0 if no trial was lower than the start.
+    """
 
     step: float
     status: SearchStatus = SearchStatus.SUCCESS
 
     @property
     def success(self) -> bool:
-        """The step meets the search's conditions."""
+        """Whether the step meets the search's conditions."""
         return self.status is SearchStatus.SUCCESS
 
 
 @runtime_checkable
 class LineSearch(Protocol):
-    """Chooses a step along a ray. To remember earlier steps, it adds `first_trial`."""
+    """The piece that chooses the step size along a ray.
+
+    A search that needs to remember earlier steps also defines `first_trial`, as in `HasFirstTrial`.
+    """
 
     def search(self, ray: Ray, /) -> SearchResult: ...
 
 
 class Approach(NamedTuple):
-    """What `first_trial` is told about the step that is about to be searched."""
+    """The input of `first_trial`, which describes the line search that is about to begin."""
 
     estimate: Estimate
     precondition: Callable[[Array], Array]
     direction: Array
     slope: float
     hint: float | None
-    """The step that the direction rule or the metric expects."""
+    """The step size that the direction rule or the metric expects, if either gives one."""
     last_step: float
-    """The step that the last search accepted; 0 at the start, and when a search is tried again."""
+    """The step size that the last search accepted. It is 0 at the start, and when a search is retried."""
     steps: int
     """The number of steps taken so far."""
 
 
 class FirstTrial(NamedTuple):
-    """What `first_trial` answers."""
+    """The answer of `first_trial`, which says where the line search begins."""
 
     step: float
-    """The ray's `first_step`."""
+    """The step size to try first. It becomes the ray's `first_step`."""
     state: Any = None
     retreat: Point | None = None
-    """A checkpoint from which the run must start again, the steps since having been too long."""
+    """An earlier checkpoint to which the run must go back, because the steps since then were too long."""
 
 
 @runtime_checkable
 class HasFirstTrial(Protocol):
-    """A line search that prepares for each step, and may remember earlier ones."""
+    """A line search that chooses its own first trial, and can keep a state from one step to the next."""
 
     def first_trial(self, state: Any, approach: Approach, /) -> FirstTrial: ...
