@@ -8,7 +8,8 @@ from optkit.protocols import Array
 
 __all__ = ["Hinge", "Logistic", "Loss", "Poisson", "Softmax", "Squared", "SquaredHinge"]
 
-# Beyond this prediction exp(z) goes on as a parabola. More would let squares of the gradient overflow.
+# Above this prediction, exp(z) is continued by a parabola. With a higher limit, the square of the gradient
+# could overflow.
 LARGEST_EXPONENT = 100.0
 
 
@@ -16,15 +17,15 @@ LARGEST_EXPONENT = 100.0
 class Loss(Protocol):
     """A convex function of z, applied entry by entry to float64 vectors of the run's backend.
 
-    A loss may also define `curvature(z, y)`, its second derivative, which otherwise comes from differences;
-    `classifies = True`, to have two classes checked for and passed as −1 and +1; and `least_target`, to have
-    smaller targets refused.
+    A loss may also define `curvature(z, y)`, its second derivative, which is otherwise computed by finite
+    differences. If it sets `classifies = True`, y must have two classes, which are passed to the loss as −1
+    and +1. If it sets `least_target`, any target below that number is refused.
 
     With `multiclass = True`, the model makes a prediction for each of K classes. Then z has shape (K, n) and
-    y numbers the classes from 0. `value` has shape (n,), and `derivative` has the shape of z. So have the
-    optional `curvature`, the diagonal of each row's Hessian, and `curvature_product(z, y, v)`, that Hessian
-    times v. The loss must depend only on the differences between a row's predictions, and its mixed second
-    derivatives must not be positive.
+    y numbers the classes from 0. `value` has shape (n,), and `derivative` has the shape of z. Two optional
+    methods also return the shape of z: `curvature` gives the diagonal of each row's Hessian, and
+    `curvature_product(z, y, v)` gives that Hessian times v. The loss must depend only on the differences
+    between a row's predictions, and its mixed second derivatives must not be positive.
     """
 
     def value(self, z: Array, y: Array, /) -> Array: ...
@@ -43,7 +44,7 @@ def _indicator(condition: Array, model: Array) -> Array:
 
 @dataclass(frozen=True)
 class Squared:
-    """(z − y)², which makes ridge regression."""
+    """The squared error (z − y)², which gives ridge regression."""
 
     def value(self, z: Array, y: Array) -> Array:
         return (z - y) ** 2
@@ -57,7 +58,7 @@ class Squared:
 
 @dataclass(frozen=True)
 class Logistic:
-    """ln(1 + exp(−y·z))."""
+    """The logistic loss ln(1 + exp(−y·z))."""
 
     classifies: ClassVar[bool] = True
 
@@ -78,7 +79,7 @@ class Logistic:
 
 @dataclass(frozen=True)
 class SquaredHinge:
-    """max(0, 1 − y·z)²."""
+    """The squared hinge loss max(0, 1 − y·z)²."""
 
     classifies: ClassVar[bool] = True
 
@@ -94,12 +95,13 @@ class SquaredHinge:
 
 @dataclass(frozen=True)
 class Hinge:
-    """max(0, 1 − y·z).
+    """The hinge loss max(0, 1 − y·z).
 
     Parameters
     ----------
     width
-        Rounds the corner: a shortfall m = 1 − y·z between 0 and `width` costs m² / (2·width).
+        The width over which the corner is smoothed. Where m = 1 − y·z lies between 0 and `width`, the loss is
+        m² / (2·width).
     """
 
     width: float = 0.0
@@ -165,7 +167,7 @@ class Poisson:
 
 @dataclass(frozen=True)
 class Softmax:
-    """ln Σₖ exp(zₖ) − z_y, which makes multinomial logistic regression."""
+    """The softmax loss ln Σₖ exp(zₖ) − z_y, which gives multinomial logistic regression."""
 
     multiclass: ClassVar[bool] = True
 
@@ -173,7 +175,7 @@ class Softmax:
         xp, own = namespace(z), self._own_class(z, y)
         below = z - xp.max(z, axis=0)
         own_below = xp.sum(own * below, axis=0)
-        # The 1 of the largest term is taken out first, so that a tiny loss keeps its digits.
+        # log1p adds the 1 that the largest term contributes, so that a tiny loss keeps its precision.
         return xp.log1p(xp.sum((1 - own) * xp.exp(below), axis=0) + xp.expm1(own_below)) - own_below
 
     def derivative(self, z: Array, y: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The named methods. Each is a choice of pieces, and nothing more."""
+"""The named methods. Each is an `Optimizer` with a particular choice of pieces."""
 
 from optkit._run.optimizer import Optimizer
 from optkit._support.checks import suggest

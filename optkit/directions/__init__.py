@@ -1,4 +1,8 @@
-"""Direction rules: which way?"""
+"""Direction rules, which turn gradients into search directions.
+
+In the formulas, g is the gradient, p is the direction, and M is the preconditioner's matrix, or the identity
+if there is none. A pair (s, y) is a step and the change of the gradient over that step.
+"""
 
 from optkit.directions._bfgs import BFGS
 from optkit.directions._conjugate import (

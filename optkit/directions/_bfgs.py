@@ -1,7 +1,7 @@
-"""BFGS with all its pairs.
+"""BFGS with full memory.
 
-It departs from the textbook, which chooses its first matrix H₀ once, in choosing it again at every step: see
-`Secants`. The very first H₀ follows the units of the variables, where the start shows them.
+The textbook method chooses the initial matrix H₀ once. This one chooses it again at every step, as `Secants`
+describes. At the first step, H₀ is scaled to the units of the variables, if the starting point suggests any.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,8 @@ from optkit._support.arrays import identity, is_array, like, namespace, to_host
 from optkit.directions._secants import Secants, squared_units
 from optkit.protocols import Array, Direction, Position
 
-# Pairs are compressed once there are this many more than variables: more spares factorizations, fewer memory.
+# The pairs are compressed once they outnumber the variables by this many. A larger number saves
+# factorizations, and a smaller one saves memory.
 SPARE_ROWS = 50
 
 
@@ -26,12 +27,15 @@ class _Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class BFGS:
-    """p = −H·g, where H is updated to meet the secant equation H·y = s of each step, and forgets none.
+    """The BFGS direction p = −H·g, where H approximates the inverse Hessian.
+
+    After each step, H is updated to meet that step's secant equation H·y = s. Unlike `LBFGS`, it keeps the
+    updates from all earlier steps.
 
     Parameters
     ----------
     initial
-        The first H, symmetric and positive definite; SciPy's `hess_inv0`.
+        The initial H, which must be symmetric and positive definite. SciPy calls it `hess_inv0`.
     """
 
     initial: Any = field(default=None, hash=False)
@@ -62,13 +66,13 @@ class BFGS:
         return Direction(model.descent(gradient, first), _Memory(model, x, gradient), step)
 
     def inverse_hessian(self, state: _Memory | None, precondition: Callable[[Array], Array], x: Array) -> Any:
-        """H, as a matrix."""
+        """Return H as a dense matrix."""
         model = state.model if state and state.model.seen else Secants.empty(namespace(x).ones_like(x))
         inverse = model.matrix(self._first(precondition, x))
         return (inverse + inverse.T) / 2
 
     def _first(self, precondition: Callable[[Array], Array], x: Array) -> Callable[[Array], Array]:
-        """The product with H₀, but for its size."""
+        """Return the function that multiplies a vector by H₀, up to a scalar factor."""
         if self.initial is None:
             return precondition
         inverse = like(self.initial, x)

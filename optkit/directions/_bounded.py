@@ -1,10 +1,10 @@
 """The L-BFGS step within bounds.
 
 Like L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995), it guesses which variables end on a bound, minimizes the
-quadratic model over the rest, and projects the answer (Morales and Nocedal, 2011). It departs from them in
-its guess: a scaled gradient step makes the first, in place of the generalized Cauchy point, and variables
-that the minimizer pushes out of the box are then added and the model is solved again. All of it is whole-
-vector code, and with no bound in the way the step is exactly that of L-BFGS.
+quadratic model over the rest, and projects the answer (Morales and Nocedal, 2011). It makes the guess
+differently. The first guess comes from a scaled gradient step, not from the generalized Cauchy point.
+Variables that the minimizer pushes out of the box are then held on their bounds too, and the model is solved
+again. All operations act on whole vectors. If no bound is in the way, the step is exactly that of L-BFGS.
 """
 
 import numpy as np
@@ -20,7 +20,10 @@ MOST_SOLVES = 4
 
 
 def bounded_step(model: Pairs | Secants, x: Array, gradient: Array, box: Box, scale: Array | float) -> Array:
-    """A step that descends, unless x is stationary, and ends inside the box. −scale·gradient guesses it."""
+    """Return a step that ends inside the box, and that descends unless x is stationary.
+
+    The first guess at the step is −scale·gradient.
+    """
     xp = namespace(x)
     below, above = box.lower - x, box.upper - x
 
@@ -67,7 +70,7 @@ def _minimizer(pairs: Pairs, gradient: Array, held: Array, step: Array) -> Array
 
 
 def _rescaled_minimizer(model: Secants, gradient: Array, held: Array, step: Array) -> Array:
-    """The same for `Secants`, which has few enough variables to solve for v with H as a matrix."""
+    """`_minimizer` for a `Secants` model, which has so few variables that H can be formed as a matrix."""
     xp = namespace(step)
     if not _any(held):
         return model.descent(gradient)

@@ -15,7 +15,11 @@ TRUNCATION = 0.4
 
 
 class Turn(NamedTuple):
-    """What a β rule is told. `scaled` is M⁻¹·gradient: the gradient itself without a preconditioner."""
+    """The input of a β rule, with the current and the last gradient, and the last direction.
+
+    `scaled` is the preconditioned gradient M⁻¹·gradient, which without a preconditioner is the gradient
+    itself.
+    """
 
     gradient: Array
     scaled: Array
@@ -48,7 +52,9 @@ def _conjugate(beta_rule: Callable[[Turn], float], state: _Memory | None, positi
 
 @dataclass(frozen=True)
 class ConjugateGradient:
-    """Conjugate gradients with your own β. A β that is not finite restarts along the gradient.
+    """Nonlinear conjugate gradients, p ← −M⁻¹g + β·p, with your own formula for β.
+
+    If β is not finite, the method restarts with β = 0.
 
     Parameters
     ----------
@@ -75,7 +81,10 @@ class _NamedRule:
 
 @dataclass(frozen=True)
 class FletcherReeves(_NamedRule):
-    """β = ‖g‖² / ‖g_last‖². Under strong Wolfe steps with c2 < 1/2, every direction descends."""
+    """Conjugate gradients with β = ‖g‖² / ‖g_last‖².
+
+    If the steps meet the strong Wolfe conditions with c2 < 1/2, every direction is a descent direction.
+    """
 
     def beta(self, turn: Turn) -> float:
         return dot(turn.gradient, turn.scaled) / dot(turn.last_gradient, turn.last_scaled)
@@ -83,13 +92,15 @@ class FletcherReeves(_NamedRule):
 
 @dataclass(frozen=True)
 class PolakRibierePlus(_NamedRule):
-    """β = max(0, g·(g − g_last) / ‖g_last‖²), which restarts by itself after a poor step.
+    """Conjugate gradients with β = max(0, g·(g − g_last) / ‖g_last‖²).
+
+    After a step that makes little progress, β is near zero, so the method restarts by itself.
 
     Parameters
     ----------
     cycles
-        Also restart after this many times n steps without one, which speeds up the approach to a singular
-        minimum. By default, never.
+        Force a restart after `cycles` × n steps without one, where n is the number of variables. This speeds
+        up convergence to a minimum whose Hessian is singular. By default no restart is forced.
     """
 
     cycles: int | None = None
@@ -108,7 +119,10 @@ class PolakRibierePlus(_NamedRule):
 
 @dataclass(frozen=True)
 class HestenesStiefel(_NamedRule):
-    """β = g·y / p·y, with y = g − g_last and p the last direction. It is conjugate after any step."""
+    """Conjugate gradients with β = g·y / p·y, where y = g − g_last and p is the last direction.
+
+    The new direction meets the conjugacy condition, that it is orthogonal to y, whatever the step size.
+    """
 
     def beta(self, turn: Turn) -> float:
         change = turn.gradient - turn.last_gradient
@@ -117,7 +131,10 @@ class HestenesStiefel(_NamedRule):
 
 @dataclass(frozen=True)
 class DaiYuan(_NamedRule):
-    """β = ‖g‖² / p·y, with y = g − g_last and p the last direction. It descends after any Wolfe step."""
+    """Conjugate gradients with β = ‖g‖² / p·y, where y = g − g_last and p is the last direction.
+
+    If the steps meet the Wolfe conditions, every direction is a descent direction.
+    """
 
     def beta(self, turn: Turn) -> float:
         return dot(turn.gradient, turn.scaled) / dot(turn.last_direction, turn.gradient - turn.last_gradient)
@@ -125,15 +142,16 @@ class DaiYuan(_NamedRule):
 
 @dataclass(frozen=True)
 class HagerZhang(_NamedRule):
-    """β = (y − theta·p·‖y‖² / p·y)·g / p·y, with y = g − g_last and p the last direction.
+    """Conjugate gradients with β = (y − theta·p·‖y‖² / p·y)·g / p·y.
 
-    Whatever the step, the slope of the new direction is at most −(1 − 1/(4·theta))·‖g‖² (Hager and Zhang,
-    2005). As in their 2013 paper, β is kept above 0.4·p·g_last / ‖p‖², which has no units.
+    Here y = g − g_last, and p is the last direction. Whatever the step size, the slope of the new direction
+    is at most −(1 − 1/(4·theta))·‖g‖² (Hager and Zhang, 2005). As in their 2013 paper, β is kept above
+    0.4·p·g_last / ‖p‖², a limit that does not depend on the scale of the objective.
 
     Parameters
     ----------
     theta
-        Above 1/4. The 2005 paper has 2; 1 is the choice of the later one, and of Dai and Kou (2013).
+        A number above 1/4. The 2005 paper uses 2. The 2013 paper uses 1, as do Dai and Kou (2013).
     """
 
     theta: float = 2.0
@@ -149,6 +167,6 @@ class HagerZhang(_NamedRule):
         beta = (dot(turn.scaled, change) - self.theta * spread * dot(last, turn.gradient)) / curvature
         if beta >= 0:
             return beta
-        # pᵀMp is not at hand, so the floor takes M's scale from the last gradient.
+        # pᵀMp is not available, so the lower limit on β estimates the scale of M from the last gradient.
         metric = dot(turn.last_gradient, turn.last_scaled) / dot(turn.last_scaled, turn.last_scaled)
         return max(beta, TRUNCATION * dot(last, turn.last_gradient) / (metric * dot(last, last)))

@@ -7,7 +7,7 @@ from optkit.protocols import Array, Direction, Position
 
 @dataclass(frozen=True)
 class SteepestDescent:
-    """p = −M⁻¹g."""
+    """The direction of steepest descent, p = −M⁻¹g."""
 
     def direction(self, state: None, position: Position) -> Direction:
         return Direction(-position.precondition(position.gradient))

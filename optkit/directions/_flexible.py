@@ -31,14 +31,15 @@ class _History(NamedTuple):
 class FlexibleLBFGS:
     """L-BFGS that applies the preconditioner to each gradient once, and to nothing else.
 
-    It takes M⁻¹y to be the difference of two preconditioned gradients. With a constant M that is `LBFGS`.
-    Unlike `LBFGS` it also works where M⁻¹g is the answer of an inexact solver, such as `InnerSVRG`.
+    It computes M⁻¹y as the difference of two preconditioned gradients. If M is constant, the result is the
+    same as that of `LBFGS`. Unlike `LBFGS`, it also works when M⁻¹g comes from an inexact solver, such as
+    `InnerSVRG`.
 
     Parameters
     ----------
     memory
-        The number of steps remembered, at three vectors each; SciPy's `maxcor`. By default 30, or 10 with
-        over 10,000 variables.
+        The number of steps remembered, each of which takes three vectors. SciPy calls it `maxcor`. The
+        default is 30, or 10 if there are over 10,000 variables.
     """
 
     memory: int | None = None
@@ -57,7 +58,7 @@ class FlexibleLBFGS:
             if trusted(sy, dot(s, s), dot(y, y), epsilon(x)) and spread > 0:
                 pairs, gamma = (*pairs, _Pair(s, y, scaled_y, sy))[-memory:], sy / spread
         vector = _descent(pairs, gamma, gradient, scaled)
-        if not dot(gradient, vector) < 0:  # The differences need not come from any definite matrix.
+        if not dot(gradient, vector) < 0:  # The pairs may not fit any positive definite matrix.
             pairs, gamma, vector = (), 1.0, -scaled
         return Direction(vector, _History(pairs, gamma, x, gradient, scaled), 1.0 if pairs else None)
 

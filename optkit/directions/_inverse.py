@@ -12,7 +12,7 @@ from optkit.protocols import Array
 
 
 class InverseHessian(LinearOperator):  # type: ignore[misc]
-    """The inverse Hessian that BFGS's updates make of a first matrix, as an operator on NumPy vectors.
+    """The inverse Hessian given by BFGS updates of an initial matrix, as an operator on NumPy vectors.
 
     Parameters
     ----------
@@ -21,8 +21,9 @@ class InverseHessian(LinearOperator):  # type: ignore[misc]
     steps, changes
         The steps s and the changes y of the gradient over them, oldest first.
     first
-        The first matrix: a number, its diagonal, or its product with a vector. A function is not pickled, and
-        None stands for one that was left behind.
+        The initial matrix, given as a multiple of the identity, as its diagonal, or as a function that
+        multiplies a vector by it. A function is not pickled. It is None in the unpickled operator, which then
+        cannot be applied.
     """
 
     __module__ = "optkit.directions"

@@ -12,7 +12,7 @@ _kernel = cached_kernel(nogil=True, error_model="numpy", fastmath={"contract"})
 
 @_kernel
 def sweep(matrix: Any, weights: Any, count: int, x: Any, gradient: Any) -> None:
-    """Minimize over each variable in turn, `count` times over. `gradient` follows x."""
+    """Minimize over each variable in turn, `count` times over. x and `gradient` are updated in place."""
     for _ in range(count):
         for j in range(len(x)):
             pull = matrix[j, j] * x[j] - gradient[j]

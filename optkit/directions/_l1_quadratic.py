@@ -1,4 +1,7 @@
-"""Minimizers of a quadratic plus an l1 penalty, the inner problem of proximal Newton. All is on the host."""
+"""Minimizers of a quadratic plus an l1 penalty, the inner problem of proximal Newton.
+
+All arrays here are NumPy arrays.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,19 +11,21 @@ from scipy.linalg import blas, lapack
 
 from optkit.protocols import Array, HessianBlock, Position
 
-# Sweeps over a matrix between two factorizations: more find the zeros better, and cost as much as they save.
+# The sweeps of coordinate descent between two factorizations. More sweeps identify the zeros better, but cost
+# as much time as they save.
 SWEEPS = 8
 # The most factorizations for one matrix. Only rounding makes more than a few necessary.
 MOST_FACTORS = 30
 # Added to a unit diagonal. Less lets rounding push x along flat directions; more hides faint curvature.
 SHIFT = 1e-13
-# A variable is flat if Newton's step would be the inverse of this, relative to x.
+# A variable counts as having no curvature if its Newton step would exceed 1 / FLAT times the size of x.
 FLAT = 1e-30
 # An iterative solve ends once the violation is this share of the first: less saves passes, more saves sweeps.
 # The first step from a warm start may well be the last, so it goes further.
 FORCING, WARM_FORCING = 0.1, 0.03
-# A gradient step is taken back if it meets this multiple of the curvature that it assumed, which would make
-# momentum diverge. Otherwise the next assumes a share of it: less takes back more steps.
+# A gradient step is rejected if the curvature along it exceeds OVERSTEP times the assumed curvature, because
+# momentum would then diverge. After any other step the assumed curvature is multiplied by EASING. A smaller
+# EASING leads to more rejected steps.
 OVERSTEP, EASING = 1.3, 0.93
 
 
@@ -47,7 +52,7 @@ class Iterate(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """The inner problem, but for its Hessian."""
+    """The data of the inner problem, apart from its Hessian."""
 
     start: Iterate
     weights: Array
@@ -110,7 +115,10 @@ def _factor(unit: Array) -> Array:
 
 
 def _descend_on_face(upper: Array, slopes: Array, x: Array, roots: Array, penalized: Array) -> Array:
-    """The move by Newton steps, in which a variable that reaches zero stays there. Each lowers the value."""
+    """Return the total move of a series of Newton steps, each of which lowers the value.
+
+    A step ends where a penalized variable reaches zero, and that variable stays zero in later steps.
+    """
     from optkit.directions import _l1_kernels as kernels
 
     end = x.copy()
@@ -131,7 +139,7 @@ def solve_roughly(model: Quadratic, block: HessianBlock, position: Position, bud
     """Descent with Nesterov's momentum, which restarts whenever the value rises.
 
     Each step is the block's own `descend`, or else a proximal gradient step scaled by the diagonal. The
-    `budget` is in products.
+    `budget` is measured in Hessian products.
     """
     assert block.product is not None
     assert block.diagonal is not None

@@ -15,12 +15,14 @@ from optkit.directions._secants import Secants, squared_units
 from optkit.linesearch._first_trial import BLIND_SHARE
 from optkit.protocols import Array, Direction, Position
 
-# Until it has met curvature, a bounded step grows by this factor: more reaches far bounds in fewer steps.
+# With bounds, each step is this many times as long as the last until a curvature pair has been stored. A
+# larger factor reaches distant bounds in fewer steps.
 GROWTH = 4.0
 # Up to this many variables, rescaling and the long memory save evaluations for little time in each step.
 FEW = 64
 LONG_MEMORY, SHORT_MEMORY = 30, 10
-# Units that the start suggests are used if they differ by this factor. Milder ones are better learned.
+# The units that the starting point suggests are used only if they differ by more than this factor. Smaller
+# differences are better learned from the steps.
 GLARING = 1e4
 
 
@@ -31,23 +33,26 @@ class _Memory(NamedTuple):
     projection: Array | None = None
     steps: tuple[Array, ...] = ()
     changes: tuple[Array, ...] = ()
-    """With `steps`, the pairs for `hess_inv`, where the model does not hold them as they were."""
+    """The y's for `hess_inv`, as `steps` holds the s's. They are kept if the model stores altered pairs."""
 
 
 @dataclass(frozen=True)
 class LBFGS:
-    """p = −H·g, where H meets the secant equation H·y = s of the latest step (Liu and Nocedal, 1989).
+    """The limited-memory BFGS direction p = −H·g (Liu and Nocedal, 1989).
 
-    With bounds, p minimizes the same quadratic model over the variables that they leave free.
+    H approximates the inverse Hessian. It is built from the last few pairs (s, y), and meets the secant
+    equation H·y = s of the latest. With bounds, p minimizes the same quadratic model over the variables that
+    are not held on a bound.
 
     Parameters
     ----------
     memory
-        The number of pairs (s, y) kept; SciPy's `maxcor`. None keeps 30 with up to 64 variables, and 10
-        with more.
+        The number of pairs (s, y) kept, which SciPy calls `maxcor`. None keeps 30 if there are at most 64
+        variables, and otherwise 10.
     rescale
-        With up to 64 variables, learn the units of each from the steps, and build H on that diagonal in
-        place of a multiple of the identity. It saves evaluations where variables differ in scale.
+        If true, learn the scale of each variable from the steps, and use that diagonal as the initial matrix
+        in place of a multiple of the identity. This saves evaluations when the variables differ in scale. It
+        has no effect with more than 64 variables.
     """
 
     memory: int | None = 10
@@ -75,7 +80,7 @@ class LBFGS:
         return Direction(vector, following, 1.0 if model.seen else None)
 
     def inverse_hessian(self, state: _Memory | None, precondition: Callable[[Array], Array], x: Array) -> Any:
-        """H, as an `InverseHessian`."""
+        """Return H as an `InverseHessian`."""
         model, _, _, _, steps, changes = state or _Memory(Secants.empty(namespace(x).ones_like(x)), x, x)
         first: Any = model.gamma
         if isinstance(model, Secants):
@@ -117,7 +122,7 @@ class LBFGS:
 
 
 def _oldest_first(pairs: Pairs) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    """The s's and the y's of a ring, as views of its rows."""
+    """The s's and the y's in the ring buffer, oldest first, as views of its rows."""
     memory = pairs.rows.shape[0] // 2
     slots = [number % memory for number in range(max(pairs.seen - memory, 0), pairs.seen)]
     return tuple(pairs.rows[2 * k, :] for k in slots), tuple(pairs.rows[2 * k + 1, :] for k in slots)

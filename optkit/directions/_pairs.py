@@ -18,7 +18,7 @@ from optkit.protocols import Array
 
 
 class Pairs(NamedTuple):
-    """The last few curvature pairs, in a ring.
+    """The last few curvature pairs, in a ring buffer.
 
     A new pair is written into the arrays, and only `seen` and `gamma` are new in the answer. Adding the same
     pair to the same ring again therefore changes nothing, so an interrupted step can be taken again.
@@ -47,15 +47,16 @@ class Pairs(NamedTuple):
     def added(
         self, s: Array, y: Array, scaled_y: Array, gradient: Array, before: Array | None = None
     ) -> tuple["Pairs", Array]:
-        """With one more pair, unless its curvature is negative or lost in rounding; and `project(gradient)`.
+        """Return the model with the pair (s, y) added, and `project(gradient)`.
 
-        If y is the change to `gradient` from one whose projection was `before`, a read of the rows is saved.
+        The pair is skipped if its curvature is negative or lost in rounding. `before` may give the projection
+        of the previous gradient, `gradient` − y, which saves one read of the rows.
         """
         rows, inverse, yy, diagonal, precision, seen, _ = self
         if type(rows) is np.ndarray:
             sy, ss, spread, known = dot(s, y), dot(s, s), dot(y, scaled_y), None
             length = spread if scaled_y is y else dot(y, y)
-        else:  # Two matrix products give all the numbers below, for one wait.
+        else:  # Two matrix products give all the numbers below, with one wait for the device.
             new = namespace(s).stack([s, scaled_y, gradient, y])
             own, known = fetched(new @ new.T, new[2:, :] @ rows.T)
             (ss, _, _, sy), spread, length = own[0].tolist(), float(own[1, 3]), float(own[3, 3])
@@ -100,7 +101,7 @@ class Pairs(NamedTuple):
         return weights
 
     def middle(self) -> Array:
-        """N itself."""
+        """The matrix N of `weights`."""
         inverse, middle = self.inverse, np.zeros((2 * len(self.sy),) * 2)
         middle[::2, ::2] = -inverse.T @ (self.yy + np.diag(self.sy / self.gamma)) @ inverse
         middle[::2, 1::2], middle[1::2, ::2] = inverse.T, inverse

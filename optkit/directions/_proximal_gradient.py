@@ -9,7 +9,7 @@ from optkit.protocols import Array, Direction, HasProx, HasTerms, Position
 
 @dataclass(frozen=True)
 class ProximalGradient:
-    """p = prox(x − t·g, t) − x, for any penalty that has a proximal step.
+    """The proximal gradient direction p = prox(x − t·g, t) − x, for any penalty with a proximal step.
 
     t is the step size of Barzilai and Borwein, the inverse of the curvature along the last step.
     """

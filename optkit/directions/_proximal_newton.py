@@ -36,22 +36,25 @@ from optkit.protocols import (
 
 # The fall that the quadratic predicts is multiplied by this to bound the gap, since f is not quadratic.
 SAFETY = 2.5
-# A relative gap of ε needs violations below this multiple of √ε times the weights. Less takes more steps.
+# To claim a relative gap of ε, the violations of the optimality conditions must be below this multiple of √ε
+# times the l1 weights. A smaller value takes more steps.
 LENIENCE = 20.0
 # The relative error of a float64 parameter, with a margin for that of the sums.
 ROUNDING = 1e-15
 # A matrix is kept while each step leaves at most this share of the gap: less forms more matrices.
 REUSE, REUSE_SAMPLED = 0.01, 0.25
-# A matrix is sampled if it costs more Hessian products than this, and this share of the terms will do.
+# The Hessian is formed from a sample if the whole one costs more than WORTH_SAMPLING Hessian products, and
+# the sample needs at most the share LARGEST_SAMPLE of the terms.
 WORTH_SAMPLING, LARGEST_SAMPLE = 2.0, 0.25
-# What an iterative solve usually costs, in Hessian products, with and without coordinate descent. A cheaper
-# matrix is formed at once. No such solve may cost more than the most, after which the model is renewed.
+# What an iterative solve usually costs, in Hessian products, with and without coordinate descent. If the
+# matrix costs less than that, it is formed at once. An iterative solve stops after MOST_PRODUCTS, and the
+# next step builds a new model.
 USUAL_DESCENT, USUAL_PRODUCTS, MOST_PRODUCTS = 5.0, 30.0, 300.0
 # The most variables for which a matrix is made from one Hessian product each.
 LARGEST_MATRIX = 2000
 # Damping grows when a search cuts a step to less than this. Damping sooner keeps weights from reaching zero.
 ABSURD_STEP = 1e-3
-# Damping falls by this factor after a whole step. Above the limit, the quadratic is no guide to the gap.
+# Damping falls by this factor after a whole step. Above the limit, the model is not used to estimate the gap.
 DAMPING_FALL, DAMPING_LIMIT = 30.0, 1e-6
 
 
@@ -69,16 +72,19 @@ class Memory(NamedTuple):
 
 @dataclass(frozen=True)
 class ProximalNewton:
-    """The step to the minimizer of a quadratic model of a convex f plus the l1 penalty, on a working set.
+    """The proximal Newton direction, for a convex function f plus the l1 penalty.
 
-    The working set holds the variables that are not zero, and those that violate the optimality conditions
-    most. The minimizer has exact zeros. The fall that the model predicts, and the largest violation
-    relative to the penalty's weight, give the gap on which a run stops.
+    The direction leads to the minimizer of a quadratic model of f plus the penalty, which has exact zeros.
+    Only the variables in a working set may change. That set holds the nonzero variables, and the zero ones
+    that most violate the optimality conditions.
+
+    The rule also estimates the gap on which the run stops. It uses the decrease that the model predicts, and
+    the largest violation relative to the penalty's weight.
 
     Parameters
     ----------
     working_set
-        The least number of zero variables that a step may set free.
+        The minimum number of zero variables that are included in the working set.
     sample
         Where a sum has far more terms than the working set has variables, the Hessian is formed from a
         sample of this many terms for each variable. The sample doubles whenever progress is slow. With None,
@@ -118,7 +124,8 @@ class ProximalNewton:
 
         vector = np.zeros_like(x)
         vector[variables] = solution.x - x[variables]
-        # Only a whole step leaves exact zeros, so no other point is called a solution while it lacks some.
+        # Only a step of size 1 gives exact zeros. After any other step, x does not count as converged while
+        # the model's minimizer has zeros that x lacks.
         untidy = position.last_step != 1 and bool(np.any((solution.x == 0) & (x[variables] != 0)))
         trusted = solution.finished and damping <= DAMPING_LIMIT and not untidy
         gap = _gap(solution, position.value, errors, weights, variables) if trusted else math.inf
@@ -126,18 +133,21 @@ class ProximalNewton:
         return Direction(like(vector, position.x), memory, 1.0, {"gap": gap, "working_set": len(variables)})
 
     def _choose(self, x: Array, gradient: Array, weights: Array, squared: bool) -> Array:
-        """The working set, in rising order. `squared` says that its cost may be that of a matrix."""
+        """Return the indices of the working set, in increasing order.
+
+        `squared` says that a matrix may be formed, whose cost grows with the square of the set's size.
+        """
         pressure = np.where((x != 0) | (weights == 0), math.inf, abs(gradient) / weights)
         held = int(np.count_nonzero(pressure == math.inf))
         more = held if squared else 2 * (int(np.count_nonzero(pressure > 1)) - held)
         count = held + max(more, int(self.working_set))
-        if count >= len(x) / 2:  # The rest cost less than picking these out, now and at later steps.
+        if count >= len(x) / 2:  # Using all variables is then cheaper than selecting some.
             return np.arange(len(x))
         return np.sort(np.argpartition(-pressure, count)[:count])
 
 
 def foreseen(state: Memory, weights: Array) -> tuple[Array, Memory]:
-    """The minimizer under other weights that the last matrix predicts, and the state to start there with."""
+    """Predict the minimizer for other l1 weights from the last Hessian. Also return a state to start from."""
     model = Quadratic(state.start, weights[state.variables], state.damping)
     with np.errstate(all="ignore"):
         solution, x = solve_exactly(model, state.matrix), np.zeros_like(weights)
@@ -175,7 +185,7 @@ def _weights(position: Position) -> Array:
 
 
 def _block(problem: Problem, x: Array, variables: Array) -> HessianBlock:
-    """The objective's own block, or else one made of Hessian products, which count themselves."""
+    """The objective's own Hessian block, or else one built from Hessian products, which count their work."""
     if problem.offers(HasHessianBlock):
         block: HessianBlock = problem.source.hessian_block(x, variables)
         return block
@@ -211,7 +221,8 @@ def _damping(state: Memory | None, last_step: float) -> float:
 def _minimize(model: Quadratic, position: Position, variables: Array, rows: float) -> tuple[Solution, bool]:
     """The model's minimizer, and whether its matrix came from a sample of so many `rows`.
 
-    Where the matrix is dear, iterations run until they have cost as much, and only then is it formed.
+    If the matrix is expensive, an iterative solver runs first. The matrix is formed only if that solver has
+    not finished by the time that it has cost as much.
     """
     problem = position.problem
     block, sampled = _block(problem, position.x, variables), False
@@ -238,7 +249,7 @@ def _gap(solution: Solution, value: float, errors: Array, weights: Array, variab
     """
     inside = float(errors[variables] @ errors[variables])
     predicted = SAFETY * solution.fall * float(errors @ errors) / inside if inside else math.inf
-    # What the gradient changes by when x and the terms of f are rounded is no violation.
+    # Subtract the error that rounding x and the terms of f causes in the gradient.
     roots, errors = np.sqrt(solution.diagonal), errors.copy()
     errors[variables] -= ROUNDING * roots * (float(roots @ abs(solution.x)) + math.sqrt(abs(value)))
     ratio = float(np.max(errors / weights, where=weights > 0, initial=0.0))

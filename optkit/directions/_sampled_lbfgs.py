@@ -24,7 +24,10 @@ class _State(NamedTuple):
 
 @dataclass(frozen=True)
 class SampledLBFGS:
-    """L-BFGS whose pairs are s, a difference of averaged iterates, and y, a sampled Hessian times s.
+    """Stochastic L-BFGS, which takes its curvature pairs from products with a sampled Hessian.
+
+    In each pair, s is the difference of two averages of iterates, and y is the Hessian of a minibatch times
+    s.
 
     Parameters
     ----------
@@ -33,9 +36,10 @@ class SampledLBFGS:
     update_interval
         The number of steps between pairs.
     hessian_batch_size
-        The rows in each Hessian's sample; √n by default.
+        The number of rows in that minibatch. The default is √n, for a sum of n terms.
     hessian
-        "analytic" uses the objective's Hessian product where it has one; "differences" never does.
+        "analytic" uses the objective's own Hessian product if it has one. "differences" always uses finite
+        differences of gradients.
     """
 
     memory: int = 10

@@ -20,7 +20,8 @@ from optkit._support.arrays import dot, epsilon, identity, like, namespace, to_h
 from optkit.directions._pairs import trusted
 from optkit.protocols import Array
 
-# Sizes whose logarithms scatter less than this say little about units: more trusts the start less.
+# If the logarithms of the variables' sizes vary by less than this, they say little about units. A larger
+# value trusts the starting point less.
 SAME_SIZE = 1.0
 
 
@@ -42,7 +43,10 @@ class Secants(NamedTuple):
     def added(
         self, s: Array, y: Array, precondition: Callable[[Array], Array] = identity, memory: int | None = None
     ) -> "Secants":
-        """With one more pair, unless its curvature is negative or lost in rounding; and at most `memory`."""
+        """Return the model with the pair (s, y) added, keeping at most `memory` pairs.
+
+        The pair is skipped if its curvature is negative or lost in rounding.
+        """
         t, rows, diagonal, precision, _, seen = self
         pulled, squares = s / diagonal, y * y
         sy, length, spread = dot(s, y), dot(s, pulled), dot(squares, diagonal)
@@ -52,8 +56,9 @@ class Secants(NamedTuple):
             # The diagonal of BFGS's update of D⁻¹, once D has been scaled to this pair.
             diagonal = sy / ((1 + 4 * precision - s * pulled / length) * (spread / diagonal) + squares)
             gamma = sy / (dot(squares, diagonal) or math.nan)
-            # That size suits the stiffest part of the step. Until a pair is dropped, H₀ acts only on what no
-            # step has explored, which is softer. So it takes the geometric mean with s·D⁻¹s / s·y.
+            # This gamma suits the part of the step with the highest curvature. Until a pair is dropped, H₀
+            # acts only on directions that no step has explored, which have less. So gamma is replaced by its
+            # geometric mean with s·D⁻¹s / s·y.
             if t.shape[0] != memory:
                 gamma = math.sqrt(gamma) * math.sqrt(dot(s, s / diagonal) / sy)
         else:
@@ -91,8 +96,9 @@ class Secants(NamedTuple):
 def squared_units(x: Array, gradient: Array) -> Array:
     """The squares of the variables' apparent units.
 
-    A variable in small units is large and has a small partial derivative. So sizes are believed to the
-    power, between 0 and 1, by which the partial derivatives fall as they rise.
+    A variable in small units is large and has a small partial derivative. So each unit is taken to be a power
+    of the variable's size. The exponent, between 0 and 1, is the rate at which the partial derivatives fall
+    as the sizes rise, fitted on a logarithmic scale.
     """
     sizes, slopes = (np.log(np.abs(to_host(vector)), dtype=float) for vector in (x, gradient))
     known = np.isfinite(sizes + slopes)

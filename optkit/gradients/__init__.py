@@ -1,4 +1,4 @@
-"""Gradient estimators: on which function is each step taken?"""
+"""Gradient estimators, which choose the function on which each step is taken."""
 
 from optkit._objectives.tilted import Corrected
 from optkit.gradients._basic import FullGradient, Minibatch

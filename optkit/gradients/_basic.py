@@ -21,14 +21,16 @@ class FullGradient:
 
 @dataclass(frozen=True)
 class Minibatch(Sampled):
-    """Every step is taken on a fresh sample. The whole objective is evaluated once an epoch, to report it.
+    """Every step is taken on a new minibatch.
+
+    The whole objective is evaluated once in each epoch, to report progress and to test for convergence.
 
     Parameters
     ----------
     batch_size
-        The rows in a sample; √n by default.
+        The number of rows in a minibatch. The default is √n, for a sum of n terms.
     inner_steps
-        The steps in an epoch; by default, enough to draw n rows.
+        The number of steps in an epoch. The default is enough steps to draw n rows.
     """
 
     def estimate(self, state: int | None, problem: Problem, move: Move, rng: Generator) -> Estimate:

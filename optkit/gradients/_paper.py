@@ -17,7 +17,7 @@ PAPER_INNER_STEPS = 50
 class _Epoch(NamedTuple):
     snapshot: Point
     steps: int
-    """Steps taken, the one now handed out included."""
+    """The number of steps in this epoch, including the one that is about to be taken."""
     chosen: int
     """The index of the iterate that becomes the next snapshot."""
     successor: Array
@@ -35,7 +35,7 @@ class _Epochs(Sampled):
     def _advance(
         self, epoch: _Epoch | None, problem: Problem, x: Array, rng: Generator, first_choice: int
     ) -> tuple[_Epoch, Array]:
-        """Count one step. Return the epoch that the next belongs to, and where it starts."""
+        """Count one step. Return the epoch that the next step belongs to, and the point where it starts."""
         n = problem.n_terms
         length = int(self.inner_steps or max(PAPER_INNER_STEPS, n // batch_rows(n, self.batch_size)))
         if epoch is not None:
@@ -49,16 +49,20 @@ class _Epochs(Sampled):
 
 @dataclass(frozen=True)
 class PlainSVRG(_Epochs):
-    """g = ∇f_S(x) − ∇f_S(x₀) + ∇f(x₀) on a fresh S at every step: the paper's Algorithms 1 and 2.
+    """The SVRG estimator of the CGVR paper's Algorithms 1 and 2.
+
+    Every step draws a new minibatch S and uses the gradient g = ∇f_S(x) − ∇f_S(x₀) + ∇f(x₀). The snapshot x₀
+    is the point at which the full gradient was last computed.
 
     Parameters
     ----------
     batch_size
-        The rows in S; √n by default. Johnson and Zhang's SVRG has 1.
+        The number of rows in S. The default is √n, for a sum of n terms. Johnson and Zhang's SVRG uses 1.
     inner_steps
-        The steps between snapshots x₀; by default enough to draw n rows, and at least 50.
+        The number of steps between snapshots. The default is enough to draw n rows, and at least 50.
     snapshot
-        The next x₀ is the "last" iterate of the epoch (option I) or a "random" one (option II).
+        Whether the next snapshot is the "last" iterate of the epoch (the paper's option I) or a "random" one
+        (option II).
     """
 
     def estimate(self, state: _Epoch | None, problem: Problem, move: Move, rng: Generator) -> Estimate:
@@ -71,10 +75,11 @@ class PlainSVRG(_Epochs):
 
 @dataclass(frozen=True)
 class LaggedSVRG(_Epochs):
-    """The estimator of the paper's Algorithm 3.
+    """The estimator of the CGVR paper's Algorithm 3.
 
-    Each step is searched on a fresh *uncorrected* minibatch, along a direction made from the SVRG estimate
-    of the minibatch before. Such steps stay noise-sized near the optimum, so the method does not converge.
+    Each line search runs on a new *uncorrected* minibatch, along a direction that comes from the SVRG
+    gradient of the previous minibatch. Near the optimum the steps stay as large as the sampling noise, so the
+    method does not converge.
 
     Parameters
     ----------

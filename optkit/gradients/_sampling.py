@@ -13,13 +13,13 @@ def batch_rows(n_terms: int, batch_size: int | None) -> int:
 
 
 def draw_batch(problem: Problem, batch_size: int | None, rng: np.random.Generator) -> Problem:
-    """A uniform sample without replacement."""
+    """Draw a minibatch uniformly, without replacement."""
     n = problem.n_terms
     return problem.subset(np.sort(rng.choice(n, batch_rows(n, batch_size), replace=False, shuffle=False)))
 
 
 def draw_spread(problem: Problem, size: int, rng: np.random.Generator) -> Problem:
-    """One row from each of `size` equal stretches of the data.
+    """Divide the rows into `size` consecutive ranges of equal length, and draw one row from each.
 
     Every row is equally likely, sorted data is covered evenly, the indices ascend, and no memory of
     size n is needed.

@@ -13,7 +13,7 @@ from optkit.protocols import Array, Estimate, GradientEstimator, Move, Point, Pr
 FIRST_WIDTH = 1.0
 # How much the width shrinks per stage: more makes fewer stages, each starting further from its optimum.
 SHRINK = 5.0
-# Below this width the rounding is lost in the rounding errors of the margins.
+# Below this width, the smoothing is smaller than the rounding errors of the margins.
 LEAST_WIDTH = 1e-13
 # The true objective is evaluated at least this often, so that limits on iterations apply.
 REPORT_INTERVAL = 25
@@ -22,7 +22,7 @@ REPORT_INTERVAL = 25
 class _Rounding(NamedTuple):
     width: float
     problem: Problem
-    """The objective, rounded over `width`."""
+    """The objective, smoothed over `width`."""
     inner: Estimate
     coarser: float
     """The last stage's final value."""
@@ -33,17 +33,18 @@ class _Rounding(NamedTuple):
 
 @dataclass(frozen=True)
 class Smoothing:
-    """Runs `estimator` on the objective with its kinks rounded off, over a width that shrinks in stages.
+    """Minimizes an objective with kinks, such as the hinge, through a sequence of smoothed versions of it.
 
-    The least value of the rounded objective is convex in the width, so the line through two stages' values
-    bounds the true optimum from below. The run stops when that bound is close. An objective with no kinks
-    passes through unchanged.
+    Each stage smooths the kinks over a smaller width than the stage before. The optimal value of the smoothed
+    objective is a convex function of the width. Extending the line through the optima of two stages to width
+    0 therefore gives a lower bound on the true optimum. The run stops when the objective is close to that
+    bound. If the objective has no kinks, `estimator` runs on it directly.
 
     Parameters
     ----------
     estimator
-        The estimator of the first stage. Later stages turn on the few rows at the kink, which a sample
-        would miss, and use the full gradient.
+        The estimator of the first stage. Later stages use the full gradient, because they depend on the few
+        rows near the kink, which a minibatch would miss.
     """
 
     estimator: GradientEstimator
@@ -62,7 +63,8 @@ class Smoothing:
         stage, began = state, state.inner.checkpoint
         gap = move.metric.gap if move.metric and began is stage.inner.point else None
         stuck = move.failed and stage.inner.objective is stage.problem
-        # The bound is off by about two stages' gaps, which must be well within what the run asks for.
+        # The error of the bound is about the sum of two stages' gaps, so each stage must be solved to well
+        # within the run's tolerance.
         wanted = problem.run_traits.gap_enough / (2 * SHRINK)
         solved = began is not None and gap is not None and gap <= wanted * abs(began.value)
         if (solved or stuck) and stage.width > LEAST_WIDTH:

@@ -12,14 +12,16 @@ from optkit.gradients._sampled import Sampled
 from optkit.gradients._sampling import draw_spread
 from optkit.protocols import Array, Estimate, Move, Objective, Point, Problem
 
-# An epoch should leave this share of the gap. It leaves about (variables / rows in the batch), so that sets
-# the batch, which doubles after an epoch that does worse. Less makes fewer epochs, and dearer ones.
+# The fraction of the gap that should remain after an epoch. About (variables / rows in the minibatch)
+# remains, so this sets the minibatch size, which doubles after an epoch that does worse. A smaller value
+# gives fewer epochs, each of which costs more.
 LEFT = 0.01
-# The opening needs only to get near, and has this many rows for each variable.
+# The first epoch only has to get near the optimum, so its minibatch has just this many rows per variable.
 OPENING_ROWS_PER_VARIABLE = 20
 # A batch has at least this share of the rows, since the snapshot costs a whole pass anyway.
 LEAST_SHARE = 1 / 64
-# Below this many rows a batch costs less than the interpreter does, so it is raised to it, up to n/8.
+# On fewer rows than this, Python's overhead dominates, so a minibatch is raised to this size, but not above
+# n/8.
 WORTHWHILE_ROWS = 4096
 # Beyond this share of the rows, an epoch costs more than steps on the whole objective.
 LARGEST_SHARE = 1 / 4
@@ -31,7 +33,7 @@ class _Epoch(NamedTuple):
     local: Objective
     size: int
     origin: Point
-    """The local function where the epoch began: the snapshot, unless this is the opening."""
+    """The local objective at the start of the epoch. Except in the first epoch, this is the snapshot."""
     value: float
     """The local function's value where the current step began."""
     steps: int = 0
@@ -41,19 +43,22 @@ class _Epoch(NamedTuple):
 
 @dataclass(frozen=True)
 class SVRG(Sampled):
-    """Each epoch minimizes f_S(x) + (u − ∇f_S(x₀))·x, whose gradient is the SVRG estimate.
+    """SVRG with one minibatch for each epoch, and a safeguard against divergence.
 
-    Here u is the full gradient at the snapshot x₀, and S is drawn anew for each epoch. The next snapshot
-    checks the epoch: if the objective rose, the epoch is undone and the batch grows fourfold; if it fell
-    slowly, the batch doubles. Once a batch would be a large share of the rows, steps are taken on the
-    whole objective. The opening epoch runs on a bare sample, before any full pass.
+    Each epoch draws a minibatch S and minimizes f_S(x) + (u − ∇f_S(x₀))·x, where u is the full gradient at
+    the snapshot x₀. The gradient of this function is the SVRG estimate.
+
+    The whole objective is evaluated at the end of the epoch. If it has not fallen, the epoch is undone and
+    the minibatch size is multiplied by four. If it has fallen only slowly, the size is doubled. Once a
+    minibatch would hold a large share of the rows, steps are taken on the whole objective. The first epoch
+    runs on an uncorrected minibatch, before any full pass over the data.
 
     Parameters
     ----------
     batch_size
-        The rows in the first S; by default at least n/64, and 100 per variable.
+        The number of rows in the first S. The default is at least n/64, and at least 100 for each variable.
     inner_steps
-        The most steps in an epoch. It ends sooner once its steps gain little.
+        The maximum number of steps in an epoch. An epoch ends sooner if its steps gain little.
     """
 
     def estimate(self, state: _Epoch | None, problem: Problem, move: Move, rng: Generator) -> Estimate:
@@ -91,7 +96,7 @@ def _opening_size(problem: Problem, variables: int) -> float:
 
 
 def _sample_limit(problem: Problem) -> float:
-    """A piece that wraps this one may pass a problem of its own, which need have no traits."""
+    """The objective's `sample_limit`. A piece that wraps this one may pass a problem that has no traits."""
     return problem.run_traits.sample_limit if hasattr(problem, "run_traits") else math.inf
 
 
@@ -100,20 +105,23 @@ def _largest_batch(problem: Problem) -> float:
 
 
 def _next_gain(epoch: _Epoch, point: Point, move: Move) -> float:
-    """What another step would gain: Newton's estimate if the metric is a Hessian, else the last gain."""
+    """Predict the next step's decrease: by Newton's model if the metric is a Hessian, else as the last."""
     if move.metric is None or move.metric.step is None:
         return epoch.value - point.value
     return dot(point.gradient, move.metric.solve(point.gradient)) / 2
 
 
 def _close_opening(epoch: _Epoch, problem: Problem, x: Array, size: int, rng: Generator) -> Estimate:
-    """Keep the opening's point only if other rows agree: it may be overfitted, or x0 a warm start."""
+    """End the first epoch, and keep its result only if that is also better on a second minibatch.
+
+    The result may be overfitted to the first minibatch, or x0 may have been a good warm start.
+    """
     referee = draw_spread(problem, epoch.size, rng)
     start = epoch.origin.x
     if referee.evaluate(x).value < referee.evaluate(start).value:
         snapshot = problem.evaluate(x)
         if math.isfinite(snapshot.value):
-            # x owes nothing to the referee, so it can serve again, which saves fetching a batch.
+            # x does not depend on the second minibatch, so the next epoch can reuse it and save a fetch.
             return _start_epoch(problem, snapshot, size, rng, batch=referee if size == epoch.size else None)
     return _start_epoch(problem, problem.evaluate(start), 2 * size, rng)
 

@@ -1,4 +1,7 @@
-"""Line searches: how far?"""
+"""Line searches, which choose the step size along a direction.
+
+Here φ(α) is the objective at step size α along the direction, and φ'(α) is its slope.
+"""
 
 from optkit.linesearch._approximate_wolfe import ApproximateWolfe
 from optkit.linesearch._backtracking import Backtracking

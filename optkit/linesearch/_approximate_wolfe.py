@@ -14,22 +14,23 @@ from optkit.protocols import Ray, SearchResult, SearchStatus
 
 @dataclass(frozen=True)
 class ApproximateWolfe:
-    """Finds a step α with φ'(α) ≥ c2·φ'(0) that decreases enough, judged by its value or by its slope.
+    """Finds a step size α that meets the Wolfe conditions, or Hager and Zhang's approximate form of them.
 
-    By value, φ(α) ≤ φ(0) + c1·α·φ'(0). By slope, φ'(α) ≤ (2·c1 − 1)·φ'(0), which is the same test on a
-    parabola, and φ(α) ≤ φ(0) + epsilon·|φ(0)|. Slopes stay accurate near a minimum, where differences of
-    values are lost to rounding.
+    The step must satisfy φ'(α) ≥ c2·φ'(0), and must pass one of two tests of sufficient decrease. The first
+    test uses the value: φ(α) ≤ φ(0) + c1·α·φ'(0). The second uses the slope: φ'(α) ≤ (2·c1 − 1)·φ'(0),
+    together with φ(α) ≤ φ(0) + epsilon·|φ(0)|. On a parabola the two tests agree. The second is useful near a
+    minimum, where slopes stay accurate but differences of values are lost to rounding.
 
     Parameters
     ----------
     c1
-        The share of the predicted decrease that a step must achieve; below 1/2.
+        The share of the predicted decrease that a step must achieve. It must be below 1/2.
     c2
-        How much of the first slope may remain.
+        The fraction of the initial downward slope that may remain at the accepted step.
     epsilon
         The relative error of values.
     max_trials
-        The most evaluations in one search; SciPy's `maxls`.
+        The maximum number of evaluations in one search. SciPy calls it `maxls`.
     """
 
     c1: float = 0.1

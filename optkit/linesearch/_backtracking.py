@@ -7,23 +7,23 @@ from optkit._support.checks import check_count
 from optkit.linesearch._trials import Trial, cubic_minimizer, refuse, try_step
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
-# Each trial keeps between these shares of the last: a wider range trusts the interpolant more.
+# Each trial step is between these fractions of the one before. A wider range trusts the interpolant more.
 LEAST_KEPT, MOST_KEPT = 0.1, 0.5
 
 
 @dataclass(frozen=True)
 class Backtracking:
-    """Shortens the first trial until φ(α) ≤ φ(0) + c1·α·φ'(0).
+    """Shortens the step size α until it meets Armijo's condition, φ(α) ≤ φ(0) + c1·α·φ'(0).
 
-    It does not keep steps from being too short, so it suits directions that know their own length, such as
-    quasi-Newton ones, better than conjugate gradients.
+    Nothing prevents a step from being too short. The search therefore suits directions that come with a
+    natural step size, such as quasi-Newton directions, better than it suits conjugate gradients.
 
     Parameters
     ----------
     c1
         The share of the predicted decrease that a step must achieve.
     max_trials
-        The most evaluations in one search; SciPy's `maxls`.
+        The maximum number of evaluations in one search. SciPy calls it `maxls`.
     """
 
     c1: float = 1e-4
@@ -46,7 +46,7 @@ class Backtracking:
             excess = trial.value - (ray.value + self.c1 * step * ray.slope)
             if excess <= 0 and trial.value < ray.value:
                 return SearchResult(step)
-            # A slope that has not risen is no evidence: any short step along a wrong gradient has one.
+            # The slope must have risen. Otherwise any short step along a wrong gradient would pass.
             if excess <= ray.noise and ray.slope < trial.slope <= (2 * self.c1 - 1) * ray.slope:
                 return SearchResult(step, SearchStatus.WITHIN_NOISE)
             if trial.value == math.inf:

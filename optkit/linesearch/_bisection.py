@@ -9,14 +9,17 @@ from optkit.protocols import Ray, SearchResult, SearchStatus
 
 @dataclass(frozen=True)
 class BisectionWolfe:
-    """Looks for a strong Wolfe step by doubling from 1, then bisecting. `StrongWolfe` needs fewer trials.
+    """The CGVR paper's search for a step size that meets the strong Wolfe conditions.
+
+    It starts at 1, doubles the step size until it has bracketed a minimum, and then bisects. `StrongWolfe`
+    needs fewer trials.
 
     Parameters
     ----------
     c1, c2
         The constants of the Wolfe conditions.
     max_trials
-        The most evaluations in one search. When they run out, the best step so far is returned.
+        The maximum number of evaluations in one search. When they run out, the best step so far is returned.
     """
 
     c1: float = 1e-4

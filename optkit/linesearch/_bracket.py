@@ -1,8 +1,8 @@
-"""Closing in on a minimum along a ray, after Nocedal and Wright's Algorithms 3.5 and 3.6.
+"""Bracketing a minimum along a ray and narrowing the bracket (Nocedal and Wright, Algorithms 3.5 and 3.6).
 
-It departs from them in three ways: a trial that is not finite counts as too long; steps grow and shrink
-ever faster, so a first trial may be wrong by many orders of magnitude; and where values differ by less
-than the ray's noise, slopes alone steer.
+It departs from them in three ways: a trial that is not finite counts as too long; steps grow and shrink ever
+faster, so a first trial may be wrong by many orders of magnitude; and where values differ by less than the
+ray's noise, only the slopes decide the next trial.
 """
 
 import math
@@ -13,26 +13,29 @@ from optkit.protocols import Ray, SearchResult, SearchStatus
 
 # The most that the first extrapolation multiplies the step by: more is quicker but leaps over valleys.
 FIRST_GROWTH = 10.0
-# A trial keeps this share of the bracket from its ends: less trusts the interpolant more.
+# A trial stays this fraction of the bracket's width away from its ends. Less trusts the interpolant more.
 MARGIN = 1e-3
 # A bracket that two trials have not cut to this share is bisected (Moré and Thuente, 1994).
 LEAST_SHRINK = 0.66
-# A function that still falls at this multiple of the first trial has no lower bound in sight.
+# A function that still falls at this multiple of the first trial step is reported as unbounded.
 FARTHEST = 1e60
-# Trials in a bracket whose values cannot be told apart. If slopes need more, they are noise too.
+# The most trials in a bracket whose end values cannot be told apart. If the slopes have not found a step by
+# then, they are taken to be noise too.
 MOST_BLIND = 10
-# A rise this many times what the slopes explain, yet within this multiple of the noise, is more noise. Looser
-# limits end a hopeless search sooner, and may mistake a real bump for noise.
+# A rise in value is taken for noise if it is over JUMP times the change that the slopes predict, and under
+# LARGEST_JUMP times the known noise. Looser limits end a hopeless search sooner, and may mistake a real bump
+# for noise.
 JUMP, LARGEST_JUMP = 100.0, 1e8
 
 
 def close_in(
     ray: Ray, accept: Callable[[Ray, Trial], SearchStatus | None], c1: float, max_trials: int
 ) -> SearchResult:
-    """Bracket a minimum among the steps that decrease by the share `c1`, until `accept` takes a trial."""
+    """Bracket a minimum and narrow the bracket until `accept` takes a trial. `c1` is Armijo's constant."""
     if refusal := refuse(ray):
         return refusal
-    # `low` is the best trial that decreases enough; its slope points at `high`, once there is one.
+    # `low` is the best trial with sufficient decrease. From there the function falls towards `high`, the
+    # other end of the bracket, once that is known.
     low = lowest = Trial(0.0, ray.value, ray.slope)
     high: Trial | None = None
     step, growth = min(ray.first_step, ray.max_step), FIRST_GROWTH
@@ -46,7 +49,7 @@ def close_in(
         if status := accept(ray, trial):
             if trial.value <= low.value + ray.noise:
                 return SearchResult(step, status)
-            # It lies in a higher dip than `low` does, so it serves only if nothing lower is found.
+            # The trial is acceptable but higher than `low`, so it is used only if nothing lower is found.
             if trial.value < reserve[0]:
                 reserve = (trial.value, SearchResult(step, status))
 
@@ -80,7 +83,7 @@ def close_in(
 
 
 def _is_jump(low: Trial, high: Trial, noise: float) -> bool:
-    """Whether `high` is higher only by a rounding error, both slopes falling towards it."""
+    """Whether `high` is above `low` only by a rounding error, since both slopes say it should be below."""
     fall = (low.step - high.step) * (low.slope + high.slope)
     return low.slope * high.slope > 0 and JUMP * fall < high.value - low.value < LARGEST_JUMP * noise
 

@@ -6,10 +6,12 @@ from typing import NamedTuple
 from optkit._support.arrays import norm
 from optkit.protocols import Approach, FirstTrial
 
-# After this many predictions in a row were taken as they stood, the next is doubled. A search that only
-# shortens its step could not otherwise recover from one small decrease. Fewer wastes trials on the others.
+# After the search has accepted this many first trials in a row, the next one is doubled. A search that only
+# shortens its step could not otherwise recover from one small step. A lower number wastes trials in the other
+# searches.
 STREAK = 2
-# With nothing to go on, a trial moves x by this share of its length: more leaps onto plateaus more often.
+# With no earlier step to go by, the first trial moves x by this fraction of its norm. A larger fraction jumps
+# onto plateaus more often.
 BLIND_SHARE = 0.3
 
 
@@ -20,10 +22,13 @@ class _Last(NamedTuple):
 
 
 class PredictedStep:
-    """The pieces' own hint; else a prediction from the last step; else a move in proportion to x.
+    """Chooses the first trial step size of a line search.
 
-    One prediction expects the last decrease again, and another the last curvature. They tend to err on
-    opposite sides, and their geometric mean is simply a move as long as the last.
+    It uses the step size that the direction rule or the metric expects, if there is one. Otherwise it
+    predicts one from the last step or, if there was none, moves x in proportion to its norm.
+
+    One usual prediction assumes the same decrease as in the last step, and another the same curvature. They
+    tend to err on opposite sides, so their geometric mean is used, which is a move as long as the last.
     """
 
     def first_trial(self, state: _Last | None, approach: Approach) -> FirstTrial:

@@ -1,4 +1,4 @@
-"""Steps of a fixed size, given or chosen."""
+"""Steps of a fixed size, which the user gives or which is chosen from the curvature."""
 
 import math
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from optkit._support.checks import check_positive
 from optkit._support.contracts import check_call
 from optkit.protocols import Approach, FirstTrial, Point, Ray, SearchResult
 
-# Local functions whose curvature is measured: more finds a stiffer minibatch before it does harm.
+# The curvature is measured at this many first steps. More steps are likelier to find a minibatch with high
+# curvature before it does harm.
 PROBED_STEPS = 5
 POWER_ITERATIONS = 4
-# The share of a quasi-Newton step that is taken: such a step is right on its sample only.
+# The share of a quasi-Newton step that is taken: the full step suits only the sample that it came from.
 HINT_SHARE = 0.25
 # A rise of the objective by this factor is divergence, and cuts the step tenfold rather than in two.
 BLOW_UP = 10.0
@@ -28,14 +29,15 @@ class _Pace(NamedTuple):
 
 @dataclass(frozen=True)
 class FixedStep:
-    """Takes a step of a given size, without looking.
+    """Takes a step of a set size, without evaluating the function along the direction.
 
     Parameters
     ----------
     step_size
-        The learning rate, or a schedule: a function that gives it from the number of steps taken so far.
-        By default it is 1/L, with L the largest curvature measured over the first steps;
-        if an iteration then ends higher than the best so far, the run goes back and halves it.
+        The learning rate, or a schedule, which is a function from the number of steps taken so far to the
+        learning rate. The default is 1/L, where L is the largest curvature measured during the first steps.
+        With the default, if an iteration ends higher than the best so far, the run goes back to the best
+        iterate and halves the step size, or divides it by ten after a very large rise.
     """
 
     step_size: float | Callable[[int], float] | None = None
@@ -75,7 +77,10 @@ class FixedStep:
 
 
 def _largest_curvature(approach: Approach) -> float:
-    """Power iteration on secants as long as the step will be, which also sees past kinks and plateaus."""
+    """Estimate the largest curvature by power iteration on differences of gradients.
+
+    The differences span about the length of the coming step, so they also see past kinks and plateaus.
+    """
     objective, (x, value, gradient) = approach.estimate.objective, approach.estimate.point
     vector = -approach.precondition(gradient)
     reach = norm(vector)

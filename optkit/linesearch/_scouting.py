@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from optkit.protocols import Ray
 
-# Scouting ends once the parabola's minimizer is within this share of the best trial: less spends more values
-# on each step, and saves steps.
+# The search by values ends once the parabola's minimizer is within this fraction of the best trial. A smaller
+# fraction spends more evaluations on each step, and saves steps.
 NEAR_ENOUGH = 0.15
 # The most trials once one of them is lower than the start. The search by slopes does the rest.
 MOST_REFINEMENTS = 6
@@ -20,9 +20,12 @@ _Sample = tuple[float, float]
 
 
 def scout(ray: Ray, value_at: Callable[[float], float], max_trials: int) -> tuple[float, bool]:
-    """The step to try first, and whether values show a minimum beside it. It is 0 if no step leads lower."""
+    """Search by values alone. Return the best step size, and whether a minimum is bracketed around it.
+
+    The step size is 0 if no trial was lower than the start.
+    """
     step = min(max(ray.first_step, CLEAR * ray.noise / -ray.slope), ray.max_step)
-    if -ray.slope * step <= ray.noise:  # A bound is too near for values to judge the way there.
+    if -ray.slope * step <= ray.noise:  # A bound is so near that the decrease up to it is below the noise.
         return step, False
     samples, best, found, aimed = [(0.0, ray.value)], 0, 0, False
     for _ in range(max_trials):
@@ -31,7 +34,8 @@ def scout(ray: Ray, value_at: Callable[[float], float], max_trials: int) -> tupl
         best = min(range(len(samples)), key=lambda index: samples[index][1])
         here, tried, step = samples[best][0], step, _next_trial(ray, samples, best)
         found += best > 0
-        # A parabola is followed once. Following more would chase a tail that only flattens out.
+        # Stop after one successful move to a parabola's minimizer. Further moves could follow a function that
+        # only flattens out, and never reach a minimum.
         enough = (aimed and here == tried) or (found > 1 and here < step < MOST_GROWTH * here)
         if enough or found > MOST_REFINEMENTS or abs(step - here) <= NEAR_ENOUGH * step:
             break

@@ -8,24 +8,27 @@ from optkit.linesearch._scouting import scout
 from optkit.linesearch._trials import Trial, check_wolfe_constants, refuse
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
-# Trials by slopes beside a minimum that values have found. If they need more, the slopes are at fault.
+# The most trials with slopes once values alone have bracketed a minimum. If more are needed, the slopes are
+# inaccurate.
 MOST_DISPUTES = 8
 
 
 @dataclass(frozen=True)
 class StrongWolfe:
-    """Finds a step α with φ(α) ≤ φ(0) + c1·α·φ'(0) and |φ'(α)| ≤ c2·|φ'(0)|.
+    """Finds a step size α that meets the strong Wolfe conditions.
 
-    Where slopes are dear, as with finite differences, it first finds a minimum from values alone.
+    The conditions are φ(α) ≤ φ(0) + c1·α·φ'(0) and |φ'(α)| ≤ c2·|φ'(0)|. If slopes are expensive, as with
+    finite differences, the search first locates a minimum from values alone.
 
     Parameters
     ----------
     c1
         The share of the predicted decrease that a step must achieve.
     c2
-        How flat the function must be there: 0.1 suits conjugate gradients, 0.9 quasi-Newton directions.
+        The fraction of the initial slope that may remain at the accepted step. A value of 0.1 suits conjugate
+        gradients, and 0.9 suits quasi-Newton directions.
     max_trials
-        The most evaluations in one search; SciPy's `maxls`.
+        The maximum number of evaluations in one search. SciPy calls it `maxls`.
     """
 
     c1: float = 1e-4

@@ -21,7 +21,7 @@ def try_step(ray: Ray, step: float) -> Trial:
 
 
 def refuse(ray: Ray) -> SearchResult | None:
-    """The failure for a ray along which no search can succeed, or None."""
+    """Return a failed result if no search can succeed along this ray, and otherwise None."""
     if not (math.isfinite(ray.value) and math.isfinite(ray.slope)):
         return SearchResult(0.0, SearchStatus.NOT_FINITE)
     if ray.slope >= 0:
@@ -48,7 +48,10 @@ def cubic_minimizer(a: Trial, b: Trial) -> float:
 
 
 def power_minimizer(a: Trial, b: Trial) -> float:
-    """The minimizer of a line plus a power of the distance from `a`; NaN unless the power is above 3."""
+    """Fit a linear term plus a power of the distance from `a`, and return the minimizer of that fit.
+
+    The result is NaN unless the fitted power is above 3.
+    """
     width = b.step - a.step
     fall, rise = -a.slope * width, b.value - a.value
     power = (b.slope - a.slope) * width / (rise + fall) if fall > 0 and rise > 0 else math.nan

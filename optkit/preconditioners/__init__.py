@@ -1,4 +1,7 @@
-"""Preconditioners: in which metric? `Optimizer` also accepts a plain function v ↦ M⁻¹v."""
+"""Preconditioners, which supply a matrix M that stands in for the Hessian.
+
+`Optimizer` also accepts a plain function that takes a vector v and returns M⁻¹v.
+"""
 
 from optkit.preconditioners._curvature import Diagonal, SampledHessian
 from optkit.preconditioners._inner import InnerSVRG

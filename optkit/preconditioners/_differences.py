@@ -28,13 +28,13 @@ class _Root:
 
 
 def cost_in_steps(point: Point) -> float:
-    """What `factor` costs."""
+    """The cost of `factor`, measured in steps."""
     size: int = point.x.shape[0]
     return size / STEP_COST if size <= MOST_VARIABLES else math.inf
 
 
 def hessian_rows(objective: Objective, point: Point) -> Iterator[Array]:
-    """The Hessian's rows, on the host, at one gradient each. What cannot be measured is zero."""
+    """The Hessian's rows, on the host, at one gradient each. Entries that are not finite become 0."""
     x = to_host(point.x)
     steps = epsilon(point.x) ** (1 / 3) * np.maximum(np.abs(x), 1e-2 * (np.median(np.abs(x)) or 1.0))
     for i, step in enumerate(steps):
@@ -46,7 +46,11 @@ def hessian_rows(objective: Objective, point: Point) -> Iterator[Array]:
 
 
 def factor(objective: Objective, point: Point) -> Curvature:
-    """No curvature counts as less than the most negative one's size. The model says nothing of the gap."""
+    """Build a positive definite model of the Hessian from differences of gradients.
+
+    Every eigenvalue is raised to at least the magnitude of the most negative one. The model gives no estimate
+    of the gap.
+    """
     hessian = np.array(list(hessian_rows(objective, point)), dtype=float)
     hessian = (hessian + hessian.T) / 2
     diagonal = np.abs(np.diag(hessian))

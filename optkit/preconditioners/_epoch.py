@@ -4,8 +4,9 @@ A step follows the SVRG estimate G + y, where G is the whole gradient at the anc
 a minibatch's gradient from a to a + δ. It has Nesterov's momentum, and the metric of a `Sketch`.
 
 There is no step size to tune. On average a step of size η shrinks δ's part of the error while
-η < 2·δ·y / y·M⁻¹y, and both products are at hand at every step. Far from the optimum y is as noisy as the
-minibatch's own gradient and costs twice as much, so the rest of such an epoch takes plain steps on that.
+η < 2·δ·y / y·M⁻¹y, and both products are available at every step. Far from the optimum y is as noisy as the
+minibatch's own gradient and costs twice as much, so the rest of such an epoch takes plain steps, which follow
+the minibatch's gradient with no correction.
 """
 
 import math
@@ -21,21 +22,24 @@ from optkit.protocols import Array, Point, Problem
 
 # Nesterov's momentum. The running means below also keep this share of their past at each step.
 MOMENTUM = 0.9
-# It is dropped if its cosine with the gradient is above this: less also drops it for mere noise.
+# The momentum is dropped if its cosine with the gradient is above this: less also drops it for mere noise.
 UPHILL = 0.25
 # The step, as a share of δ·y / y·M⁻¹y: more travels further, and leaves more noise to average away.
 BOLDNESS = 0.55
 # The share of the epoch, at its end, whose iterates are averaged: more removes more noise, and lags more.
 AVERAGED = 0.45
-# The correction is dropped once it leaves this share of the noise, which is where it stops paying its cost.
+# SVRG's correction is dropped once more than this share of the noise remains with it. Beyond that, it is not
+# worth the second evaluation that it costs.
 BREAK_EVEN = 0.5
 # An epoch of plain steps is as long as all before it, within these multiples of the usual length.
 LEAST_PLAIN, MOST_PLAIN = 2.5, 10.0
-# Steps between the measurements that cost extra, and the weight of the latest: fewer and more react sooner.
+# The steps between the measurements that need extra work, and the weight of the latest one in their running
+# mean. A shorter interval and a larger weight react sooner.
 PROBE_INTERVAL, PROBE_WEIGHT = 8, 0.3
 # Squared noise beyond this multiple of the usual is clipped: less resists outliers, and biases the step more.
 SPIKE = 5.0
-# An estimated rise of this multiple of the first-order gain is divergence, if it is above this share of f.
+# A step counts as divergent if f is estimated to have risen by more than RISE times the first-order change,
+# plus the share LEAST_RISE of f.
 RISE, LEAST_RISE = 3.0, 1e-6
 # The first step moves x by this share of its length, and each grows by at most this factor: more
 # wastes fewer steps, and leaps into other basins more often.
@@ -43,14 +47,14 @@ FIRST_MOVE, GROWTH = 1e-3, 1.6
 
 
 class Experience(NamedTuple):
-    """What one epoch leaves to the next."""
+    """The metric and the step size statistics that one epoch passes on to the next."""
 
     sketch: Sketch
     step: float
     bend: float = 0.0
     """A running sum of δ·y."""
     spread: float = 0.0
-    """The same of y·M⁻¹y."""
+    """A running sum of y·M⁻¹y."""
     plain_steps: int = 0
 
     @classmethod
@@ -79,7 +83,7 @@ class Epoch:
         return Experience(self._sketch, self._step, self._bend, self._spread, self._plain_steps)
 
     def run(self, batches: Iterator[Problem], steps: int) -> Array:
-        """Take `steps` steps, or more if they turn plain. Return the mean of the last values of δ."""
+        """Take `steps` steps, or more if the correction is dropped. Return the mean of the last δ's."""
         self._advance(self._drift)
         total, count, taken = self._move, 1, 1
         while taken < steps:
@@ -118,7 +122,8 @@ class Epoch:
         value, gradient = self._evaluate(batch, move)
         solved = self._sketch.solve(gradient)
         noise, anchor = dot(gradient, solved), self._anchor
-        # A batch may be above the whole sum by chance, so it is then compared with itself.
+        # A minibatch's value may exceed the whole sum's by chance. If it seems to have risen, it is compared
+        # with its own value at the anchor.
         tame = self._is_tame(value, anchor.value, anchor.gradient) or self._is_tame(
             value, *self._evaluate(batch, 0.0)
         )
@@ -144,7 +149,7 @@ class Epoch:
         return -math.inf < rise <= RISE * abs(slope) + LEAST_RISE * abs(self._anchor.value)
 
     def _retreat(self) -> None:
-        """Go back along the trail, further if this happens again at once, and take shorter steps."""
+        """Go back to the mean of the recent iterates, and shorten the steps. A repeat goes back further."""
         self._move, self._trail, self._velocity = self._trail, self._trail / 2, 0 * self._trail
         self._step, self._bend = self._step / 4, self._bend / 2
 
@@ -155,7 +160,10 @@ class Epoch:
         return math.sqrt(most / noise) * solved if noise > most else solved
 
     def _adapt(self, bend: float, spread: float, unit: float) -> None:
-        """Set the step from one more pair of products. `unit` keeps any one pair from ruling the sums."""
+        """Update the step size with new values of δ·y and y·M⁻¹y.
+
+        Both are divided by `unit`, so that no single step dominates the running sums.
+        """
         if 0 < spread < math.inf and math.isfinite(bend):
             self._bend = MOMENTUM * self._bend + abs(bend) / unit
             self._spread = MOMENTUM * self._spread + spread / unit
@@ -177,17 +185,18 @@ class Epoch:
     def _learn(self, sample: Array, noise: float) -> None:
         if noise > 0:
             self._samples.append(sample / math.sqrt(noise))
-        # The first updates come sooner: until then, the steps suit only the stiffest variable.
+        # The first updates come sooner: until then, the variable with the highest curvature limits the step
+        # size.
         if len(self._samples) >= min(RANK, max(4, self._sketch.moments.weight)):
             gradient = self._anchor.gradient
-            # Plain samples carry their own signal, and the anchor's gradient is long out of date.
+            # An uncorrected sample already contains the gradient, and the anchor's is out of date by then.
             signal = gradient / math.sqrt(self._usual_noise) if self.corrected else 0.0
             self._sketch, self._samples = self._sketch.updated(self._samples, signal, self._move), []
             self._drift = self._sketch.solve(gradient)
 
 
 def spread_batches(problem: Problem, size: int, rng: Generator) -> Iterator[Problem]:
-    """Batches with one row from each of `size` equal stretches, in which rows seldom repeat.
+    """Yield minibatches with one row from each of `size` equal ranges of the data. Rows seldom repeat.
 
     Sorted data is covered evenly, the indices ascend, and no memory of size n is needed.
     """

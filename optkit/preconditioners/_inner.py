@@ -18,14 +18,15 @@ from optkit.protocols import Array, Estimate, HasCurvature, HasTerms, Metric, Po
 SHARE = 0.4
 # It needs no more than this many rows per variable, or than this many in all if that is more.
 ROWS_PER_VARIABLE, AMPLE_ROWS = 500, 8192
-# Its steps: so many, and so many more per variable, up to a limit. More saves passes and costs time.
+# An epoch has LEAST_STEPS steps, plus STEPS_PER_VARIABLE for each variable, up to MOST_STEPS. More steps save
+# passes and cost time.
 LEAST_STEPS, STEPS_PER_VARIABLE, MOST_STEPS = 48, 4, 160
 # With more variables than this, the arithmetic of a step outweighs the interpreter's time.
 MANY_VARIABLES = 4000
-# The least rows in a batch, and the least batches in the sum.
+# The smallest minibatch, and how many minibatches the sum must hold for sampling to be used.
 LEAST_BATCH, LEAST_BATCHES = 16, 4
-# A run begins with epochs if there are this many terms, or terms × variables. On less, the interpreter's
-# time for an epoch is that of dozens of passes.
+# A run begins with epochs if it has MANY_TERMS terms, or if terms × variables reaches MUCH_WORK. On a smaller
+# problem, Python's overhead for one epoch takes as long as dozens of passes.
 MANY_TERMS, MUCH_WORK = 4096, 1e7
 
 
@@ -48,24 +49,27 @@ class _Sampler(NamedTuple):
 
 @dataclass(frozen=True)
 class InnerSVRG:
-    """M⁻¹g is the move made by an epoch of SVRG: a step close to Newton's, for the cost of about one pass.
+    """A preconditioner that computes M⁻¹g by running one epoch of SVRG from the current iterate.
 
-    It serves any finite sum, convex or not. The epoch has momentum, chooses its own step sizes, and learns
-    the scales of the variables and the stiffest directions from the noise in its gradients. Where the terms
-    are few, or epochs gain less per pass than steps without them, it stops sampling and supplies only the
-    scales that it has learned. It keeps a fixed number of vectors of x's size.
+    The move made by the epoch is close to a Newton step, and costs about one pass over the data. It works on
+    any finite sum, convex or not. The epoch uses momentum and chooses its own step sizes. From the noise in
+    its minibatch gradients it learns the scales of the variables and the directions of highest curvature.
 
-    M is new at every step, which suits `FlexibleLBFGS`, `PolakRibierePlus` and `SteepestDescent`.
+    If the sum has few terms, or if epochs gain less per pass than steps without them, it stops sampling and
+    supplies only the scales that it has learned. Its memory is a fixed number of vectors of the size of x.
+
+    M changes at every step. `FlexibleLBFGS`, `PolakRibierePlus` and `SteepestDescent` can work with that.
 
     Parameters
     ----------
     batch_size
-        The rows in a minibatch. By default, so many that an epoch draws up to 40% of the rows.
+        The number of rows in a minibatch. The default is chosen so that an epoch draws up to 40% of the rows.
     inner_steps
-        The steps in an epoch; by default at most 160. Far from the optimum an epoch takes more, cheaper ones.
+        The number of steps in an epoch, by default at most 160. Far from the optimum, an epoch takes more
+        steps than this, each of which is cheaper.
     first_choice
-        A preconditioner that is asked first. Its metric is used where the objective offers `HasCurvature`,
-        where it has the Hessian's scale, and where the step is taken on a sample.
+        A preconditioner to prefer. Its metric is used in place of an epoch if the objective offers
+        `HasCurvature`, if the metric has the scale of the Hessian, or if the step is taken on a minibatch.
     """
 
     batch_size: int | None = None
@@ -102,7 +106,8 @@ class InnerSVRG:
         if not 0 < promised < math.inf:
             answer, promised = experience.step * experience.sketch.solve(point.gradient), math.inf
         proposal = _Proposal(point, 1 + epoch.evaluations * size / problem.n_terms, promised, epoch.corrected)
-        # Only corrected epochs act alike from step to step, as a rule with a memory assumes.
+        # A direction rule with a memory assumes a similar M at each step. That holds only between epochs that
+        # kept SVRG's correction.
         restart = not (last is not None and last.corrected and epoch.corrected)
         following = _Sampler(given.state, schedule, experience, proposal)
         return Metric(partial(_solve, experience, point.gradient, answer), following, restart, step=1.0)
@@ -127,7 +132,7 @@ class InnerSVRG:
     def _review(
         self, state: _Sampler, problem: Problem, point: Point
     ) -> tuple[Schedule, Experience | None, _Proposal | None]:
-        """Take in how the last step went."""
+        """Update the schedule and the experience with the outcome of the last step."""
         _, schedule, experience, last = state
         if schedule is None or last is None:
             terms, asked = problem.n_terms, bool(self.batch_size or self.inner_steps)
@@ -142,14 +147,17 @@ class InnerSVRG:
 
 
 def _touched(problem: Problem, x: Array, size: int, rng: Generator) -> float:
-    """The share of the variables on whose slope two batches differ."""
+    """The fraction of the variables whose partial derivatives differ between two minibatches."""
     xp, batches = namespace(x), spread_batches(problem, size, rng)
     first, second = (next(batches).value_and_gradient(x)[1] for _ in range(2))
     return int(xp.count_nonzero(first != second)) / int(x.shape[0])
 
 
 def _solve(experience: Experience, gradient: Array, answer: Array, vector: Array) -> Array:
-    """BFGS's update of one inner step's metric, so that `gradient` gives `answer`: linear, and definite."""
+    """Apply to `vector` a linear, positive definite M⁻¹ that maps `gradient` to `answer`.
+
+    This M⁻¹ is a BFGS update of the metric that the epoch's own steps used.
+    """
     slope = dot(gradient, answer)
     if vector is gradient:
         return duplicate(answer)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 from optkit._support.arrays import dot, epsilon
 from optkit.protocols import Point
 
-# The passes in a window: more is a fairer trial of a quasi-Newton rule, and a dearer one.
+# The passes in a window. A longer window tests a quasi-Newton rule more fairly, and costs more.
 WINDOW = 16.0
 # A window that gains less than this share of the one before is converging.
 CONVERGING = 0.05
@@ -19,9 +19,10 @@ CONVERGING = 0.05
 FIRST_WAIT, FIRST_WAIT_WITHOUT = 3, 8
 # An epoch is poor if the search kept less than this share of it, or it gained less than this share of g·z.
 LEAST_KEPT, LEAST_GAIN = 0.5, 0.1
-# What a poor and a good epoch multiply the inner steps by. Below the last share, sampling stops at once.
+# The factors on the epochs' step size after a poor epoch and after a good one. Once their product is below
+# LEAST_CAUTION, sampling stops at once.
 CUT, RECOVERY, LEAST_CAUTION = 0.6, 1.1, 0.3
-# Gains below this many roundings of the value are no evidence.
+# A decrease of less than this many rounding errors of the value is ignored.
 ROUNDINGS = 1000
 
 
@@ -32,7 +33,7 @@ class Schedule(NamedTuple):
     wait: int
     """The windows left before the next trial."""
     patience: int
-    """The last wait, in full."""
+    """The number of windows with which the current wait began."""
     spent: float = 0.0
     last_rate: float = math.inf
     on_trial: bool = False
@@ -55,7 +56,7 @@ class Schedule(NamedTuple):
         return self._replace(caution=CUT * self.caution if poor else min(RECOVERY * self.caution, 1.0))
 
     def advanced(self, passes: float, point: Point) -> Self:
-        """After a step that cost `passes` and ended at `point`."""
+        """Return the schedule after a step that cost `passes` and ended at `point`."""
         spent, failing = self.spent + passes, self.caution < LEAST_CAUTION
         if spent < WINDOW and not failing:
             return self._replace(spent=spent)

@@ -1,11 +1,12 @@
-"""A metric learned from the noise of minibatch gradients, at no cost in rows.
+"""A metric learned from the noise of minibatch gradients, without reading any extra rows.
 
 In a sum of many terms that noise is large along the directions in which the terms curve most, and it is what
 limits a stochastic step. The metric has two parts.
 
 A diagonal evens out the variables. Its best entry j would be |δⱼ| / |uⱼ|, where uⱼ is the noise in variable j
-and δⱼ is how far the variable has to move. The moves so far are a rough guide, so the part of them that
-follows a power of the noise, as a change of units does, counts in full, and the rest by its square root.
+and δⱼ is how far the variable has to move. δ is estimated from the moves so far, which are only a rough
+guide. The part of them that varies as a power of the noise, as it would under a change of units, is used in
+full. Of the remaining factor, only the square root is used.
 
 A part of low rank then brings the leading eigenvalues of the noise's covariance down towards the rest. An
 incremental SVD keeps track of them.
@@ -27,11 +28,14 @@ WHITENING = 0.7
 # The share of their past that the running sums keep at an update: more is steadier, and follows more slowly.
 KEPT = 0.9
 # A variable is common if (mean |u|)² / mean u² is above this, which is about the share of batches that touch
-# it. A rare variable looks quiet between its rows, so it is given the noise of a common one too.
+# it. A rare variable shows no noise in the batches that miss it, so the noise of a typical common variable is
+# added to its own.
 COMMON = 0.2
-# The share of its squared gradient that counts as a variable's noise: it reins in one that no batch touched.
+# This share of a variable's squared gradient is added to its noise, which limits the step of a variable that
+# no batch touched.
 SIGNAL = 0.05
-# Every variable is taken to move by this share of the median square: less starves one that starts late.
+# This share of the median squared move is added to that of every variable. With less, a variable that starts
+# to move late gets steps that are too short.
 LEAST_MOVE = 0.3
 # The variance of log u² that is put down to chance, not to units: less heeds small differences of scale more.
 UNIT_SPREAD = 4.0
@@ -71,7 +75,7 @@ class Sketch(NamedTuple):
         return solved
 
     def updated(self, samples: Sequence[Array], signal: Array, move: Array) -> "Sketch":
-        """After more `samples` of the noise, each of unit length in M⁻¹.
+        """Return the metric updated with more `samples` of the noise, each of unit length in M⁻¹.
 
         `signal` is the gradient on the same scale, and `move` is how far the steps have come.
         """
