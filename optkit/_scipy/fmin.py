@@ -1,7 +1,7 @@
 """SciPy's older calls of its three gradient methods, with their arguments and return values.
 
-Their tolerances mean what they mean in SciPy, defaults included. An argument that only tunes the method, left
-at SciPy's default, stands for optkit's own default, which was chosen for the method as optkit builds it.
+Their tolerances mean what they mean in SciPy, defaults included. If an argument that only tunes the method is
+left at SciPy's default, optkit uses its own default instead, which suits its version of the method.
 """
 
 import math
@@ -55,8 +55,9 @@ def fmin_l_bfgs_b(
     bounds
         A (min, max) pair for each variable, with None for no bound.
     m, epsilon, maxls
-        The curvature pairs kept, the absolute step of differences, and the most trials in one line search.
-        SciPy's default for each stands for that of `minimize`.
+        The number of curvature pairs kept, the absolute step of finite differences, and the maximum number of
+        trials in one line search. If one is left at SciPy's default, the default of `minimize` is used
+        instead.
     factr
         Succeed when a step reduces the value by at most factr·eps·max(|f|, 1), eps being that of float64.
     pgtol
@@ -64,7 +65,7 @@ def fmin_l_bfgs_b(
     iprint, disp
         A positive `disp`, or else a positive `iprint`, shows progress and prints a summary.
     maxfun, maxiter
-        The most evaluations and iterations.
+        The maximum numbers of evaluations and of iterations.
     callback
         As in `minimize`.
 
@@ -75,8 +76,8 @@ def fmin_l_bfgs_b(
     f : float
         The value there.
     d : dict
-        `warnflag` is 0 for a success, 1 for a limit and 2 for anything else, and `task` says it in words.
-        `grad` is the gradient at x, and `funcalls` and `nit` count evaluations and iterations.
+        `warnflag` is 0 for a success, 1 if a limit was reached and 2 otherwise. `task` gives the reason in
+        words. `grad` is the gradient at x, and `funcalls` and `nit` count evaluations and iterations.
 
     Examples
     --------
@@ -132,11 +133,12 @@ def fmin_bfgs(
     gtol, norm
         Succeed when the gradient's norm, of the order `norm`, is at most `gtol`.
     epsilon
-        The absolute step of differences. SciPy's default stands for steps that suit each variable.
+        The absolute step of finite differences. If it is left at SciPy's default, optkit chooses a step for
+        each variable.
     maxiter
-        The most iterations.
+        The maximum number of iterations.
     full_output, retall
-        What is returned.
+        Whether to return more than x, as described under Returns.
     disp
         Print a summary, and warn of a failure.
     callback
@@ -144,16 +146,17 @@ def fmin_bfgs(
     xrtol
         Also succeed when a step's length is at most xrtol·(xrtol + ‖x‖).
     c1, c2
-        The constants of the Wolfe conditions. With SciPy's defaults, the search asks for a flatter slope.
+        The constants of the Wolfe conditions. If both are left at SciPy's defaults, optkit uses its own
+        smaller `c2`, which asks for a flatter slope.
     hess_inv0
-        The first inverse Hessian.
+        The initial approximation to the inverse Hessian.
 
     Returns
     -------
     ndarray or tuple
         x alone or, with `full_output`, (x, value, gradient, inverse Hessian, calls of `f`, gradients,
-        warnflag). The flag is 0 for a success, 1 for the limit, 3 for NaN and 2 for anything else. `retall`
-        adds a list of the iterates.
+        warnflag). The flag is 0 for a success, 1 if `maxiter` was reached, 3 for NaN and 2 for anything else.
+        `retall` adds a list of the iterates.
     """
     options = {
         "gtol": gtol,

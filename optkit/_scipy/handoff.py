@@ -21,7 +21,10 @@ _SCHEMES = ("2-point", "3-point", "cs")
 
 
 def is_for_scipy(method: object, constraints: Any) -> bool:
-    """Whether only SciPy has this method or, with constraints, whether SciPy has it at all."""
+    """Whether the call goes to SciPy, because optkit lacks the method or the call has constraints.
+
+    A call with constraints goes to SciPy only if it names no method, or one that SciPy has.
+    """
     if _is_among(method, SCIPY_METHODS) or (callable(method) and not isinstance(method, Optimizer)):
         return True
     return has_constraints(constraints) and (method is None or _is_among(method, _SHARED_METHODS))
@@ -30,7 +33,7 @@ def is_for_scipy(method: object, constraints: Any) -> bool:
 def solve_in_scipy(
     fun: Callable[..., Any], x0: Any, *, backend: str | None, **arguments: Any
 ) -> OptimizeResult:
-    """SciPy's answer to the call, once it is seen to hold nothing that only optkit understands."""
+    """Pass the call to SciPy, after checking that it uses nothing that only optkit understands."""
     method = arguments["method"]
     if obstacle := _obstacle(fun, x0, backend, arguments):
         cause = (

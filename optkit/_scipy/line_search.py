@@ -66,7 +66,7 @@ def line_search(
     extra_condition
         `extra_condition(alpha, x, f, g)` must also be true of the step.
     maxiter
-        The search makes at most 10 trials more than this.
+        Limits the search to `maxiter` + 10 trials.
 
     Returns
     -------

@@ -20,7 +20,8 @@ from optkit.protocols import Array, HasL1, HasProx, HasTerms
 
 # Up to this many variables the default is dense BFGS, which needs fewer evaluations but n² work per step.
 MOST_FOR_BFGS = 200
-# A step that gains less than this share of the value prompts a look for a kink: more ends such runs sooner.
+# After a step that lowers the value by less than this share, the run checks whether it is at a kink. A larger
+# share ends such runs sooner.
 FALLBACK_FTOL = 1e-7
 
 
@@ -45,25 +46,27 @@ def minimize(
     Parameters
     ----------
     fun
-        `fun(x, *args)` returns a scalar. Or an objective, such as a `LinearObjective` or a `FiniteSum`.
+        `fun(x, *args)` returns a scalar. It may also be an objective, such as a `LinearObjective` or a
+        `FiniteSum`.
     x0
         The start: an array of any shape, or a dict, list or nested structure of arrays. The function, its
-        gradient, callbacks and the result then use that structure.
-        It may be left out where the objective knows its size.
+        gradient, callbacks and the result then use that structure. It may be left out if the objective knows
+        its number of variables.
     args
         Further arguments of `fun` and `jac`.
     method
-        An `Optimizer`, or one of `methods.names()` in any letter case. By default: a proximal method with an
-        l1 penalty, L-BFGS-B with bounds, CGVR for a linear model, QNVR for another finite sum, BFGS up to 200
-        variables, and L-BFGS beyond. SciPy's other methods, and a custom method written for SciPy, are handed
-        to `scipy.optimize.minimize`.
+        An `Optimizer`, or one of `methods.names()` in any letter case. The default depends on the problem. It
+        is a proximal method if there is an l1 penalty, L-BFGS-B if there are bounds, CGVR for a linear model,
+        and QNVR for any other finite sum. Otherwise it is BFGS for up to 200 variables, and L-BFGS for more.
+        SciPy's other methods, and a custom method written for SciPy, are handed to `scipy.optimize.minimize`.
     jac
-        `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "autodiff" to take it
-        from PyTorch or JAX; "2-point", "3-point" or "cs" for forward, central or complex-step differences.
-        None takes forward differences until their error matters, and central ones from then on.
+        How to get the gradient. Pass a function `jac(x, *args)` that returns it, or True if `fun` returns
+        (value, gradient). "autodiff" takes it from PyTorch or JAX. "2-point", "3-point" and "cs" use forward,
+        central and complex-step differences. None uses forward differences until their error matters, and
+        central ones from then on.
     hess, hessp
         `hess(x, *args)` returns the Hessian, and `hessp(x, vector, *args)` its product with a vector. They
-        serve pieces that ask for Hessian products. As in SciPy, a run that does not use them warns.
+        are used by pieces that ask for Hessian products. As in SciPy, a run warns if it does not use them.
     bounds
         A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
         evaluated outside them, and a start outside them is clipped. They may have the structure of `x0`.
@@ -79,13 +82,14 @@ def minimize(
         SciPy's (`maxiter`, `maxfun`, `gtol`, `ftol`, `disp`, `maxcor`, ...), and `maxtime`, `seed`, `state`,
         `checkpoint` and the settings of the method's pieces. docs/options.md lists them all.
     backend
-        "numpy" or "cupy" moves the problem there first. By default the run follows its arrays.
+        "numpy" or "cupy" moves the problem to that array library before it is solved. By default the run uses
+        the library of the arrays that it is given.
 
     Returns
     -------
     scipy.optimize.OptimizeResult
-        With SciPy's fields, and `library`, which is "optkit" or "scipy". From optkit's own methods it also
-        has the `reason` for which the run ended, a `history`, and a `state` from which to resume it.
+        The result has SciPy's fields, and `library`, which is "optkit" or "scipy". From optkit's own methods
+        it also has the `reason` for which the run ended, a `history`, and a `state` from which to resume it.
 
     Examples
     --------
