@@ -1,13 +1,14 @@
-"""Whether a point is a minimizer, found out by evaluating around it.
+"""The audit, which tests whether a point is a minimizer by evaluating the objective around it.
 
 Short steps and a small gradient prove nothing: a badly scaled problem, a wrong gradient, a kink, noise and a
-plateau all produce them. So before a run claims success on its own authority it checks, with each variable
-measured against its own size, that
+plateau all produce them. So before a run reports a success that rests on no tolerance of the user's and on no
+bound on the gap, it makes the checks below. Distances are relative to each variable's own size, and the
+evaluations near the point are called probes. The audit checks that
 
 1. no point nearby is lower, values agree with the gradient, and every partial derivative is small beside
    its change nearby;
 2. Newton's step, from a few conjugate-gradient iterations on differences of gradients, is short;
-3. variables to which the function does not respond are not merely out on a plateau;
+3. if the function does not change with some variables, it is no lower far away in those variables;
 4. the function does not fall away from a bound at which its slope is zero.
 
 No test depends on the units of the value.
@@ -26,22 +27,27 @@ from optkit._run.ways_on import Plateau, asymptote, followed, plateau, way_off_b
 from optkit._support.arrays import dot, max_abs, namespace
 from optkit.protocols import Array, Point
 
-# Probes that show no simple shape are tried this many times nearer: less finds the right length more dearly.
+# If the probes do not fit a simple bowl, they are repeated this many times nearer. A smaller factor finds the
+# right distance more precisely, with more evaluations.
 ZOOM = 50.0
-# A partial derivative may be this share of its change nearby. At a kink it is about a half.
+# At a smooth minimum, a partial derivative is at most this share of its change between the point and the
+# probes. At a kink it is about a half.
 SMOOTH = 0.1
-# A missing rise of this share of the bend is looked into, this many times nearer: less catches smaller errors
-# in a gradient, and faults one that is merely approximate.
+# The gradient is suspect if it mispredicts the change in value between two probes by the share WRONG of the
+# second-order term. The test is then repeated NEARER times closer. A smaller WRONG catches smaller errors in
+# a gradient, but also rejects one that is merely approximate.
 WRONG, NEARER = 1e-3, 8.0
-# The share of the gradient that Newton's step may leave unexplained: less uncovers softer directions.
+# The relative residual at which the solve for Newton's step ends. A smaller one finds directions of lower
+# curvature.
 UNEXPLAINED = 1e-6
 # A variable is not zero, however small, if setting it to zero would multiply the value by this much.
 WEIGHTY = 1e3
-# The roundings of x that an exact fit may be off by.
+# An exact fit may miss the minimizer by this many rounding errors of x.
 LEFTOVER = 100.0
 # A stuck run goes on from a point that is lower by this many times the noise.
 WORTHWHILE = 1e3
-# Where its gain is lost in rounding, Newton's step may be this many tolerances long: more spares blind steps.
+# If the decrease from Newton's step would be lost in rounding, the step may be this many tolerances long. A
+# larger number saves steps whose progress the values cannot show.
 LEEWAY = 5.0
 
 
@@ -52,30 +58,31 @@ class Report(NamedTuple):
 
 
 class Standard(NamedTuple):
-    """What a point is held to."""
+    """The tolerances that a point must meet to pass the audit."""
 
     tolerance: float
     """The relative distance within which a minimizer must lie."""
     rounding: float
     """The rounding error of the value."""
     noise: float
-    """The same, or more where searches have met more."""
+    """The error of the value, which exceeds `rounding` if line searches have seen more noise."""
     zero: float
     """A value below this is an exact fit."""
     stuck: bool
-    """The run can go no further, so a decrease that would be lost in rounding is not held against it."""
+    """The run can make no more progress, so a decrease that would be lost in rounding is ignored."""
     products: int
     """The most gradients to spend on Newton's step."""
 
 
 def audit(problem: View, point: Point, standard: Standard) -> Report:
-    """STATIONARY if the point meets the standard; else why not, or where to go on from."""
+    """Report STATIONARY if the point passes. Otherwise give the reason, or a lower point to go on from."""
     if onward := way_off_bounds(problem, point, standard.noise):
         return Report(Outcome.RUNNING, onward)
     report = _Checks(problem, point, standard).report()
     if report.outcome in (Outcome.STATIONARY, Outcome.RUNNING) or not standard.stuck:
         return report
-    # Before the run is failed, its values get a hearing: they may be less precise than their size suggests.
+    # Before reporting a failure, measure the error of the values. They may be less precise than their size
+    # suggests, and the checks are then repeated with that error.
     error = measured_error(problem, point)
     if not error > standard.rounding:
         return report
@@ -98,7 +105,7 @@ class _Checks:
         self._xp = namespace(point.x)
         self._radius = self._meter.precision ** (1 / 4)
         self._magnification = 4 / self._radius if problem.differenced else 1.0  # Of rounding, in a gradient.
-        self._rng = np.random.default_rng(0)  # Apart from the run's: only generic signs are wanted.
+        self._rng = np.random.default_rng(0)  # Not the run's generator, since any irregular signs will do.
 
     def report(self) -> Report:
         x = self._point.x
@@ -122,29 +129,29 @@ class _Checks:
                     return self._examine(share * scale, around)
                 chosen = chosen or (share * scale, around)
             share /= ZOOM
-        # Central differences round a kink off, so that the other tests would pass it.
+        # Central differences smooth over a kink, so the other tests would not notice it.
         sudden = len(depths) > 1 and depths[0] > ZOOM**2.5 * max(depths[1], self._noise)
         if not chosen or self._shows_kink(depths) or (sudden and self._problem.differenced):
             return Report(Outcome.STALLED)
         return self._examine(*chosen)
 
     def _shows_kink(self, depths: list[float]) -> bool:
-        """Whether the rise of ever nearer probes falls with their distance, and not with its square."""
+        """Whether the rise at nearer probes shrinks like their distance, as at a kink, not its square."""
         return any(near > max(far / ZOOM**1.5, ZOOM * self._noise) for far, near in pairwise(depths))
 
     def _finer(self, scale: Array, aside: Array, probe: Point) -> Array | None:
-        """A smaller `scale`, if the value shows that some variables which counted as zero are not."""
+        """Return a smaller `scale` if some variables that were treated as zero matter to the value."""
         xp, (x, value, gradient) = self._xp, self._point
         stake = xp.abs((probe.gradient - gradient) * x * (x / aside))  # What the value would rise by at zero.
         small = (xp.abs(x) < scale / ZOOM) & (stake > WEIGHTY * max(abs(value), self._zero))
         return xp.where(small, xp.abs(x), scale) if bool(xp.any(small)) else None
 
     def _is_bowl(self, a: Point, b: Point) -> bool:
-        """Whether values and gradients tell of one simple shape. In a parabola `depth` is `bend` / 4."""
+        """Whether the values and gradients fit one smooth bowl. On a parabola, `depth` is `bend` / 4."""
         missing, bend = self._missing_rise(a, b)
         depth = abs(a.value + b.value - 2 * self._point.value)
         doubt = 4 * self._noise
-        # With a lower probe, only a parabola rules out another basin.
+        # If a probe is lower, it may lie in another basin unless the probes fit a parabola closely.
         if min(a.value, b.value) < self._point.value - self._noise:
             return abs(depth - bend / 4) <= bend / 40 + doubt
         return bend / 100 - doubt <= depth <= bend / 3 + doubt and abs(missing) <= bend / 4 + doubt
@@ -157,7 +164,7 @@ class _Checks:
             return Report(Outcome.SADDLE)
         if (falls and not self._stuck) or (not self._problem.differenced and self._disagrees(around)):
             return Report(Outcome.STALLED)
-        if falls:  # The probes, which suit each variable's size, have found a way that the method did not.
+        if falls:  # The probes are scaled to each variable, and found a descent that the method missed.
             onward = followed(self._problem, self._point, lower)
             worthwhile = onward.value < value - WORTHWHILE * self._noise
             return Report(Outcome.RUNNING, onward) if worthwhile else Report(Outcome.STALLED)
@@ -180,7 +187,7 @@ class _Checks:
         return Report(Outcome.STATIONARY)
 
     def _is_level(self, scale: Array, change: Array) -> bool:
-        """Whether each partial derivative is small beside its change, or could gain only a rounding."""
+        """Whether each partial derivative is small relative to its change, or too small to lower f."""
         slopes = self._xp.abs(self._point.gradient)
         falls = slopes * scale * self._radius
         unseen = (falls <= max(self._slack, self._rounding * self._radius)) | (
@@ -197,13 +204,16 @@ class _Checks:
         return plateau(self._problem, self._point, flat, alone, self._noise)
 
     def _is_exact_fit(self, scale: Array, change: Array) -> bool:
-        """Whether value and gradient are what the rounding of x leaves, so Newton's step means nothing."""
+        """Whether the rounding of x alone explains the value and gradient. Newton's step is then noise."""
         _, value, gradient = self._point
         stake, offset = dot(change, scale) / self._radius, LEFTOVER * self._meter.precision
         return self._stuck and abs(value) <= offset**2 * stake and max_abs(scale * gradient) <= offset * stake
 
     def _disagrees(self, around: list[Point]) -> bool:
-        """Whether values show a slope that the gradient lacks. Unlike noise, it scales with the distance."""
+        """Whether the values show a slope that the gradient lacks.
+
+        Such a mismatch shrinks in proportion to the distance of the probes, and noise does not.
+        """
         x = self._point.x
         missing, bend = self._missing_rise(*around)
         if abs(missing) <= max(WRONG * bend, NEARER * self._rounding):
@@ -212,13 +222,18 @@ class _Checks:
         return abs(NEARER * nearer - missing) < 0.1 * abs(missing)
 
     def _missing_rise(self, a: Point, b: Point) -> tuple[float, float]:
-        """What Simpson's rule on the gradient misses of the rise from `b` to `a`, and the bend between."""
+        """Return the error of Simpson's rule for f(a) − f(b), and the `bend` |(∇f(a) − ∇f(b))·(a − b)|."""
         span = a.x - b.x
         rise = dot(a.gradient + 4 * self._point.gradient + b.gradient, span) / 6
         return a.value - b.value - rise, abs(dot(a.gradient - b.gradient, span))
 
     def _newton(self, scale: Array, change: Array) -> tuple[Array | None, Array | None]:
-        """If Newton's step is short, `change` raised by what these probes saw; if it is long, that step."""
+        """Estimate Newton's step by conjugate gradients on differences of gradients.
+
+        If the step is short, return (`change`, None), with `change` raised to the largest changes of the
+        gradient that were seen. If it is long, return (None, the step). If the curvature is unusable, or is
+        negative and leads to a lower value, return (None, None).
+        """
         xp, base = self._xp, self._point
         unit = max_abs(scale * base.gradient)
         if unit == 0:
@@ -258,14 +273,17 @@ class _Checks:
         return change, None
 
     def _strictness(self) -> Array | float:
-        """While the run can go on, large variables owe more digits: they may be positions, not magnitudes."""
+        """Return weights that tighten the tolerance on large variables, unless the run is stuck.
+
+        A large variable may be a position, whose absolute error matters, and not a magnitude.
+        """
         if self._stuck:
             return 1.0
         most = max(self._tolerance / (100 * self._meter.precision), 1.0)
         return self._xp.clip(self._xp.abs(self._point.x) ** (2 / 3), 1.0, most)
 
     def _free(self, scale: Array) -> Array:
-        """`scale`, no wider than the bounds, and zero for the variables that they hold."""
+        """Limit `scale` to the width of the bounds, and set it to zero for variables held on a bound."""
         xp, box, (x, _, gradient) = self._xp, self._space.box, self._point
         if box is None:
             return scale

@@ -12,14 +12,18 @@ LEAST_STEP_LIMIT, MOST_STEP_LIMIT = 15_000, 100_000
 
 
 class Limits(NamedTuple):
-    """Those that are checked between steps. The problem's budget has those that can end a step."""
+    """The limits that are checked between steps. Those that can interrupt a step are in `Budget`."""
 
     iterations: float
     steps: float
 
     @classmethod
     def impose(cls, options: Options, progress: Progress) -> Self:
-        """Limits count from where a state resumes. With a checkpoint, which is one run, only time does."""
+        """Set the problem's budget from the options, and return the other limits.
+
+        A run that resumes from a `state` counts all limits from there. One that resumes from a checkpoint
+        file continues the same run, so only its time limit starts again.
+        """
         problem = progress.problem
         values, iterations, steps = problem.meter.values, progress.iterations, progress.steps
         if options.checkpoint is not None:

@@ -8,23 +8,24 @@ from optkit._run.ways_on import STRIDES, followed
 from optkit._support.arrays import dot, max_abs, namespace
 from optkit.protocols import Point
 
-# Across a kink, a probe this many times nearer keeps this share of the change in slope. On a smooth function
-# it keeps the inverse of the first number.
+# At a kink, a probe that is NEARER times closer still sees over the share KEPT of the change in slope. On a
+# smooth function it sees only 1 / NEARER of it.
 NEARER, KEPT = 30.0, 0.2
 # The directions tried: more finds a way down along more kinks at once.
 MOST_DIRECTIONS = 10
 # A way down that gains less than this share of the value is not worth going on for.
 NEGLIGIBLE = 1e-5
-# The first of the strides that led higher was this many times the last that led lower.
+# The ratio of one stride to the one before. This multiple of the last stride that led lower is the first that
+# did not.
 OVERSHOOT = STRIDES[0]
 
 
 def kink_report(problem: View, point: Point, stuck: bool) -> Report:
-    """KINK if the gradient jumps beside `point`, and no mixture of the gradients around shows a way down.
+    """Report KINK if the gradient jumps near `point` and no combination of nearby gradients descends.
 
-    Each direction is the shortest mixture of the last one with the gradient that it ran into (Wolfe, 1975).
-    With many kinks, this is evidence and no proof. A run that is not `stuck` is let go on at the first sign
-    that the function is smooth.
+    Each direction comes from the shortest convex combination of the last one and the gradient found along it
+    (Wolfe, 1975). With many kinks, the result is evidence but not proof. If the run is not `stuck`, the test
+    ends at the first sign that the function is smooth, and the run goes on.
     """
     x, box, xp, size = point.x, problem.space.box, namespace(point.x), sizes(problem, point.x)
     if box is not None:
@@ -47,7 +48,7 @@ def kink_report(problem: View, point: Point, stuck: bool) -> Report:
                 return Report(Outcome.RUNNING, lowest)
             reached = problem.evaluate(
                 inside(problem, x + OVERSHOOT * (lowest.x - x))
-            )  # Past what ended the fall.
+            )  # Beyond the kink that ended the descent.
         change = size * reached.gradient - mixture
         share = -dot(mixture, change) / (dot(change, change) or 1.0)
         mixture = mixture + min(max(share, 0.0), 1.0) * change

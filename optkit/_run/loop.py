@@ -1,4 +1,4 @@
-"""The loop that every method shares: estimate, precondition, aim, search."""
+"""The loop that every method shares: estimate the gradient, precondition, choose a direction, search."""
 
 import math
 from collections.abc import Callable
@@ -35,9 +35,11 @@ from optkit.protocols import (
     SearchStatus,
 )
 
-# Rounding errors of a value, in units of its precision: more lets slopes overrule a real rise.
+# The rounding error of a value, in units of its precision. With a larger number, a line search may take a
+# real rise for noise and follow the slopes.
 NOISE_ULPS = 16
-# A search that finds no bottom is believed once x is this large. Before that, its first trial was too short.
+# A search's report that the function is unbounded is believed once x is this large. Before that, its first
+# trial may just have been too short.
 BOUNDLESS = 1e30
 
 ACCEPTED = (SearchStatus.SUCCESS, SearchStatus.WITHIN_NOISE, SearchStatus.MAX_STEP)
@@ -50,12 +52,12 @@ class Plan(NamedTuple):
     estimate: Estimate
     metric: Metric
     basis: tuple[Any, Any] | None
-    """The states of the preconditioner and the generator that gave `metric`, and are saved in its place."""
+    """The states of the preconditioner and the random generator from which `metric` can be rebuilt."""
     direction: Direction
     slope: float
     trial: FirstTrial
     fresh: bool
-    """The direction owes nothing to earlier steps."""
+    """The direction rule was called with no state, so the direction does not depend on earlier steps."""
     roughness: float = 0.0
     """The relative noise of values, where a search has met more than rounding explains."""
 
@@ -88,14 +90,15 @@ class Loop(NamedTuple):
         return self._aim(estimate, *self._measure(None, estimate), None, pace_state, 0.0, steps)
 
     def revive(self, stage: Plan) -> Plan:
-        """Give a saved stage back its metric, which holds a function and so cannot be saved."""
+        """Rebuild the metric of a restored plan. A metric holds a function, so it is not saved."""
         state, self.rng.bit_generator.state = stage.basis or (None, self.rng.bit_generator.state)
         return stage._replace(metric=self._measure(state, stage.estimate)[0])
 
     def step(self, stage: Plan, steps: int) -> tuple[Plan, SearchResult, bool]:
         """Take one more step. Return the next stage, the search's result, and whether the run is stuck."""
         found, move, roughness = self._search(stage, stage.roughness)
-        # With forward differences, the likely fault is in the gradient. The run sharpens that first.
+        # If a search fails under forward differences, the gradient is probably at fault. The search is not
+        # retried, since the run first turns to a more accurate gradient.
         coarse = move.failed and self.problem.coarse
         if move.failed and self.retry and not coarse:
             if roughness > stage.roughness:
@@ -126,7 +129,7 @@ class Loop(NamedTuple):
         return self._aim(estimate, *self._measure(None, estimate), self._lasting(stage), None, 0.0, steps)
 
     def _lasting(self, stage: Plan) -> Any:
-        """A model of the Hessian outlasts a step that went nowhere, or elsewhere. Other memories do not."""
+        """The rule's state to keep after a failed step or a jump. Only a model of the Hessian is kept."""
         return stage.direction.state if offers(self.rule, HasInverseHessian) else None
 
     def _estimate(self, state: Any, move: Move) -> Estimate:

@@ -28,7 +28,7 @@ def open_run(
     options: Options,
     host_vectors: bool,
 ) -> Run:
-    if state is not None:  # A run goes on where it kept its vectors.
+    if state is not None:  # A resumed run keeps its vectors where they were, on the host or a device.
         host_vectors = isinstance(data_of(state)["start"], np.ndarray)
     if host_vectors and (on_host := traits_of(objective).on_host) and (found := on_host()):
         objective, loop_on = found[0], partial(_delivering, loop_on, found[1])
@@ -40,7 +40,7 @@ def open_run(
         loop = loop_on(saved_problem(data, objective, x0, bounds))
         if progress := restore(data, loop):
             return Run(loop, progress, options)
-        # Nothing that was learned holds for this objective, so only x is kept.
+        # The state comes from another objective, so only x is kept.
         return _afresh(loop_on(View.of(objective, replace(loop.problem.space, start=data["x"]))), options)
 
     space = Space.of(

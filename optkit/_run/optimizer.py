@@ -49,26 +49,30 @@ _ALIASES = {"maxcor": "memory", "maxls": "max_trials", "hess_inv0": "initial"}
 
 @dataclass(frozen=True, kw_only=True)
 class Optimizer:
-    """A method, as its pieces. It is immutable, so it can be reused and shared between threads.
+    """An optimization method, made up of a gradient estimator, a direction rule and a line search.
+
+    It may also have a preconditioner. An optimizer is immutable, so it can be reused and shared between
+    threads.
 
     Parameters
     ----------
     gradient
-        The gradient estimator: on which function is each step taken?
+        The gradient estimator, which chooses the function on which each step is taken.
     direction
-        The direction rule: which way?
+        The direction rule, which turns gradients into a search direction.
     line_search
-        How far?
+        The line search, which chooses the step size.
     preconditioner
-        In which metric? A `Preconditioner`, or a function v ↦ M⁻¹v.
+        A `Preconditioner`, or a function that takes a vector v and returns M⁻¹v, where M stands in for the
+        Hessian.
     retry
-        After a failed search, make the direction rule forget its past, and search again.
+        Whether to discard the direction rule's state after a failed line search, and search again.
     maxiter
         The default of the option `maxiter`, for a method that seldom ends by converging.
     host_vectors
-        The pieces take NumPy vectors wherever the data is. With data on a device, the run may then keep its
-        vectors on the host, which saves most launches and waits. It is set in the named methods, and
-        `replace` clears it when it puts in another piece.
+        Declares that the pieces can work on NumPy vectors wherever the data is. If the data is on a GPU, the
+        run may then keep its vectors on the host, which avoids most kernel launches and waits for the device.
+        It is true in the named methods. `replace` resets it to false when it swaps in another piece.
 
     Examples
     --------
@@ -100,7 +104,7 @@ class Optimizer:
         return f"Optimizer(\n{''.join(lines)})"
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with other pieces (`direction=...`), or other settings of its pieces (`c2=0.4`)."""
+        """Return a copy with other pieces (`direction=...`), or other settings of its pieces (`c2=0.4`)."""
         own = {item.name for item in dataclasses.fields(self)}
         if any(changes.get(role) is not None for role in _ROLES):
             changes.setdefault("host_vectors", False)
@@ -121,20 +125,20 @@ class Optimizer:
         state: State | None = None,
         **options: Any,
     ) -> OptimizeResult:
-        """Run to the end.
+        """Minimize the objective, and return the result when the run has ended.
 
         Parameters
         ----------
         objective
             An `Objective`, or a function of x.
         x0
-            The start. It may be left out where the objective knows its size.
+            The starting point. It may be left out if the objective knows its number of variables.
         bounds
             As in `optkit.minimize`.
         callback
-            Called after each iteration. It may raise StopIteration.
+            Called with a `Step` after each iteration. It may raise StopIteration to end the run.
         state
-            The `state` of an earlier result on the same objective, from which to go on.
+            The `state` of an earlier result on the same objective, from which to resume.
         **options
             As in `optkit.minimize`.
         """

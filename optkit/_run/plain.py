@@ -1,9 +1,10 @@
 """Pieces' states as plain data, and back.
 
 The data is a list of nodes. Each is a list that starts with its kind, and refers to earlier nodes by their
-numbers, so what was one object is one object again. A record (a NamedTuple, a dataclass, or an instance of a
-class defined beside one of the pieces) is saved as a label and its fields. It is rebuilt as the class that
-is already loaded and has that label and those fields. Nothing is imported, and no constructor is called.
+numbers, so an object that was shared is still shared after decoding. A record (a NamedTuple, a dataclass, or
+an instance of a class defined beside one of the pieces) is saved as a label and its fields. It is rebuilt as
+the class that is already loaded and has that label and those fields. Nothing is imported, and no constructor
+is called.
 """
 
 import dataclasses
@@ -37,7 +38,10 @@ class Codec:
 
     @cached_property
     def _classes(self) -> dict[str, type]:
-        """By label. Of classes that look alike, the pieces' own win, and then the latest definition."""
+        """The record classes by label.
+
+        If several have the same label, the pieces' own class is preferred, and then the one defined last.
+        """
 
         def rank(kind: type) -> tuple[bool, bool]:
             return kind.__module__ in self._modules, _is_ours(str(kind.__module__))
@@ -61,7 +65,11 @@ class Codec:
         return bool(homes) and all(home in self._modules or (ours and _is_ours(home)) for home in homes)
 
     def encode(self, root: object) -> list[Node]:
-        """The last node is the root. Arrays are not copied, and what is not plain stays as an "object"."""
+        """Return the nodes of `root`, which is itself the last of them.
+
+        Arrays are not copied. A value that is not plain data is kept as it is, in a node of the kind
+        "object".
+        """
         nodes: list[Node] = []
         seen: dict[int, tuple[int, object]] = {}  # It holds each value, so that no id is used twice.
 
@@ -76,7 +84,10 @@ class Codec:
         return nodes
 
     def decode(self, nodes: list[Node], problem: View | None = None) -> Any:
-        """The root again, sharing no array with `nodes`. What came from a problem comes from this one."""
+        """Rebuild the root, sharing no array with `nodes`.
+
+        Subsets and other things that came from the saved run's problem are made again from `problem`.
+        """
         values: list[Any] = []
         for kind, detail, *numbers in nodes:
             values.append(self._put_together(kind, detail, [values[number] for number in numbers], problem))
@@ -161,7 +172,7 @@ def _label(kind: type) -> str:
 
 
 def _attributes(value: Any) -> dict[str, Any] | None:
-    """None for an object that keeps its contents elsewhere."""
+    """The object's attributes by name, or None if they cannot be read from fields or a `__dict__`."""
     if dataclasses.is_dataclass(value):
         return {name: getattr(value, name) for name in _field_names(type(value))} | getattr(
             value, "__dict__", {}

@@ -8,20 +8,24 @@ from optkit._objectives.view import View
 from optkit._support.arrays import like, namespace
 from optkit.protocols import Array, Point
 
-# A variable counts as zero below this share of its start: less makes a singular minimum at 0 dearer.
+# A variable counts as zero below this share of its starting size. With a smaller share, a singular minimum at
+# 0 takes more steps.
 LEAST_SHARE = 1e-2
-# Values along a line, whose fourth differences are all noise: more measure it better.
+# The noise is measured from the fourth differences of this many values along a line. More values measure it
+# better.
 SAMPLES = 8
-# Their relative spacing, as a power of the precision, and its growth for as long as they hardly differ.
+# The relative spacing of those values, as a power of the precision. While too few of them differ, the spacing
+# is multiplied by WIDENING, at most MOST_WIDENINGS times.
 SPACING, WIDENING, MOST_WIDENINGS = 0.6, 100.0, 5
 # The error is taken to be this many standard deviations.
 SAFETY = 8.0
-# The size of a function's terms shows in its change over this share of each variable, or of 1.
+# The size of the function's terms is estimated from its change when each variable moves by this share of its
+# size, or of 1 if that is more.
 FAR = 1e-2
 
 
 def sizes(problem: View, x: Array) -> Array:
-    """What each variable is measured against."""
+    """The size of each variable, against which its changes are measured. It is never zero."""
     xp, typical = namespace(x), (problem.differenced or problem.space).typical
     return xp.maximum(xp.abs(x), like(LEAST_SHARE * typical, x))
 

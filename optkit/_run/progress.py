@@ -18,7 +18,7 @@ HISTORY = np.dtype(
 @dataclass(eq=False)
 class Progress:
     problem: View
-    """With the meter, which has the counts."""
+    """The objective, whose meter holds the counts of evaluations."""
     rng: np.random.Generator
     judge: Judge
     opening: Array

@@ -8,12 +8,12 @@ from optkit.protocols import Array, Point
 
 
 def residual(problem: View, point: Point, step: float = 1.0) -> Array:
-    """What a proximal gradient step would take off x. It is zero exactly at a stationary point."""
+    """x minus the result of a proximal gradient step. It is zero exactly at a stationary point."""
     return point.x - problem.proximal_step(point.x - step * point.gradient, step)
 
 
 def relative_distance(problem: View, point: Point, last: Point | None) -> float:
-    """The length of a proximal gradient step that suits the curvature, relative to x. It has no units."""
+    """The length of a proximal gradient step relative to x, with a step size of 1 over the curvature."""
     if last is not None and (change := norm(point.gradient - last.gradient)) > 0:
         step = norm(point.x - last.x) / change
     else:

@@ -23,7 +23,7 @@ from optkit.protocols import Array, HasInverseHessian, HasTerms, Point
 def make_result(
     progress: Progress, loop: Loop, options: Options, outcome: Outcome, goes_on: bool
 ) -> OptimizeResult:
-    """If the run `goes_on`, the result gets copies of what it may yet change."""
+    """Build the result. If the run `goes_on`, the result gets copies of whatever the run may still change."""
     data = partial(save, progress, loop)
     problem, stage = progress.problem, progress.stage
     meter, export = problem.meter, problem.space.export
@@ -77,7 +77,7 @@ def _review(problem: View, x: Array) -> None:
 def _best(progress: Progress, options: Options, outcome: Outcome) -> Point:
     latest, meter = progress.judge.latest, progress.problem.meter
     if latest is not None and (outcome.status == 0 or outcome is Outcome.TOO_TIGHT):
-        # A run that left an optimal x0 may come back a few roundings higher.
+        # A run that left an optimal x0 may come back with a value that is higher by a few rounding errors.
         start, end = progress.origin, latest.point
         tie = start and 0 < end.value - start.value <= meter.precision**0.5 * abs(end.value)
         return start if start and tie and options.gtol is None else end

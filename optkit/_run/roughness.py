@@ -7,7 +7,8 @@ from itertools import pairwise
 from optkit._support.arrays import epsilon, namespace
 from optkit.protocols import Array, Point
 
-# Searches this long start to skip trials that would repeat a point; watching costs a pass over x.
+# After this many trials, a trial that would round to an earlier point is not evaluated again. Shorter
+# searches skip the test, which costs a pass over x.
 LONG_SEARCH = 4
 # A change of value this many times what the slopes explain is noise: less may blame a wrong gradient on it.
 UNEXPLAINED = 10.0
@@ -18,7 +19,7 @@ ROUGHEST = 1e-6
 
 
 class Logbook:
-    """Stands between a search and its line, and records the trials."""
+    """Wraps the line that a search evaluates, and records each trial."""
 
     __slots__ = ("_direction", "_line", "_resolution", "_start", "_trials")
 

@@ -32,18 +32,25 @@ _DEAD_ENDS = (Outcome.STALLED, Outcome.TOO_TIGHT, Outcome.PLATEAU)
 
 
 class Step(NamedTuple):
-    """Where one step of a run ended."""
+    """The iterate `x` after one step of a run, with its value `fun` and its gradient `jac`."""
 
     x: Array
     fun: float
     jac: Array
-    """With `fun`, the whole objective's if `exact`, and otherwise the estimator's."""
+    """The gradient at `x`.
+
+    If `exact` is true, `fun` and `jac` are those of the whole objective. Otherwise they are those of the
+    function that the gradient estimator supplied, such as a minibatch.
+    """
     exact: bool
-    """The step ended an iteration (for a stochastic method, an epoch)."""
+    """Whether the step ended an iteration, which for a stochastic method is an epoch."""
     nit: int
     step_size: float
     diagnostics: Mapping[str, float]
-    """What the direction rule reported about the next direction; "restart" is 1 if it had to forget."""
+    """The numbers that the direction rule reported about the next direction.
+
+    The entry "restart" is 1 if the rule made that direction without any state from earlier steps.
+    """
 
 
 class Run:
@@ -74,7 +81,7 @@ class Run:
         return self._describe(step_size)
 
     def result(self) -> OptimizeResult:
-        """The best point so far, as `minimize` would report it. The run can go on afterwards."""
+        """Return the result so far, as `minimize` would report it. The run can continue afterwards."""
         return self._result(goes_on=True)
 
     def _finish(self, callback: Callable[[Step], object] | None) -> OptimizeResult:
@@ -131,7 +138,7 @@ class Run:
         if unbounded:
             self._outcome = Outcome.UNBOUNDED
         else:
-            if self._file:  # Before the verdict, with which a resumed run begins.
+            if self._file:  # Saved before the stopping tests, which a resumed run makes first.
                 self._file.write_if_due(self._saved)
             if exact:
                 self._judge()
@@ -172,9 +179,10 @@ class Run:
 
     def _begin(self) -> Plan:
         progress, known = self._progress, None
-        if self._problem.penalized:  # A step of size 0 leads into the set where the penalty is finite.
+        if self._problem.penalized:  # A proximal step of size 0 makes the penalty finite.
             progress.opening = self._problem.proximal_step(progress.opening, 0.0)
-        # A method that starts on a sample skips x0, and a hard budget leaves no room for it at the end.
+        # A method that starts on a minibatch does not evaluate x0. That is usually made up for at the end,
+        # but maxfun or maxtime would leave no room for it then.
         if self._options.maxfun is not None or self._options.maxtime is not None:
             known = progress.problem.evaluate(progress.opening)
             progress.start_seen = True
@@ -202,7 +210,8 @@ class Run:
         size = gradient_norm(gradient, self._options.norm)
         if box and not math.isfinite(max_abs(point.gradient)):
             size = math.nan
-        # The metric judges the local function's gradient, which a bare minibatch's is no guide to.
+        # The metric estimates the gap from the local objective's gradient. That estimate is valid only where
+        # the local point is the checkpoint, which rules out an uncorrected minibatch.
         gap = estimate.gap
         if gap is None and estimate.point is estimate.checkpoint:
             gap = stage.direction.diagnostics.get("gap", stage.metric.gap)
@@ -245,11 +254,12 @@ class Run:
         return exact
 
     def _see_start(self) -> None:
-        """Evaluate x0, which a method that starts on a sample skips, so as to return nothing worse."""
+        """Evaluate x0 if the method skipped it, so that the result is never worse than the start."""
         progress, problem = self._progress, self._problem
         if progress.start_seen or (progress.stage is None and self._meter.lowest is not None):
             return
-        # A cold start is not worth a pass once a convex problem is solved; a warm one may be better still.
+        # Once a convex problem is solved, a start at zero is not worth a pass over the data. Any other start
+        # may be a warm one that is better than the solution found.
         if self._outcome.status == 0 and problem.offers(HasCurvature) and max_abs(progress.opening) == 0:
             return
         budget = problem.account.budget

@@ -1,4 +1,4 @@
-"""A run in SciPy's conventions. It is below `Optimizer`, which SciPy calls as a method."""
+"""A run in SciPy's conventions. `Optimizer` imports this module, as SciPy can call it as a method."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -94,7 +94,10 @@ def has_constraints(constraints: Any) -> bool:
 
 
 def uninterrupted(result: OptimizeResult) -> OptimizeResult:
-    """Pass Ctrl-C on to a caller that knows no status for it, and would take it for one more failure."""
+    """Raise KeyboardInterrupt if the run was interrupted, and otherwise return the result.
+
+    SciPy's callers know no status for Ctrl-C, and would take it for an ordinary failure and carry on.
+    """
     if result.status == Outcome.INTERRUPTED.status:
         raise KeyboardInterrupt
     return result
@@ -112,7 +115,10 @@ def _with_beta(method: Any, beta: object) -> Any:
 
 
 def _products(hess: Any, hessp: Any) -> Callable[..., Array] | None:
-    """As in SciPy, `hess` comes before `hessp`. It is called once at each x."""
+    """Return a function for Hessian products. As in SciPy, `hess` takes precedence over `hessp`.
+
+    `hess` is called only once at each x.
+    """
     if not callable(hess):
         return hessp if callable(hessp) else None
     last: list[Any] = []
@@ -149,7 +155,7 @@ def _objective(
             )
         return cast(Objective, fun)
     if tuned and (jac is None or jac is False or isinstance(jac, str)) and jac != "autodiff":
-        # As in SciPy, `eps` is the step of forward differences, and yields to a scheme that is named.
+        # As in SciPy, `eps` is the step of forward differences, and is ignored if `jac` names a scheme.
         forward = step is not None and not jac
         scheme = jac or ("2-point" if forward else "3-point")
         hasty = not jac and relative_step is None

@@ -15,7 +15,7 @@ LEAST_FOR_SLOPES = 10
 
 
 class ScoutedLine:
-    """`line`, for a `problem` whose gradients are differences."""
+    """Wraps `line` for a `problem` whose gradients are finite differences, and so cost many values."""
 
     def __init__(self, problem: View, line: Line, start: Point, direction: Array) -> None:
         assert problem.differenced is not None
@@ -33,12 +33,12 @@ class ScoutedLine:
 
     @cached_property
     def least_step(self) -> float:
-        """Below this step no variable moves as far as forward differences move it, so they are no guide."""
+        """The step size below which no variable moves as far as its own forward-difference step."""
         speed = (np.abs(to_host(self._direction)) / self._function.forward_steps(self._start.x)).max()
         return 1 / float(speed) if speed > 0 else 0.0
 
     def blur(self, slope: float) -> float:
-        """The least fall that the differences can lead to, given the slope at the start."""
+        """The smallest decrease that the differences can resolve, given the slope at the start."""
         return -slope * self.least_step if self._problem.coarse else self._problem.meter.noise
 
     def __call__(self, step: float) -> tuple[float, float]:

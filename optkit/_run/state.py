@@ -1,7 +1,8 @@
-"""The `state` of a result: a run's progress as versioned plain data, and the way back from it.
+"""The `state` of a result: a run's progress as versioned plain data, and how a run is restored from it.
 
-The data has two parts. Its `memory` holds the pieces' states, and serves only pieces that still have the
-same records. The rest means the same in every release, and is enough to start the pieces afresh from x.
+The data has two parts. Its `memory` holds the pieces' states, and can be used only if the classes of those
+states still have the same names and fields. The rest means the same in every release, and is enough to
+restart the pieces from x.
 """
 
 import math
@@ -26,7 +27,7 @@ FORMAT = 2
 
 
 class State:
-    """Where a run stood when it ended. Pass it as the option `state` to go on from there.
+    """The state of a run when it ended. Pass it as the option `state` to resume the run.
 
     It pickles as versioned plain data, which holds neither the objective nor its data.
     """
@@ -60,7 +61,7 @@ class State:
 
 
 def save(progress: Progress, loop: Loop) -> dict[str, Any]:
-    """The data shares its arrays with the run."""
+    """Return the run's progress as plain data, which shares its arrays with the run."""
     problem, stage = progress.problem, progress.stage
     space, meter, codec = problem.space, problem.meter, Codec(loop.modules)
     structure = space.structure
@@ -95,7 +96,7 @@ def data_of(state: object) -> dict[str, Any]:
 
 
 def saved_problem(data: Mapping[str, Any], objective: Objective, x0: Array | None, bounds: Any) -> View:
-    """The objective with the saved space and counts, once they are seen to fit this call."""
+    """Return the objective's view with the saved space and counts, after checking `x0` and `bounds`."""
     start, box = data["start"], data["bounds"] and Box(*data["bounds"])
     xp = namespace(start)
     structure = (saved := data["structure"]) and Structure(
@@ -116,7 +117,10 @@ def saved_problem(data: Mapping[str, Any], objective: Objective, x0: Array | Non
 
 
 def restore(data: Mapping[str, Any], loop: Loop) -> Progress | None:
-    """The saved progress, or None if it was made on another objective. The work of this is not counted."""
+    """The saved progress, or None if it was made on another objective.
+
+    Evaluations made to check this do not count.
+    """
     if data["memory"] and data["pieces"][:2] != loop.kinds[:2]:
         raise ValueError(
             f"the state comes from a method with {' and '.join(data['pieces'][:2])}, but this one has "
@@ -166,7 +170,7 @@ def _agrees(objective: Objective, known: Point, history: Array, precision: float
         return False
     if known.gradient is None:
         return True
-    # Near a minimum a gradient is mostly rounding error, so it cannot be its own yardstick.
+    # Near a minimum a gradient is mostly rounding error, so its own size is no scale for the tolerance.
     size = max(max_abs(known.gradient), first_slope, precision**0.25 * abs(value) / (max_abs(known.x) or 1.0))
     return not max_abs(gradient - known.gradient) > precision**0.25 * size
 

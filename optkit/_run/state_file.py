@@ -15,7 +15,8 @@ from optkit._run.state import FORMAT
 from optkit._support.arrays import beside, is_array, to_host
 from optkit.protocols import Array
 
-# The run goes on for this many times as long as the last save took: more loses more work to a crash.
+# Between saves, the run works for this many times as long as the last save took. A larger number loses more
+# work in a crash.
 WORK_PER_SAVE = 40.0
 
 _INDEX = "optkit-checkpoint.json"
@@ -37,7 +38,7 @@ class StateFile:
         )
 
     def read(self, model: Array) -> dict[str, Any] | None:
-        """The saved data, or None if there is no file. Arrays that were on a device go beside `model`."""
+        """The saved data, or None if there is no file. Device arrays go to the device of `model`."""
         if not self._path.exists():
             return None
 
@@ -61,14 +62,14 @@ class StateFile:
         raise self.refusal("was written by a newer optkit, which is needed to resume it")
 
     def write_if_due(self, data: Callable[[], dict[str, Any]]) -> None:
-        """The clock decides when a state is saved, and never what the run does."""
+        """Save the state if enough time has passed. The clock affects only this, never the run's steps."""
         began = perf_counter()
         if began >= self._due:
             self.write(data())
             self._due = began + (1 + WORK_PER_SAVE) * (perf_counter() - began)
 
     def write(self, data: dict[str, Any]) -> None:
-        """If the first write fails, that is an error. A later one warns, so that no work is lost."""
+        """Save `data`. A failure of the first write raises. A later one only warns, so the run goes on."""
         try:
             self._replace_file(data)
         except OSError as error:
@@ -78,7 +79,7 @@ class StateFile:
         self._written = True
 
     def _replace_file(self, data: dict[str, Any]) -> None:
-        """The old file stays whole until the new one is, whenever the process is killed."""
+        """Replace the file atomically, so that a process killed at any moment leaves a complete file."""
         arrays: list[Array] = []
 
         def set_aside(value: Any) -> dict[str, Any]:

@@ -7,7 +7,8 @@ from optkit._objectives.differences import offsets_within
 from optkit._support.arrays import like, to_host
 from optkit.protocols import Array, Point
 
-# The samples lie this power of the precision away: nearer blurs the Hessian, and further biases the gradient.
+# The samples' relative distance is the precision to this power. Nearer samples put more rounding error in the
+# Hessian, and further ones bias the gradient.
 REACH = 0.3
 
 
@@ -44,7 +45,7 @@ class Stencil:
         return offsets[0], rises, secants[0] - curvature * offsets[0] / 2, curvature
 
     def mixed(self, which: Array, offsets: Array, rises: Array) -> Array:
-        """The Hessian of these variables, less its diagonal, given the first samples of `parabolas`."""
+        """The Hessian of these variables, with a zero diagonal, given the first samples of `parabolas`."""
         rows, columns = np.nonzero(which[:, None] < which)
         pairs = np.column_stack([which[rows], which[columns]])
         indices = self.movable[pairs]

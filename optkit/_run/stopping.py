@@ -14,16 +14,21 @@ from optkit._run.trend import AUDIT_WAIT, Checkpoint, Trend
 from optkit._support.arrays import max_abs, namespace, norm
 from optkit.protocols import Array, HasGap, Point
 
-# A value this far below the start's is an exact fit, f* = 0, where no relative gap is small.
+# A value below this share of the starting value counts as an exact fit. Then f* = 0, and the relative gap
+# never gets small.
 EXACT_FIT = 1e-20
-# This far below, residuals are rounding errors: the value may creep down for ever without getting stuck.
+# Below this share the residuals are rounding errors, and the value may creep down for ever without the run
+# getting stuck.
 ROUNDED_FIT = 1e-30
-# With forward differences, a survey takes over at this distance: more saves steps, and wastes more surveys.
+# With forward differences, a survey (see survey.py) is tried once a minimizer seems to be within this
+# relative distance. A larger distance saves steps, but more surveys fail.
 WITHIN_SURVEY = 1e-4
-# Checks may move a run on this often. More would let them crawl along a kink in place of the method.
+# The checks may move a run to a lower point at most this many times. With more, they could crawl along a kink
+# in place of the method.
 MOST_RESCUES = 20
-# An audit explores every direction of a problem with fewer variables than the first number. A larger one gets
-# the second, and more as the run's length casts doubt on its conditioning.
+# The Hessian products that an audit may spend. With fewer variables than MOST_PRODUCTS, it can explore every
+# direction. A larger problem gets LEAST_PRODUCTS at first, and more as the run gets longer, since a long run
+# suggests poor conditioning.
 MOST_PRODUCTS, LEAST_PRODUCTS = 12, 3
 
 
@@ -48,7 +53,7 @@ class Judge(Trend):
         self.onward = None
 
     def verdict(self, options: Options, planned: Array | None) -> Outcome:
-        """The outcome at the latest checkpoint. It may evaluate the objective, and may be asked again.
+        """The outcome at the latest checkpoint. This may evaluate the objective, and is safe to repeat.
 
         `planned` is the next step, if the direction rule knows its length. With forward differences, STALLED
         asks the run for central ones.
@@ -59,7 +64,8 @@ class Judge(Trend):
         if not (math.isfinite(value) and math.isfinite(now.size)):
             return Outcome.BAD_START if last is None else Outcome.NOT_FINITE
         if options.gtol is not None and now.size <= options.gtol:
-            # Forward differences can be smaller than the gradient, but a caller's own steps are trusted.
+            # Forward differences can understate the gradient, so central ones must confirm it, unless the
+            # caller chose the difference steps.
             return Outcome.STALLED if self._doubts_differences() else Outcome.GRADIENT
         if self.onward is not None:
             return Outcome.RUNNING
@@ -102,7 +108,11 @@ class Judge(Trend):
         return function is not None and function.forward and function.differences.automatic
 
     def _survey(self, now: Checkpoint, stuck: bool) -> Outcome:
-        """Forward differences prove nothing. Near their limit, a survey does or central ones take over."""
+        """Test a point that forward differences reached, which are too inaccurate to show convergence.
+
+        A survey may prove that the point is a minimizer, or move to a better one. Otherwise a stuck run gets
+        STALLED, which makes it turn to central differences.
+        """
         if self._doubts_differences():
             proven, onward = survey(self._problem, now.point, self._tolerance(now), self._noise(now))
             if onward is not None:
@@ -114,7 +124,7 @@ class Judge(Trend):
         return Outcome.STALLED if stuck else Outcome.RUNNING
 
     def _audit(self, now: Checkpoint, stuck: bool) -> Outcome:
-        """If the run is not `stuck`, anything but success lets it go on."""
+        """Audit the point. If it fails and the run is not `stuck`, the run goes on."""
         precision, point = self._problem.meter.precision, now.point
         products = min(LEAST_PRODUCTS + int(AUDIT_WAIT * self._seen), MOST_PRODUCTS)
         standard = Standard(
@@ -132,7 +142,7 @@ class Judge(Trend):
         return Outcome.RUNNING
 
     def _take(self, report: Report, stuck: bool) -> Outcome:
-        """The report's outcome, and its better point unless the run has been helped on too often."""
+        """Return the report's outcome, and adopt its lower point unless that has happened too often."""
         if report.onward is not None and self._rescues >= MOST_RESCUES:
             return Outcome.STALLED if stuck else Outcome.RUNNING
         self.onward, self._rescues = report.onward, self._rescues + (report.onward is not None)
@@ -159,7 +169,10 @@ class Judge(Trend):
         return self._problem.offers(HasGap) and self._problem.gap_bound(point, wanted) <= wanted
 
     def _proximal_verdict(self, now: Checkpoint, stuck: bool, options: Options) -> Outcome:
-        """An audit needs a smooth function, so with a penalty the optimality conditions decide."""
+        """The outcome for an objective with a penalty, decided by the length of a proximal gradient step.
+
+        An audit cannot be used, because it needs a smooth function.
+        """
         if not stuck and (options.gtol is not None or (self._last is None and now.size > 0)):
             return Outcome.RUNNING
         distance = relative_distance(self._problem, now.point, self._last and self._last.point)
@@ -172,14 +185,17 @@ class Judge(Trend):
         return abs(before) / 2 < abs(point.value) and self._is_zero(point, ROUNDED_FIT)
 
     def _is_zero(self, point: Point, share: float) -> bool:
-        """Whether the value is below this share of the start's and the origin's. A start may be absurd."""
+        """Whether the value is below this share of both the starting value and the value at x = 0.
+
+        The second test is needed because the starting value may be absurdly large.
+        """
         value = abs(point.value)
         if value > share * abs(self.start_value):
             return False
         return not 0 < share * abs(self._problem.evaluate(0 * point.x).value) < value
 
     def _small_step(self, now: Checkpoint, options: Options) -> Outcome | None:
-        """SciPy's tests on the last step. A step that failed, or went nowhere, is no evidence."""
+        """SciPy's tests on the last step. They are not applied to a step that failed or did not move."""
         if self._last is None or now.failed or now.point.x is self._last.point.x:
             return None
         (x, value, _), (last_x, last_value, _) = now.point, self._last.point

@@ -1,4 +1,4 @@
-"""Whether a point that forward differences have reached is a minimizer, found out from values alone.
+"""The survey, which tests from values alone whether a point found by forward differences is a minimizer.
 
 Two samples of each variable give an accurate gradient and the Hessian's diagonal, and one more for each pair
 of variables gives the rest of the Hessian. Where these show a clear bowl, Newton's method removes the error
@@ -18,11 +18,12 @@ from optkit.protocols import Array, Point
 
 # With more variables, the samples for the Hessian cost more than the audit that they would save.
 MOST_VARIABLES = 50
-# A difference of fewer roundings than this measures nothing.
+# A difference of values below this many rounding errors is treated as noise.
 RESOLVED = 100.0
 # The Hessian is trusted for steps up to this share of each variable's size, and for this many of them.
 FARTHEST, MOST_STEPS = 1e-2, 3
-# An unused variable must leave the value level over this share of its size, or of 1.
+# A variable counts as unused only if the value stays the same when it moves by this share of its size, or of
+# 1 if that is more.
 FAR = 1e-3
 # Forward differences may disagree with the samples by an error in x of this many tolerances.
 DISAGREEMENT = 10.0
@@ -40,20 +41,20 @@ LOOSEST = 100.0
 
 class Finding(NamedTuple):
     proven: bool | None = None
-    """Whether `point`, or else the point surveyed, is a minimizer. None: the run may yet get nearer."""
+    """Whether `point`, or else the point surveyed, is a minimizer. None if that is undecided."""
     point: Point | None = None
     """A lower point, if the survey moved."""
 
 
 def survey(problem: View, point: Point, tolerance: float, rounding: float) -> Finding:
-    """Prove that a minimizer lies within the relative distance `tolerance`, or is lower only by rounding."""
+    """Try to show that a minimizer is within the relative distance `tolerance`, or lower only by rounding."""
     if point.x.shape[0] > MOST_VARIABLES:
         return Finding()
     return _Survey(problem, point, tolerance, rounding).finding()
 
 
 class _Survey:
-    """Its vectors are on the host, and cover the variables that are not fixed."""
+    """The work of one survey. Its vectors are on the host, and cover the variables that are not fixed."""
 
     def __init__(self, problem: View, point: Point, tolerance: float, rounding: float) -> None:
         assert problem.differenced is not None
@@ -85,7 +86,8 @@ class _Survey:
                 return Finding()
         error = self._error()
         hessian = self._stencil.mixed(free, self._offsets, self._rises[0]) + np.diag(curvature[free])
-        # A feature far narrower than the reach would pass all that, but not a sample near the centre.
+        # A feature far narrower than the samples' spacing would pass the tests above, so one more sample near
+        # the centre is compared with the quadratic model.
         step = self._offsets[free] / NEARER
         bend = step @ hessian @ step / 2
         misfit = abs(self._stencil.rise(free, step) - slopes[free] @ step - bend)
@@ -106,7 +108,7 @@ class _Survey:
         return bool((agreed & (curvature * self._offsets**2 > RESOLVED * self._rounding))[self._free].all())
 
     def _look_far(self) -> Finding | None:
-        """None if the flat variables are merely unused."""
+        """Try the flat variables far from the point. Return None if the function does not use them."""
         if self._flat.all():
             return Finding()
         flat = np.zeros(self._point.x.shape[0], dtype=bool)
@@ -114,14 +116,18 @@ class _Survey:
         found = plateau(self._problem, self._point, beside(flat, self._point.x), False, self._rounding)
         if found:
             return Finding(None, found.edge)
-        # Their samples may only have been too near to feel.
+        # Their samples may only have been too near to change the value, so try a longer step.
         which = np.flatnonzero(self._flat)
         lengths = np.maximum(np.abs(to_host(self._point.x))[flat], 1.0)
         step = FAR * np.copysign(lengths, self._offsets[which])
         return None if abs(self._stencil.rise(which, step)) <= RESOLVED * self._rounding else Finding()
 
     def _newton(self, hessian: Array, error: float) -> Finding:
-        """Steps on the scaled Hessian. Along a soft axis it is no guide, so there the slope must vanish."""
+        """Take Newton steps with the Hessian scaled to a unit diagonal, until they are short enough.
+
+        An eigenvector is `soft` if its eigenvalue is too small to trust. No step is taken along it, and the
+        slope along it must be zero to within rounding.
+        """
         stencil, free, slopes, rounding = self._stencil, self._free, self._slopes, self._rounding
         units, size = 1 / np.sqrt(self._curvature[free]), self._size[free]
         eigenvalues, axes = np.linalg.eigh(hessian * np.outer(units, units))
@@ -144,7 +150,7 @@ class _Survey:
             settled = length <= self._tolerance or lost or last / 2 < length <= LOOSEST * self._tolerance
             if settled and level:
                 return Finding(True, moved)
-            if settled:  # Central differences are needed, unless forward ones can still see the way.
+            if settled:  # Central differences are needed, unless forward ones still show the slope.
                 bias = np.linalg.norm((self._rough - self._slopes)[free] * units)
                 if np.linalg.norm(along[soft]) > DISAGREEMENT * bias:
                     return Finding(None, moved)

@@ -12,10 +12,11 @@ from optkit.protocols import Array, Point
 
 # The relative distance to a minimizer that counts as converged: less costs steps.
 CLOSE = 1e-7
-# The same once the gradient is this share of the first: a singular minimum yields its digits slowly.
+# The looser distance that applies once the gradient has fallen to the share SPENT of the first, because
+# convergence to a singular minimum is slow.
 CLOSE_WHEN_SPENT, SPENT = 1e-5, 1e-15
-# Iterations in a row that may improve neither value nor gradient: more wastes time at the noise floor.
-# Differences are made of values, so they have little to add once values stop improving.
+# Iterations in a row that may improve neither value nor gradient: more wastes time at the noise floor. Finite
+# differences are computed from values, so they have little to add once the values stop improving.
 PATIENCE, PATIENCE_WITH_DIFFERENCES = 20, 3
 # After an audit refuses a point, the next waits for the run to grow by this share, or for the gradient to
 # fall by this factor: sooner spends more on audits, later more on needless steps.
@@ -68,7 +69,7 @@ class Trend:
         self._seen += 1
 
     def forgive(self, revised: Checkpoint) -> None:
-        """Take the latest checkpoint with a more accurate gradient, and forget the lack of progress."""
+        """Replace the latest checkpoint by one with a more accurate gradient, and reset the stall count."""
         self._idle, self._least_size = 0, revised.size
         self._next_audit, self._refused_size = self._seen + 1, 0.0
         self.latest = revised._replace(stuck=False)
@@ -88,14 +89,17 @@ class Trend:
         return bool(share and fall <= share * abs(now.point.value))
 
     def _tolerance(self, now: Checkpoint) -> float:
-        """The relative distance that counts as converged. Coarse values show less, unless they vanish."""
+        """The relative distance that counts as converged.
+
+        It is looser for values of low precision, unless they are falling quickly towards zero.
+        """
         spent, precision = now.size <= SPENT * self._first_size, self._problem.meter.precision
         vanishing = self._last is not None and abs(now.point.value) < abs(self._last.point.value) / 2
         least = NOISE_ULPS * precision if vanishing else precision ** (2 / 3)
         return max(CLOSE_WHEN_SPENT if spent else CLOSE, least)
 
     def _seems_near(self, now: Checkpoint, planned: Array | None, distance: float | None = None) -> bool:
-        """Whether a check is due, and the last step and the next leave at most this relative distance."""
+        """Whether a check is due, and the last and the planned step suggest a minimizer within `distance`."""
         last, x = self._last, now.point.x
         if last is None or now.size > self._least_size:
             return False

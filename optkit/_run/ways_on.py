@@ -10,11 +10,13 @@ from optkit._run.probing import LEAST_SHARE, generic, inside, sizes
 from optkit._support.arrays import max_abs, namespace
 from optkit.protocols import Array, Point
 
-# Multiples of a probe's step, along which a fall is followed.
+# When a probe is lower, these multiples of its step are tried for as long as the value keeps falling.
 STRIDES = (10.0, 1e2, 1e3, 1e4)
-# Steps off a bound, in units of the first probe's length, until one shows the fall that the slope promises.
+# The steps away from a bound that are tried, as multiples of the first probe's length, until one lowers the
+# value.
 RELEASES = (1.0, 30.0, 1000.0)
-# How far back towards the start, and how far aside, a plateau's edge is looked for.
+# The moves that look for the edge of a plateau. RETREATS are fractions of the way back to the start, and
+# DETOURS are relative moves in a random direction.
 RETREATS, DETOURS = (0.5, 0.75, 0.9, 0.97, 1.0), (1e-3, -1e-3, 0.1, -0.1, 1.0, -1.0)
 # A variable that has grown by this factor, from its start or from 1, may be on its way to infinity.
 RUNAWAY = 1e4
@@ -60,10 +62,11 @@ def way_off_bounds(problem: View, point: Point, noise: float) -> Point | None:
 
 
 def plateau(problem: View, point: Point, flat: Array, alone: bool, noise: float) -> Plateau | None:
-    """What moving the `flat` variables far shows; None if they are merely unused.
+    """Move the `flat` variables far from `point`, to tell a plateau from variables that are unused.
 
-    They are on a plateau if that finds a lower value or, where they are `alone` because no other variable has
-    a slope or a curvature, if the function stays level.
+    Return a `Plateau` if a move finds a lower value. Also return one if the function stays level and the flat
+    variables are `alone`, which means that no other variable has a slope or a curvature. Otherwise return
+    None.
     """
     xp, space, (x, value, _) = namespace(point.x), problem.space, point
     zeros, lengths = xp.zeros_like(x), xp.maximum(xp.abs(x), xp.ones_like(x))
@@ -77,14 +80,19 @@ def plateau(problem: View, point: Point, flat: Array, alone: bool, noise: float)
             return Plateau()
         return Plateau(_usable(problem, places[min(lower, key=values.__getitem__)]))
     level = [abs(other - value) <= noise for other in values[len(retreats) :]]
-    # Sums of losses and penalties end level at zero, and bounds cut detours short.
+    # A sum of losses can be level at its minimum of zero, and a bound can cut a detour short. In these cases,
+    # report a plateau only if every detour is level and the variables have not moved from the start.
     if value == 0 or (space.box and bool(xp.any((x == space.box.lower) | (x == space.box.upper)))):
         return Plateau() if alone and all(level) and not retreats else None
     return Plateau() if alone and any(level[-4:]) else None
 
 
 def asymptote(problem: View, point: Point, noise: float) -> Plateau | None:
-    """Whether variables have grown huge to no purpose: the value is no higher with them larger or smaller."""
+    """Test variables that have grown huge, and may be heading for an asymptote.
+
+    Return a `Plateau` with a lower point if shrinking them lowers the value, or one without if doubling them
+    does not raise it. Otherwise return None.
+    """
     xp, (x, value, _), start = namespace(point.x), point, problem.space.start
     if not bool(xp.any(xp.abs(x) > RUNAWAY * xp.maximum(xp.abs(start), xp.ones_like(x)))):
         return None
