@@ -1,1 +1,1 @@
-"""Objectives made of a user's functions, and wrappers that any objective can wear."""
+"""Objectives made of a user's functions, and wrappers that apply to any objective."""

@@ -18,7 +18,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, bounds: Any, start: Array, result_dtype: Any) -> Self | None:
-        """SciPy's pairs or `Bounds`, checked. None if they bound nothing."""
+        """Check SciPy's pairs or `Bounds`, and make a box of them. Return None if no bound is finite."""
         if bounds is None:
             return None
         lower, upper = _sides(bounds, tuple(start.shape))
@@ -44,7 +44,10 @@ class Box(NamedTuple):
         return ((x - self.lower <= margin) & (gradient >= 0)) | ((self.upper - x <= margin) & (gradient <= 0))
 
     def tamed(self, x: Array, gradient: Array) -> Array:
-        """With a finite slope for an infinite one that presses on a bound, so that others can still move."""
+        """Replace infinite partial derivatives that press on a bound by large finite ones.
+
+        The other variables can then still move.
+        """
         if math.isfinite(max_abs(gradient)):
             return gradient
         xp = namespace(x)

@@ -19,12 +19,13 @@ from optkit.protocols import Array, Line, Point
 LEAST_FOR_LINES = 5
 # Points handed to the workers at once: more keeps them busier, fewer saves memory and meets maxtime sooner.
 BATCH = 256
-# Forward steps take a small variable to matter over this multiple of its start, which may be small by chance.
-# More trades the noise of values for truncation.
+# The forward-difference step of a small variable is scaled to this multiple of its starting size, which may
+# be small by chance. A larger multiple gives less rounding error and more truncation error.
 STRETCH = 10.0
 # A step that suits a variable of size 1 is far too long if it changes the value by more than this share.
 VIOLENT = 1e-4
-# Steps that were powers of two could give round values, which would pass for a coarse precision.
+# Steps are multiplied by this so that they are not powers of two. Those could give round values, which would
+# be mistaken for float32 ones.
 UNEVEN = 1.1
 
 
@@ -36,7 +37,7 @@ class Differenced(NamedTuple):
 
     @property
     def forward(self) -> bool:
-        """Gradients are forward differences, so more accurate ones are to be had."""
+        """Whether gradients are forward differences, so that central ones would be more accurate."""
         hasty = self.differences.hasty and self.account.space is not None
         return (hasty or self.differences.scheme == "2-point") and not self.account.meter.careful
 
@@ -56,7 +57,7 @@ class Differenced(NamedTuple):
         return learned if learned is not None else space.typical if space else 1.0
 
     def lengths(self, x: Array) -> Array:
-        """The length over which each variable is taken to matter. Both vectors are on the host."""
+        """The scale of each variable's difference step. Both `x` and the result are on the host."""
         return np.maximum(np.abs(x), np.minimum(STRETCH * self.typical, 1.0))
 
     def forward_steps(self, x: Array) -> Array:
@@ -98,12 +99,15 @@ class Differenced(NamedTuple):
         offsets, rises = self._nudge(x, value, movable, self.forward_steps(x))
         if self.account.meter.typical is None and self.account.space:
             self._learn_typical(x, value, movable, offsets, rises)
-        rises[np.abs(rises) <= self.precision(x) * abs(value)] = 0.0  # A last digit shows no way down.
+        rises[np.abs(rises) <= self.precision(x) * abs(value)] = 0.0  # Such a change is only rounding.
         slopes[movable] = rises / offsets
         return slopes if np.isfinite(slopes).all() else None
 
     def _nudge(self, x: Array, value: float, which: Array, steps: Array | float) -> tuple[Array, Array]:
-        """Move each of these variables by its step, or back if a bound is near: the offsets and the rises."""
+        """Move each of these variables by its step, backwards if a bound is near.
+
+        Return the offsets, and the change of the value at each.
+        """
         flat, (lower, upper) = to_host(x).ravel(), self.limits
         moved = flat + steps
         if isinstance(upper, np.ndarray) and (moved > upper).any():
@@ -112,7 +116,12 @@ class Differenced(NamedTuple):
         return moved - flat[which], self.sample(x, which, moved) - value
 
     def _learn_typical(self, x: Array, value: float, which: Array, offsets: Array, rises: Array) -> None:
-        """A start that is too small to feel says nothing of its units. Its sample is replaced, in place."""
+        """Learn the typical size of each variable from the first forward differences.
+
+        If a variable starts so small that its step does not change the value measurably, its start says
+        nothing about its units. It is sampled again as if its size were 1. Unless that changes the value too
+        much, the new sample replaces the old in `offsets` and `rises`.
+        """
         typical, precision = np.array(self.typical), self.precision(x)
         unfelt = np.abs(rises) <= RESOLVED * max(precision * abs(value), _grain(rises))
         faint = np.flatnonzero(unfelt & (STRETCH * typical[which] < 1))
@@ -165,7 +174,10 @@ class Differenced(NamedTuple):
 
 
 def _grain(rises: Array) -> float:
-    """The largest power of two that divides them all: where large terms cancel, their rounding error."""
+    """The largest power of two that divides all `rises`.
+
+    If large terms cancel, it is their rounding error.
+    """
     ratios = [rise.as_integer_ratio() for rise in rises.tolist() if rise and math.isfinite(rise)]
     return float(min(((top & -top) / bottom for top, bottom in ratios), default=0.0))
 
@@ -175,7 +187,10 @@ def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:
 
 
 class _SlopeLine:
-    """A trial costs three values. Only the step that is taken gets a whole gradient."""
+    """A line whose slopes are central differences along it, so that a trial costs about three values.
+
+    Only the accepted step gets a whole gradient.
+    """
 
     def __init__(self, function: Differenced, start: Point, direction: Array) -> None:
         self._function = function

@@ -13,15 +13,18 @@ from optkit.protocols import Array, Objective
 
 # For each scheme, the power of the precision at which a step balances rounding against truncation.
 SCHEMES = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1.0}
-# A variable's steps stop shrinking with it at this share of its start: less suits a variable that ends many
-# orders smaller than it began, more suits one that passes through zero.
+# A variable's difference step shrinks with the variable, down to this share of its starting size. A smaller
+# share suits a variable that ends many orders of magnitude smaller than it began, and a larger one suits a
+# variable that passes through zero.
 LEAST_SHARE = 1e-3
-# A step is lengthened until the value moves by this many roundings: more trades noise for truncation.
+# A step is lengthened until the value moves by this many rounding errors. A larger number gives less noise
+# and more truncation error.
 RESOLVED = 100.0
 # No step is lengthened beyond this power of the precision, times the size of its variable or 1.
 WIDEST = 1 / 5
-# Two more samples sharpen a central difference that is less than the first multiple of the second difference,
-# if that is more than the second multiple of the rounding. Looser limits cost calls and gain digits.
+# A central difference is refined with two more samples if it is below NEAR_ZERO times the second difference,
+# and the second difference is above CLEAR_BEND times the rounding error. Looser limits cost calls and gain
+# digits.
 NEAR_ZERO, CLEAR_BEND = 1.0, 1e5
 # How often a step may be tried again, longer or away from where the function is not finite.
 RETRIES = 3
@@ -37,8 +40,8 @@ class CentralDifferences:
     Parameters
     ----------
     step
-        One absolute h for all variables; the CGVR paper uses 1e-4. By default each variable's h follows
-        its size and the precision in use.
+        One absolute h for all variables. The CGVR paper uses 1e-4. By default, each variable gets its own h,
+        chosen from its size and the floating-point precision.
     """
 
     step: float | None = None
@@ -53,7 +56,7 @@ class Site(NamedTuple):
     x: Array
     value: float
     scale: Array
-    """The length over which each variable matters."""
+    """The scale of each variable, to which its difference step is proportional."""
     widest_scale: Array
     """The most that `scale` may be stretched where the value does not respond."""
     precision: float
@@ -64,13 +67,17 @@ class Site(NamedTuple):
 
 
 def typical_sizes(start: Array) -> Array:
-    """What a start on the host says of each variable's units. Zero says nothing, nor what squares to it."""
+    """Guess each variable's scale from a start on the host, as its magnitude but at most 1.
+
+    An entry that is zero, or whose square underflows, gives no information and gets the scale 1.
+    """
     return np.where(start * start == 0, 1.0, np.minimum(np.abs(start), 1.0))
 
 
 def site_at(x: Array, value: float, typical: Array | float, precision: float) -> Site:
     size = np.abs(x).astype(float)
-    # A large variable may be a position, with features far narrower than itself, so its scale lags behind.
+    # A large variable may be a position, with features far narrower than itself, so its scale grows more
+    # slowly than its size.
     lagging = np.clip(size ** (2 / 3), precision**WIDEST * size, size)
     return Site(x, value, np.maximum(lagging, LEAST_SHARE * typical), np.maximum(size, 1.0), precision)
 
@@ -136,7 +143,8 @@ class Differences:
             faint = (change <= RESOLVED * rounding) & (step < widest[pending])
             if not (faint.any() or undefined.any()):
                 break
-            # Lengthen as if the value rose with the square of the step; blindly, where it did not move.
+            # Lengthen the step as if the value rose with its square. Where the value did not change at all,
+            # lengthen it by a large factor.
             blind = np.maximum(100.0, (widest[pending] / step) ** (1 / max(RETRIES - attempt, 1)))
             growth = np.where(change > rounding, 3 * np.sqrt(RESOLVED * rounding / change), blind)
             steps[pending] = np.where(faint, np.minimum(growth * step, widest[pending]), step)
@@ -173,7 +181,7 @@ def offsets_within(steps: Array, below: Array, above: Array, count: int) -> Arra
 
 
 def _is_delicate(rises: Array, rounding: float) -> Array:
-    """Where a central difference is so near its own zero that its truncation error matters."""
+    """Mark the central differences that are so close to zero that their truncation error matters."""
     bend = np.abs(rises[0] + rises[1])
     return (np.abs(rises[0] - rises[1]) < NEAR_ZERO * bend) & (bend > CLEAR_BEND * rounding)
 

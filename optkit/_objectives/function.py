@@ -22,16 +22,17 @@ Jacobian = Callable[..., Array] | CentralDifferences | Differences | str | bool 
 
 
 class Function:
-    """The objective `fun(x, *args)`.
+    """An objective made from a plain function `fun(x, *args)`.
 
     Parameters
     ----------
     fun
-        Returns a scalar.
+        The function to minimize, which returns a scalar.
     jac
-        `jac(x, *args)` returns the gradient; True if `fun` returns (value, gradient); "autodiff" to take
-        it from PyTorch or JAX; "2-point", "3-point" or "cs" for forward, central or complex-step differences.
-        None is "3-point", but a run starts with "2-point" and keeps to it until its error matters.
+        How to get the gradient. Pass a function `jac(x, *args)` that returns it, or True if `fun` returns
+        (value, gradient). "autodiff" takes it from PyTorch or JAX. "2-point", "3-point" and "cs" use forward,
+        central and complex-step differences. None means central differences, except that a run starts with
+        forward ones and keeps them until their error matters.
     args
         Further arguments of every function here.
     hessp
@@ -79,18 +80,18 @@ class Function:
 
     @property
     def hessian_product(self) -> Callable[[Array, Array], Array] | None:
-        """(x, vector) ↦ the Hessian at x times the vector; None without `hessp`."""
+        """A function of (x, vector) that gives the Hessian at x times the vector, or None without `hessp`."""
         hessp = self._hessp
         return hessp and (lambda x, vector: hessp(duplicate(x), duplicate(vector), *self._args))
 
     def line(self, start: Point, direction: Array) -> Line | None:
-        """Under differences, a line whose trials take one slope and not a whole gradient."""
+        """With finite differences, return a line whose trials compute one slope and not a whole gradient."""
         differenced = self._differenced
         return differenced and differenced.line(start, direction)
 
     @property
     def run_traits(self) -> Traits:
-        """`minimize(backend=...)` moves the arrays among `args`."""
+        """The traits that let `minimize(backend=...)` move the arrays in `args` to another backend."""
         return Traits(moved=self._moved)
 
     # One evaluation may be many calls of `fun`, so within a run a `Function` does its own counting.
@@ -158,8 +159,9 @@ class FiniteSum(Function):
     n_terms
         The number of terms.
     jac
-        `jac(x, rows, *args)` returns the gradient of that mean; True if `fun` returns (value, gradient);
-        "autodiff", None or the name of a scheme for differences, as in `Function`.
+        A function `jac(x, rows, *args)` that returns the gradient of that mean, or True if `fun` returns
+        (value, gradient). It may also be "autodiff", None or the name of a difference scheme, as in
+        `Function`.
     args
         Further arguments of every function here.
     hessp

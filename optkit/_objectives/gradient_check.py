@@ -26,7 +26,7 @@ class GradientCheck:
 
     passed: bool
     relative_error: float
-    """The largest over the entries, beyond what the differences themselves may be out by."""
+    """The largest relative error of any entry, after allowing for the error of the differences."""
     worst: tuple[int, ...]
     """The index of that entry."""
     gradient: Array
@@ -55,15 +55,15 @@ def check_gradient(
 ) -> GradientCheck:
     """Compare each entry of a gradient with central differences, by relative error.
 
-    The verdict depends on the units of neither the function nor the variables. Check away from a minimum:
-    there the gradient is zero, and most wrong ones are too.
+    The result does not depend on the units of the function or of the variables. Choose a point away from a
+    minimum, because at a minimum the true gradient is zero, and so are most wrong ones.
 
     Parameters
     ----------
     fun, jac, args, bounds
         As in `minimize`; `jac` is a function, or True.
     x
-        Where to check.
+        The point at which to check the gradient.
     rtol
         The relative error allowed; by default 6e-6, or 5e-3 in float32.
 

@@ -25,13 +25,13 @@ class Budget:
 @dataclass
 class Meter:
     precision: float = 0.0
-    """The relative precision of values: that of x, or less if they came in a coarser type."""
+    """The relative precision of values: that of x, or that of their own dtype if it is coarser."""
     careful: bool = False
     """Forward differences have taken the run as far as they can, so central ones are wanted."""
     typical: Array | None = None
     """The size of each variable, on the host, once differences have shown which starts count as zero."""
     double: bool = False
-    """Some value did not fit float32, so those that do are not a sign of that precision."""
+    """Some value was not representable in float32, so the function is known to compute in float64."""
     noise: float = 0.0
     """The error of values, where it was measured to be more than their precision explains."""
     values: int = 0
@@ -68,7 +68,7 @@ class Account(NamedTuple):
         meter.passes += sweeps * self.share
 
     def note(self, x: Array, value: float, gradient: Array | None = None) -> None:
-        """Offer a point as the lowest seen."""
+        """Record the point if it is the lowest seen so far on the whole objective."""
         lowest = self.meter.lowest
         if self.whole and (
             lowest is None

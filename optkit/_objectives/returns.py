@@ -63,7 +63,7 @@ def flat_gradient(gradient: Any, x: Array, shape: tuple[int, ...]) -> Array:
 
 
 def learn_precision(values: Any, meter: Meter) -> None:
-    """Distinct float64 values that all fit float32 were computed in it."""
+    """Infer that the function computes in float32 if several distinct values all fit that type exactly."""
     values = values[np.abs(values) < np.finfo(np.float32).max]
     meter.double = bool((values.astype(np.float32) != values).any())
     if not meter.double and np.unique(values).size > 2:

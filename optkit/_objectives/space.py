@@ -24,7 +24,7 @@ class Space:
     result_dtype: Any
     box: Box | None = None
     structure: Structure | None = None
-    """With one, `shape` is that of the flat vector."""
+    """The structure of x0, if it has one. `shape` is then that of the flat vector."""
     deliver: Callable[[Array], Array] = identity
     """Sends a result to the caller's device, where the run keeps its vectors elsewhere."""
 
@@ -54,7 +54,7 @@ class Space:
         return Box.of(flat, self.shaped(self.start), self.result_dtype)
 
     def is_like(self, other: "Space") -> bool:
-        """Whether only the values of the starts may differ."""
+        """Whether the two spaces are the same, apart from the values of their starts."""
         forms = [(space.shape, space.start.dtype, space.structure) for space in (self, other)]
         return forms[0] == forms[1] and self.has_box(other.box)
 

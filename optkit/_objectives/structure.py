@@ -20,9 +20,11 @@ from optkit.protocols import Array
 
 
 def is_structure(x0: Any, autodiff: bool = False) -> bool:
-    """A list that NumPy reads as one array is that array, unless its items are to be differentiated.
+    """Whether x0 is a structure of arrays, and not a single array.
 
-    A lone JAX array counts as a structure: it cannot be written to, so the run works on a NumPy copy.
+    A list that NumPy can read as one array is a single array, unless its items are arrays to be
+    differentiated by `autodiff`. A lone JAX array counts as a structure. It cannot be written to, so the run
+    works on a NumPy copy.
     """
     if not isinstance(x0, list | tuple):
         return isinstance(x0, Mapping) or (type(x0) is not np.ndarray and bool(is_jax_array(x0)))
@@ -101,7 +103,7 @@ class Structure:
             return structure, structure.join(x0, empty, "x0")
 
     def split(self, vector: Array) -> Any:
-        """The caller's form of `vector`, whose memory it may share."""
+        """Split `vector` into the caller's structure of arrays, which may share its memory."""
         xp = home = namespace(vector)
         if self.jax:
             import jax.numpy as xp  # type: ignore[no-redef]
@@ -117,7 +119,10 @@ class Structure:
         return mapped(array, self.skeleton, _is_number)
 
     def join(self, given: Any, model: Array, name: str = "the gradient") -> Array:
-        """A new flat vector like `model`. An entry that does not fit gets an error that names it."""
+        """Join a structure into a new flat vector like `model`.
+
+        An entry that does not fit raises an error that names it.
+        """
         xp, parts = namespace(model), []
         for path, number, part in self.matched(given, name):
             if not (type(part) is type(model) and part.dtype == model.dtype and part.device == model.device):

@@ -13,7 +13,7 @@ from optkit.protocols import Array
 
 
 class _Sides(NamedTuple):
-    """A pair that is known to be (min, max), though each side may look like a bound itself."""
+    """A pair that is known to be (min, max), even if its sides could be read as bounds for two entries."""
 
     low: Any
     high: Any

@@ -10,17 +10,18 @@ from optkit.protocols import Array, Line, Objective, Point
 
 @dataclass(eq=False, repr=False)
 class Corrected:
-    """A minibatch plus the linear term that makes its value and gradient at `anchor.x` those of `anchor`.
+    """A minibatch objective, corrected by a linear term to match `anchor`'s value and gradient at `anchor.x`.
 
-    With a snapshot (x₀, f(x₀), u) as the anchor, this is f_S(x) + (u − ∇f_S(x₀))·x up to a constant, and
-    its gradient is the SVRG estimate. Its first use evaluates the minibatch at the anchor.
+    If the anchor is a snapshot x₀ with the full gradient u, this is f_S(x) + (u − ∇f_S(x₀))·x plus a
+    constant, where f_S is the minibatch. Its gradient is then the SVRG estimate. The minibatch is evaluated
+    at the anchor once, when the object is first used.
 
     Parameters
     ----------
     batch
         A subset of the objective's terms.
     anchor
-        The point to agree with.
+        The point whose value and gradient the corrected function must match.
     """
 
     batch: Objective
@@ -29,7 +30,7 @@ class Corrected:
 
     @property
     def _excess(self) -> Point:
-        """What the minibatch lacks at the anchor."""
+        """The anchor's value and gradient, minus those of the minibatch at the same x."""
         if self._known_excess is None:
             x, value, gradient = self.anchor
             own_value, own_gradient = self.batch.value_and_gradient(x)

@@ -38,7 +38,10 @@ def traits_of(objective: object) -> Traits:
 
 
 class Origin(NamedTuple):
-    """The call that made something. A saved state keeps this in its place, and so holds no data."""
+    """The call that made a subset, a smoothing or a curvature model.
+
+    A saved state records the call in place of its result, and so holds none of the objective's data.
+    """
 
     view: "View"
     method: str
@@ -88,7 +91,8 @@ class View:
             return traits
         if is_cupy(start):
             return replace(traits, running=partial(device_of, start))
-        # PyTorch and JAX have threads of their own, against which those of NumPy's BLAS would spin.
+        # PyTorch and JAX have threads of their own, with which the busy-waiting threads of NumPy's BLAS would
+        # compete.
         foreign = namespace(start) is not np or (self.space.structure and self.space.structure.jax)
         return replace(traits, running=serial_blas) if foreign else traits
 
@@ -113,11 +117,11 @@ class View:
 
     @property
     def coarse(self) -> bool:
-        """Its gradients are forward differences, so more accurate ones are to be had."""
+        """Whether gradients are forward differences, so that central ones would be more accurate."""
         return self.differenced is not None and self.differenced.forward
 
     def value(self, x: Array) -> float:
-        """The value, with no gradient where that would be differences."""
+        """The value at x. If gradients are finite differences, no gradient is computed."""
         return self.differenced.value(self._shaped(x)) if self.differenced else self.value_and_gradient(x)[0]
 
     def completed(self, x: Array, value: float) -> Point:
@@ -223,7 +227,10 @@ class View:
 
 
 class _CountedLine:
-    """An objective's own line. One sweep prepares its trials, and one more gives a gradient."""
+    """Wraps an objective's own line and counts its work.
+
+    All the trials together count as one pass over the data, and each gradient as one more.
+    """
 
     def __init__(self, view: View, line: Line, start: Point) -> None:
         self._view = view

@@ -19,7 +19,10 @@ PARTS_PER_PROCESS = 4
 
 @contextmanager
 def parallel_map(workers: Any, cargo: object) -> Iterator[Any]:
-    """A function like `map`, or None for one worker. Threads serve where `cargo` cannot reach a process."""
+    """Yield a parallel function like `map`, or None for one worker.
+
+    It uses processes if `cargo`, the function and its arguments, can be sent to them, and otherwise threads.
+    """
     if workers is None or callable(workers):
         yield workers
         return
