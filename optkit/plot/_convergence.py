@@ -34,7 +34,7 @@ def convergence(
 ) -> Any:
     """Plot each run's gap to the optimum, by default against passes over the data and against time.
 
-    Every iteration's own value is drawn, not the best so far. The legend says so if a run diverged.
+    The value at each iteration is drawn, not the best so far. The legend says so if a run diverged.
 
     Parameters
     ----------
@@ -42,15 +42,15 @@ def convergence(
         A mapping from labels to results of `optkit.minimize` on one objective, a list of results, or one.
         A table with the columns of `result.history` may stand for a result.
     optimum
-        The least value f*. The gap is (f − f*)/|f*|, or f itself if f* is 0. If it is left out, the axis
-        shows, and is labelled as, the distance to the least value that these runs saw.
+        The optimal value f*. The gap is (f − f*)/|f*|, or f itself if f* is 0. If `optimum` is left out, the
+        plot shows the distance to the lowest value that any of the runs reached, and the axis label says so.
     against
         What each panel's horizontal axis shows: "passes", "time", "nfev" or "iteration". For an objective
         that is not a sum of terms, the default has "nfev" in place of "passes".
     floor
         The accuracy of `optimum`, in the units of the gap. Smaller gaps are drawn on a line marked "≤".
     title
-        The title of the figure, or with `axes` of the first panel.
+        The title of the figure or, if `axes` is given, of the first panel.
     axes
         Matplotlib axes to draw in, one for each panel. By default a new pyplot figure is made.
 

@@ -24,7 +24,7 @@ def column(label: str, result: Any, name: str) -> Vector:
                 f"{label!r} has no history of {name!r}. Give results of optkit.minimize, or tables with the "
                 "columns of their `history`; scipy.optimize.minimize keeps none."
             ) from None
-    # A method that opens on a sample has no record of iteration 0.
+    # A method that starts on a minibatch has no record of iteration 0.
     length = len(column(label, result, "fun"))
     return np.arange(length, dtype=float) + getattr(result, "nit", length - 1) - (length - 1)
 

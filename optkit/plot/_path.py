@@ -20,8 +20,9 @@ def path(
 ) -> Any:
     """Plot each weight against the strength of the l1 penalty, which falls from left to right.
 
-    The first weights to leave zero are named in the legend, and the others are grey. The top axis counts the
-    weights that are not zero. Intercepts are left out, and so is a fit at l1 = 0, as the axis is logarithmic.
+    The first weights to become nonzero are named in the legend, and the others are grey. The top axis counts
+    the weights that are not zero. Intercepts are left out, and so is a fit at l1 = 0, as the axis is
+    logarithmic.
 
     Parameters
     ----------
@@ -30,7 +31,7 @@ def path(
     names
         The name of each column of X.
     title
-        The title of the figure, or with `axes` of those.
+        The title of the figure or, if `axes` is given, of the axes.
     axes
         Matplotlib axes to draw in. By default a new pyplot figure is made.
 

@@ -14,7 +14,10 @@ _METHODS = ("cgvr", "cgvr-paper", "svrg", "slbfgs", "sgd", "cg", "l-bfgs", "gd")
 
 
 def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Matplotlib's keywords for each label. Labels with one first word differ in dashes, not in colour."""
+    """Matplotlib's keywords for each label.
+
+    Labels with the same first word share a colour, and differ in their dashes.
+    """
     looks = len(_COLOURS) * len(_MARKERS)
     families = {label: re.split(r"[ ,]", label.lower())[0] for label in labels}
     places = {name: place for place, name in enumerate(_METHODS) if name in families.values()}

@@ -21,7 +21,7 @@ from optkit.losses import Loss
 
 
 class PairedScore:
-    """Dask collections that are computed one by one may put their rows in different orders."""
+    """A `score` that computes Dask inputs together, since separately their rows may get different orders."""
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of a classifier, or the R² of a regressor."""
@@ -86,7 +86,7 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
 
 
 def previous_fit(estimator: Any, X: Any) -> NDArray[Any] | None:
-    """Rows of fitted weights that end in their intercepts, if there is a weight for each column of X."""
+    """The fitted weights, each row followed by its intercept, or None if X has another number of columns."""
     weights = np.atleast_2d(estimator.coef_.toarray() if issparse(estimator.coef_) else estimator.coef_)
     starts = np.column_stack([weights, np.broadcast_to(estimator.intercept_, len(weights))])
     precision = np.float32 if X.dtype == np.float32 else np.float64

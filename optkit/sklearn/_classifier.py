@@ -47,7 +47,7 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
     l2 : float, default 1e-4
         The weight of the penalty. scikit-learn's C is 1 / (2·l2·n), for n rows or their total weight.
     fit_intercept : bool, default True
-        Whether there is a b.
+        Whether to fit the intercept b.
     penalize_intercept : bool, default False
         Whether the penalty includes b², as in LIBLINEAR.
     class_weight : dict or "balanced", optional
@@ -55,10 +55,10 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
     method : str or Optimizer, default "cgvr"
         The method, as in `optkit.minimize`.
     max_iter : int, optional
-        The most iterations, or for a stochastic method epochs.
+        The maximum number of iterations, which for a stochastic method are epochs.
     tol : float, optional
-        For CGVR, the relative gap to the optimum at which to stop. For a method that does not estimate
-        the gap, the largest entry of the gradient.
+        For CGVR, the relative gap to the optimum at which to stop. For a method that does not estimate the
+        gap, the fit stops when no entry of the gradient is larger than this.
     options : dict, optional
         Further options of `optkit.minimize`, such as ``step_size``.
     backend : {"numpy", "cupy"}, optional
@@ -73,7 +73,7 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
     classes_ : ndarray
         The sorted labels. A label whose rows all have a `sample_weight` of zero is left out.
     coef_ : ndarray of shape (1, n_features) for two classes, else (n_classes, n_features)
-        The weights. Of two classes, the second is the positive one. Softmax has a row for each class.
+        The weights. With two classes, the second is the positive one. Softmax has a row for each class.
     intercept_ : ndarray
         The intercept for each row of `coef_`.
     objective_, n_iter_, n_passes_ : ndarray
@@ -140,7 +140,11 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
         return self
 
     def decision_function(self, X: Any) -> NDArray[Any]:
-        """X·w + b: for two classes a vector, positive for the second; otherwise a column for each class."""
+        """Return the scores X·w + b.
+
+        With two classes the result is a vector, in which a positive score predicts the second class.
+        Otherwise it has a column for each class.
+        """
         scores = scores_of(self, X)
         if scores.shape[1] == 2:
             return np.asarray(scores[:, 1] - scores[:, 0])

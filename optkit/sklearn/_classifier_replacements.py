@@ -99,7 +99,7 @@ class LinearSVC(Replacement, svm.LinearSVC):  # type: ignore[misc]
         if self.penalty == "l1" and self.loss == "hinge":
             refuse(self, "loss", 'penalty="l1" needs loss="squared_hinge"')
         X, labels, y, weights, factors = _prepare(self, X, y, sample_weight)
-        # For X / scaling the weights are scaling·w, which the same penalty as b's then suits.
+        # Dividing X by `scaling` multiplies the weights by it, so that one penalty applies to them and to b.
         scaling = self.intercept_scaling if self.fit_intercept else 1
         X = X if scaling == 1 else X.astype(np.float64, copy=False) / scaling
         l2, l1 = (0.5 / scaling**2, 0.0) if self.penalty == "l2" else (0.0, 1 / scaling)

@@ -25,16 +25,16 @@ class LinearRegressor(PairedScore, RegressorMixin, LinearEstimator):  # type: ig
     l2 : float, default 1e-4
         The weight of the penalty. The alpha of `Ridge` is l2·n, for n rows or their total weight.
     fit_intercept : bool, default True
-        Whether there is a b.
+        Whether to fit the intercept b.
     penalize_intercept : bool, default False
         Whether the penalty includes b², as in LIBLINEAR.
     method : str or Optimizer, default "cgvr"
         The method, as in `optkit.minimize`.
     max_iter : int, optional
-        The most iterations, or for a stochastic method epochs.
+        The maximum number of iterations, which for a stochastic method are epochs.
     tol : float, optional
-        For CGVR, the relative gap to the optimum at which to stop. For a method that does not estimate
-        the gap, the largest entry of the gradient.
+        For CGVR, the relative gap to the optimum at which to stop. For a method that does not estimate the
+        gap, the fit stops when no entry of the gradient is larger than this.
     options : dict, optional
         Further options of `optkit.minimize`, such as ``step_size``.
     backend : {"numpy", "cupy"}, optional
@@ -108,6 +108,6 @@ class LinearRegressor(PairedScore, RegressorMixin, LinearEstimator):  # type: ig
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
-        """X·w + b, or under the Poisson loss its exponential, the expected count."""
+        """Return X·w + b or, with the Poisson loss, the expected count exp(X·w + b)."""
         scores = scores_of(self, X)[:, 0]
         return np.exp(scores) if self.loss in ("poisson", Poisson()) else scores

@@ -71,7 +71,7 @@ class _SparseRegression(Replacement):
         return self
 
     def _gap(self, X: Any, weights: NDArray[Any] | None, y: NDArray[Any], w: NDArray[Any], b: float) -> float:
-        """The objective less its dual at the residuals, scaled down if that is needed to make it finite."""
+        """The duality gap, with the residuals as the dual point, scaled down if needed to be feasible."""
         l1, l2 = self.alpha * self.l1_ratio, self.alpha * (1 - self.l1_ratio)
         shares = (np.ones(len(y)) if weights is None else weights) / total_weight(y, weights)
         residuals = y.astype(float) - X @ w - b
@@ -157,6 +157,9 @@ def _prepare(
 
 
 def _store(estimator: Any, y: NDArray[Any], weights: NDArray[Any], intercepts: NDArray[Any]) -> None:
-    """In scikit-learn's shapes: a single column of y gives a vector of weights, but not a bare intercept."""
+    """Set `coef_` and `intercept_` in scikit-learn's shapes.
+
+    If y is a single column, `coef_` is a vector, but `intercept_` is still an array.
+    """
     estimator.coef_ = weights[0] if len(weights) == 1 else weights
     estimator.intercept_ = (intercepts[0] if y.ndim == 1 else intercepts) if estimator.fit_intercept else 0.0

@@ -72,7 +72,8 @@ def _fits(estimator: Any, X: Any, loss: str, problems: Iterable[Problem], settin
             observer=_print_progress if getattr(estimator, "verbose", 0) else None,
             **settings,
         )
-        # `max_iter` may end a fit short of the gap, but within what scikit-learn's lbfgs means by `tol`.
+        # `max_iter` may end a fit before it reaches the gap. It still counts as converged if the gradient is
+        # within `tol`, which is the test of scikit-learn's lbfgs.
         close = loss in ("logistic", "softmax", "poisson") and not l1 and fitted.slopes[0] <= estimator.tol
         yield fitted._replace(failures=[None]) if close else fitted
 
@@ -88,7 +89,7 @@ def _print_progress(problem: int, iteration: int, objective: float) -> None:
 
 
 class Replacement(PairedScore):
-    """The first base of each replacement, before the original."""
+    """A mixin that each replacement lists before the scikit-learn class that it replaces."""
 
     _honoured: ClassVar[tuple[str, ...]]
     """The arguments that `fit` deals with itself."""

@@ -1,7 +1,7 @@
 """Tests for your own pieces: conformance checks, Wolfe predicates and Hypothesis strategies.
 
-Drawing cases needs Hypothesis, the `testing` extra. The predicates, the cases themselves and a check on a
-list of `cases` do not.
+Generating random test cases needs Hypothesis, which the `testing` extra installs. The predicates and the
+classes of cases work without it, and so does a check that is given a list of `cases`.
 """
 
 from optkit.testing._adapter import AdaptedSearch

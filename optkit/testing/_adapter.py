@@ -13,16 +13,18 @@ from optkit.protocols import Ray, SearchResult, SearchStatus
 
 
 class AdaptedSearch:
-    """Makes a `LineSearch` of a function that is called as `scipy.optimize.line_search` is.
+    """Wraps a function with the signature of `scipy.optimize.line_search` as a `LineSearch`.
 
-    The function is given a problem in one variable, along which a step of 1 is the ray's `first_step`. It
-    gets the ray's `max_step` as `amax` if it has that parameter; otherwise values beyond it are infinite.
+    The function is given a problem in one variable, along which a step of 1 is the ray's `first_step`. If it
+    has a parameter `amax`, it receives the ray's `max_step` there. Otherwise it sees infinite values beyond
+    that step.
 
     Parameters
     ----------
     function
-        `function(f, gradient, x, direction)` returns the step, or a tuple that starts with it. None, as the
-        step or as the tuple's last item, reports a failure. Wrap any other form in a lambda.
+        `function(f, gradient, x, direction)` returns the step, or a tuple that starts with it. It reports a
+        failure by returning None as the step or as the tuple's last item. Wrap a function with any other
+        signature in a lambda.
     **keywords
         Further arguments of `function`. `check_line_search` reads `c1` and `c2` from them, so those two
         may be given even if `function` does not take them.

@@ -24,23 +24,23 @@ def check_direction_rule(
 ) -> None:
     """Check a direction rule in runs with `StrongWolfe` on strongly convex problems.
 
-    Its directions must be finite and shaped like x, with or without a preconditioner. One made with no state
-    must descend, since the loop falls back on it. The rule must leave its inputs and its state unchanged, and
-    keep runs independent of each other.
+    Its directions must be finite and shaped like x, with or without a preconditioner. A direction made with
+    no state must be a descent direction, because the run falls back on it after a failed search. The rule
+    must leave its inputs and its state unchanged, and keep runs independent of each other.
 
     Parameters
     ----------
     rule
-        The piece.
+        The direction rule to check.
     descends
-        Require every direction to descend, as those of Fletcher-Reeves and BFGS do after such steps.
+        Require every direction to descend, as those of Fletcher-Reeves and BFGS do after strong Wolfe steps.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `SmoothObjective` or a `SumOfTerms`.
 
     Raises
     ------
     ConformanceError
-        With the smallest failing case found, and code that runs it again.
+        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("direction", rule, DirectionRule)

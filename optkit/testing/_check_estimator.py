@@ -23,8 +23,9 @@ from optkit.testing._watch import STEPS, Spy, convex_problems, expect_close, exp
 LONGEST_EPOCH = 2000
 # Estimates along the fixed path on which bias is measured.
 PATH_LENGTH = 4
-# (paths, standard errors): a mean further than that from the truth is measured again on more paths. Only
-# the last is a verdict, which chance gives about once in 10⁸ comparisons.
+# The stages of the test for bias, as (paths, standard errors). If the mean error exceeds that many standard
+# errors, the next stage measures it on more paths. Only the last stage reports a failure, which happens by
+# chance about once in 10⁸ comparisons.
 SUSPICION = ((16, 2.0), (64, 2.5), (256, 3.0), (1024, 6.0))
 
 
@@ -38,14 +39,15 @@ def check_gradient_estimator(
 ) -> None:
     """Check a gradient estimator in runs on `finite_sums`.
 
-    Each `point` must be its `objective` evaluated there, and that objective's gradient must be the derivative
-    of its value. Checkpoints must come, and be exact. The estimator must leave its inputs and its state
-    unchanged, and keep runs independent of each other.
+    In each `Estimate`, `point` must hold the value and gradient of `objective`, and that objective's gradient
+    must be the derivative of its value. The estimator must give checkpoints, which must hold the value and
+    gradient of the whole objective. The estimator must leave its inputs and its state unchanged, and keep
+    runs independent of each other.
 
     Parameters
     ----------
     estimator
-        The piece. If it has a `batch_size`, the sums have at least as many terms.
+        The estimator to check. If it has a `batch_size`, every test problem has at least that many terms.
     unbiased
         Require that along a fixed path the estimates average, over seeds, to the true gradient. SVRG, SAGA
         and SARAH do; pass False for an estimator that is biased by design, such as SAG.
@@ -55,7 +57,7 @@ def check_gradient_estimator(
     Raises
     ------
     ConformanceError
-        With the smallest failing case found, and code that runs it again.
+        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("gradient", estimator, GradientEstimator)
@@ -126,8 +128,8 @@ def _trial(estimator: GradientEstimator, case: SumOfTerms, unbiased: bool) -> No
 
 
 def _expect_unbiased(estimator: GradientEstimator, case: SumOfTerms) -> None:
-    # So far out, every term falls along the path. An estimator that ends an epoch when its sample stops
-    # falling then decides alike for all samples, and its choice is not mistaken for bias.
+    # This far from the minimizer, every term falls along the path. An estimator that ends an epoch when its
+    # sample stops falling then decides alike for all samples, and its choice is not mistaken for bias.
     start = case.start * (100 / case.l2 / np.linalg.norm(case.start))
     rounding = 1e-10 * np.abs(case.value_and_gradient(start)[1]).max()
     rng = np.random.default_rng(case.seed)

@@ -43,22 +43,23 @@ def check_loss(
 
     It must be finite and convex, work entry by entry, and leave its inputs unchanged. `derivative` must be
     its derivative (at a kink, any subgradient), and `curvature`, if it has one, the second derivative. A
-    multiclass loss is checked in the same way along a line through the predictions, and along one class's.
+    multiclass loss is checked in the same way along two lines, one that changes all the predictions and one
+    that changes only the first class's.
 
     Parameters
     ----------
     loss
-        The piece.
+        The loss to check.
     targets
-        The values of y to try; by default ±1 if the loss `classifies`, three classes if it is `multiclass`,
-        and otherwise some from −3, or from its `least_target`, to 5.
+        The values of y to try. The default is ±1 if the loss `classifies`, and three classes if it is
+        `multiclass`. Otherwise it is a few values from −3, or from the loss's `least_target`, up to 5.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `Prediction`.
 
     Raises
     ------
     ConformanceError
-        With the smallest failing case found, and code that runs it again.
+        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("loss", loss, Loss)

@@ -39,7 +39,7 @@ class Probe(Case):
     radius
         How far each entry is from x0's, relative to that entry's size (or to 1, where it is 0).
     seed
-        Decides the rest.
+        The seed from which the point, the direction and the rows are drawn.
     """
 
     radius: float = 0.01
@@ -57,23 +57,23 @@ def check_objective(
     """Check an objective on NumPy arrays, at points around `x0`.
 
     Its gradient must be the derivative of its value. It must leave x unchanged, and give the same answer
-    twice. Where it has them, its subsets must average to the whole, and its Hessian product and its line
-    must agree with its gradient. A proximal step, a curvature model and a bound on the gap are checked too.
-    Points where the value is not finite are passed over.
+    twice. If it has subsets, they must average to the whole objective. If it has a Hessian product or a line,
+    these must agree with its gradient. A proximal step, a curvature model and a bound on the gap are checked
+    too. Points where the value is not finite are skipped.
 
     Parameters
     ----------
     objective
-        The piece. Wrap plain functions in `optkit.Function` or `optkit.FiniteSum`.
+        The objective to check. Wrap plain functions in `optkit.Function` or `optkit.FiniteSum`.
     x0
-        A point where it is finite, with entries of typical size.
+        A point where the objective is finite, with entries of typical size.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `Probe`.
 
     Raises
     ------
     ConformanceError
-        With the smallest failing case found, and code that runs it again.
+        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("objective", objective, Objective)
@@ -171,7 +171,7 @@ def _expect_derivative(
     for step in (reach * share for share in DIFFERENCE_STEPS if share > 100 * precision):
         above, below = function(x + step * vector), function(x - step * vector)
         measured.append((above - below) / (2 * step))
-        # Rounding excuses a difference only at the longer steps: at the shortest it would excuse anything.
+        # The allowance for rounding is capped, since at the shortest steps it would let any error pass.
         rounding = 4 * precision * np.max(np.abs(above)) / max(step, reach * precision ** (1 / 3))
         tolerance = precision**0.25 * np.max(np.abs(claimed)) + rounding
         if np.max(np.abs(measured[-1] - claimed)) <= tolerance < math.inf:
@@ -182,7 +182,7 @@ def _expect_derivative(
 
 
 def _expect_same(complaint: str, found: Point, wanted: Point, precision: float, *parts: Point) -> None:
-    """Agreement to the rounding of `parts`, from which `found` was summed."""
+    """Require agreement to within rounding, allowing for the size of the `parts` that `found` sums."""
     points, share = (wanted, *parts), precision ** (1 / 3)
     size = max(abs(point.value) for point in points)
     expect_close(f"{complaint} in value", found.value, wanted.value, share * size)

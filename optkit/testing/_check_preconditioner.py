@@ -17,7 +17,8 @@ from optkit.protocols import Array, Estimate, HasTerms, Metric, Preconditioner
 from optkit.testing._falsify import Cases, expect, falsify
 from optkit.testing._watch import Spy, convex_problems, expect_close, expect_step, expect_vector, run_twice
 
-# The metrics of a run that are written out as matrices. The later ones are tried on the gradient alone.
+# The first this many metrics of a run are checked as whole matrices. Later ones are applied only to the
+# gradient.
 EXAMINED = 4
 
 
@@ -37,16 +38,16 @@ def check_preconditioner(
     Parameters
     ----------
     preconditioner
-        The piece, or a function v ↦ M⁻¹v.
+        The preconditioner to check, or a function that takes a vector v and returns M⁻¹v.
     size
-        The number of variables, if it suits only one.
+        The number of variables, if the preconditioner works for only one size.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `SmoothObjective` or a `SumOfTerms`.
 
     Raises
     ------
     ConformanceError
-        With the smallest failing case found, and code that runs it again.
+        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("preconditioner", preconditioner, Preconditioner)

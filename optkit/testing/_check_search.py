@@ -44,7 +44,8 @@ _BUILT_IN: dict[str, tuple[Condition, ...]] = {
     "BisectionWolfe": (strong_wolfe,),
     "StrongWolfe": (strong_wolfe,),
 }
-# Tried before any are drawn, so that no seed misses a whole kind. The simplest come first.
+# These cases are tried before any random ones, so that every kind is covered whatever the seed. The simplest
+# come first.
 _LANDMARKS = [
     LineFunction(kind, sharpness, first_step=first_step, max_step=max_step)
     for max_step, sharpness in ((math.inf, 1.0), (math.inf, 10.0), (0.5, 1.0))
@@ -66,33 +67,35 @@ def check_line_search(
 ) -> None:
     """Check a line search on `line_functions`.
 
-    It must stop, keep its trials and its step between 0 and `max_step`, answer the same ray in the same
-    way, and report its outcome truthfully. It must find a step on gentle functions of ordinary scale. A
-    search that never evaluates the function, such as a fixed step, is not judged by the function's values.
+    It must stop, keep its trials and its step between 0 and `max_step`, give the same answer when it is given
+    the same ray again, and report its outcome truthfully. It must find a step on simple smooth functions of
+    ordinary scale. A search that never evaluates the function, such as a fixed step, is not judged by the
+    function's values.
 
     Parameters
     ----------
     search
-        The piece.
+        The line search to check.
     conditions
-        What a successful step meets: a predicate such as `strong_wolfe`, your own function of (phi, step),
-        or several of which one must hold. Those of the built-in searches are known. For others, the default
-        only asks that the value does not rise.
+        The conditions that a successful step must meet. Give a predicate such as `strong_wolfe`, your own
+        function of (phi, step), or a list of which at least one must hold. A built-in search is checked
+        against its own conditions by default. For any other search, the default only requires that the value
+        does not rise.
     finds_within
         Also require a step within this many trials on every smooth float64 function that is bounded below.
     cases
-        A strategy or a list of cases, in place of the usual ones.
+        A Hypothesis strategy or a list of cases, to use in place of the default ones.
     max_examples
         The number of cases drawn; by default that of the Hypothesis profile in use.
     seed
-        Decides the cases; None draws new ones each time.
+        The seed from which the cases are drawn. None draws new ones each time.
     **constants
         The conditions' constants, such as `c2`. By default, the search's attributes of the same names.
 
     Raises
     ------
     ConformanceError
-        With the smallest failing case found, and code that runs it again.
+        With the smallest failing case found, and code that reproduces the failure.
 
     Examples
     --------

@@ -19,7 +19,7 @@ class Violation(NamedTuple):
 
     @property
     def excess(self) -> float:
-        """By how much it fails."""
+        """The amount by which `left` exceeds `right`."""
         return self.left - self.right
 
     def __str__(self) -> str:
@@ -31,7 +31,10 @@ class Violation(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """True if there are no `violations`. It prints as what failed, so `assert verdict` explains itself."""
+    """The result of testing a step size, which is true if there are no `violations`.
+
+    It prints as the conditions that failed, so a failing `assert verdict` explains itself.
+    """
 
     violations: tuple[Violation, ...] = ()
 
@@ -43,12 +46,15 @@ class Verdict:
 
 
 def armijo(phi: Phi, step: float, c1: float = 1e-4, *, noise: float = 0.0) -> Verdict:
-    """Sufficient decrease: φ(α) ≤ φ(0) + c1·α·φ'(0).
+    """Test Armijo's condition of sufficient decrease, φ(α) ≤ φ(0) + c1·α·φ'(0).
+
+    Here φ(α) is the objective at step size α along the direction.
 
     Parameters
     ----------
     phi
-        A function step ↦ (value, slope), or its two results: ((φ(0), φ'(0)), (φ(α), φ'(α))).
+        A function that takes a step size and returns (value, slope). You may instead give its results at 0
+        and at α, as ((φ(0), φ'(0)), (φ(α), φ'(α))).
     step
         α.
     c1
@@ -59,7 +65,7 @@ def armijo(phi: Phi, step: float, c1: float = 1e-4, *, noise: float = 0.0) -> Ve
     Returns
     -------
     Verdict
-        A side that is NaN or infinite fails its inequality.
+        True if the condition holds. An inequality fails if either side is NaN or infinite.
 
     Examples
     --------
@@ -71,13 +77,19 @@ def armijo(phi: Phi, step: float, c1: float = 1e-4, *, noise: float = 0.0) -> Ve
 
 
 def weak_wolfe(phi: Phi, step: float, c1: float = 1e-4, c2: float = 0.9, *, noise: float = 0.0) -> Verdict:
-    """Sufficient decrease, and c2·φ'(0) ≤ φ'(α). The other arguments are those of `armijo`."""
+    """Test the weak Wolfe conditions, which are sufficient decrease and c2·φ'(0) ≤ φ'(α).
+
+    The arguments other than `c2` are those of `armijo`.
+    """
     start, end = _ends(phi, step)
     return _judge(_decrease(start, end, step, c1, noise), _curvature(start, end, c2))
 
 
 def strong_wolfe(phi: Phi, step: float, c1: float = 1e-4, c2: float = 0.9, *, noise: float = 0.0) -> Verdict:
-    """Sufficient decrease, and |φ'(α)| ≤ c2·|φ'(0)|. The other arguments are those of `armijo`."""
+    """Test the strong Wolfe conditions, which are sufficient decrease and |φ'(α)| ≤ c2·|φ'(0)|.
+
+    The arguments other than `c2` are those of `armijo`.
+    """
     start, end = _ends(phi, step)
     flat = Violation("strong curvature", "|φ'(α)| ≤ c2·|φ'(0)|", abs(end[1]), c2 * abs(start[1]))
     return _judge(_decrease(start, end, step, c1, noise), flat)
@@ -86,10 +98,11 @@ def strong_wolfe(phi: Phi, step: float, c1: float = 1e-4, c2: float = 0.9, *, no
 def approximate_wolfe(
     phi: Phi, step: float, c1: float = 0.1, c2: float = 0.9, epsilon: float = 1e-6, *, noise: float = 0.0
 ) -> Verdict:
-    """c2·φ'(0) ≤ φ'(α) ≤ (2·c1 − 1)·φ'(0), and φ(α) ≤ φ(0) + epsilon·|φ(0)| (Hager and Zhang, 2005).
+    """Test the approximate Wolfe conditions of Hager and Zhang (2005).
 
-    The decrease is judged by slopes, which stay accurate where differences of values are lost to rounding.
-    The other arguments are those of `armijo`.
+    They are c2·φ'(0) ≤ φ'(α) ≤ (2·c1 − 1)·φ'(0), and φ(α) ≤ φ(0) + epsilon·|φ(0)|. The decrease is judged by
+    slopes, which stay accurate where differences of values are lost to rounding. The other arguments are
+    those of `armijo`.
     """
     start, end = _ends(phi, step)
     ceiling = start[0] + epsilon * abs(start[0]) + noise

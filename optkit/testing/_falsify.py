@@ -20,14 +20,14 @@ Cases: TypeAlias = "SearchStrategy[Any] | Iterable[Any] | None"
 
 
 class ConformanceError(AssertionError):
-    """A piece broke its protocol.
+    """Raised when a check finds that a piece does not follow its protocol.
 
     Attributes
     ----------
     case
-        The smallest case found on which it does.
+        The smallest failing case that was found.
     code
-        A program that fails in the same way. It ends the message.
+        A program that fails in the same way. It is also printed at the end of the error message.
     """
 
     case: Any
@@ -109,6 +109,7 @@ def _shrink(strategy: Any, fails: Callable[[Any], bool], max_examples: int | Non
         deadline=None,
         derandomize=False,
     )
-    # A piece with hidden state may fail only now and then. That is a failure too, if a less shrunken one.
+    # A piece with hidden state may fail only now and then. That still counts as a failure, although its case
+    # may not be the smallest.
     with suppress(hypothesis.errors.NoSuchExample, hypothesis.errors.Flaky):
         hypothesis.find(strategy, fails, settings=settings, random=Random(seed))

@@ -91,21 +91,23 @@ SHAPES: dict[str, Shape] = {
 
 @dataclass(frozen=True, repr=False)
 class LineFunction(Case):
-    """φ(α) = height·(offset + shape(α / length)), and the limits of a search along it.
+    """A test function for line searches, φ(α) = height·(offset + shape(α / length)).
 
-    Calling it with a step gives (value, slope).
+    Calling it with a step size returns (value, slope). It also holds the first and the largest step size of a
+    search along it.
 
     Parameters
     ----------
     kind
         The shape. These are smooth and bounded below, so they have Wolfe steps: "quadratic", "convex",
         "rippled", "steep", "flat", "undefined" (NaN beyond a barrier), "infinite" (+∞ beyond it), and
-        "more-thuente-1" to "more-thuente-6". These are not, or do not descend: "uphill", "constant",
-        "unbounded", and "cliff" (a straight fall that ends in NaN).
+        "more-thuente-1" to "more-thuente-6". These have no Wolfe step: "uphill", "constant", "unbounded", and
+        "cliff" (a straight fall that ends in NaN).
     sharpness
         How narrow the valley, ripples or wall is, for the kinds that have one.
     length, height, offset
-        The units of steps and values, and a constant that drowns differences of values in rounding.
+        The scale of the step sizes, the scale of the values, and an added constant. A large offset makes
+        differences of values disappear in rounding.
     first_step, max_step
         As in `optkit.protocols.Ray`.
     dtype
@@ -135,7 +137,7 @@ class LineFunction(Case):
         return float(value), float(slope)
 
     def ray(self) -> Ray:
-        """What a run would tell a line search about this function."""
+        """Return the `Ray` that a run would give a line search for this function."""
         value, slope = self(0.0)
         noise = NOISE_ULPS * float(np.finfo(self.dtype).eps) * abs(value)
         return Ray(self, value, slope, self.first_step, self.max_step, noise)

@@ -33,11 +33,11 @@ class SmoothObjective(Case):
     condition
         The condition number of AᵀA.
     height
-        The unit of values.
+        The factor by which the values are scaled.
     seed
-        Decides A's axes, the minimizer and the start.
+        The seed from which the axes of A, the minimizer and the start are drawn.
     dtype
-        That of the start and of the gradients: "float64" or "float32".
+        The dtype of the start and of the gradients, "float64" or "float32".
     """
 
     kind: str = "quadratic"
@@ -65,7 +65,7 @@ class SmoothObjective(Case):
 
     @property
     def minimizer(self) -> Array:
-        """Where the value is 0."""
+        """The minimizer, at which the value is 0."""
         return self._drawn[1].copy()
 
     @property
@@ -100,7 +100,7 @@ class SumOfTerms(Case):
     """The mean of loss(aᵢ·x, bᵢ) + l2·‖x‖² over random rows: a strongly convex finite sum.
 
     It is a `Problem`, so an estimator can be called on it directly, and has a `start`. The rows are sorted by
-    target and grow in length, so a sample that favours some of them shows.
+    target and grow in length, so an estimator that samples some rows more than others has a visible bias.
 
     Parameters
     ----------
@@ -111,7 +111,7 @@ class SumOfTerms(Case):
     l2
         The weight of the penalty.
     seed
-        Decides the rows and the start.
+        The seed from which the rows and the start are drawn.
     """
 
     kind: str = "squared"

@@ -33,7 +33,10 @@ class Script:
         self._notes: list[str] = []
 
     def call(self, function: Any, piece: Any, role: str, arguments: Mapping[str, Any]) -> str:
-        """A program that calls `function(piece, **arguments)`. What cannot be written goes by its name."""
+        """A program that calls `function(piece, **arguments)`.
+
+        An argument that cannot be written as source appears as a variable, with a comment that says so.
+        """
         parts = [self._argument(role, piece)]
         parts += [f"{name}={self._argument(name, value)}" for name, value in arguments.items()]
         statement = f"{self._name(function)}({', '.join(parts)})"

@@ -18,9 +18,10 @@ from optkit.testing._strategies import finite_sums, smooth_objectives
 
 # The steps of one run: more reaches the later phases of a piece, and makes every case dearer.
 STEPS = 24
-# The calls of one run that are made twice.
+# This many early calls in each run are made twice, and the two answers are compared.
 REPEATED_CALLS = 6
-# A run ends once its gradient has shrunk this much. Beyond it, rounding excuses almost anything.
+# A run ends once its gradient has shrunk this much. Beyond that, rounding errors could explain almost any
+# answer.
 REDUCTION = {"float64": 1e-5, "float32": 1e-2}
 
 
@@ -68,7 +69,7 @@ class Spy:
         return answer
 
     def _contents(self, answer: Any) -> Any:
-        """What an answer holds now, in a form that later changes to it do not reach."""
+        """A hash of the answer's present contents, which later changes to the answer do not affect."""
         contents: list[Any] = []
         for kind, detail, *parts in Codec([type(self.piece).__module__]).encode(answer):
             shown = detail.tobytes() if isinstance(detail, np.ndarray) else kind == "object" or repr(detail)
@@ -77,7 +78,7 @@ class Spy:
 
 
 def _needs(piece: Any) -> list[type]:
-    """The cases are smooth, and a run gives them the proximal step of a penalty that is zero."""
+    """What the piece needs, except `HasProx`, which a run supplies for a smooth case as a zero penalty."""
     return [need for need in getattr(piece, "needs", ()) if need is not HasProx]
 
 
@@ -115,7 +116,7 @@ def steps(optimizer: Optimizer, case: Any, start: Array, seed: int = 0) -> Itera
 
 
 def run_twice(build: Callable[[], Optimizer], case: Any) -> list[Any]:
-    """The steps of a run, which must recur when it is made again while another run shares the piece."""
+    """Return the steps of a run. Check that a repeat gives the same ones while another run uses the piece."""
     alone = list(islice(steps(build(), case, case.start), STEPS))
     again, other = steps(build(), case, case.start), steps(build(), case, 1 - 2 * case.start, seed=1)
     for count, step in enumerate(alone[: STEPS // 2], 1):

@@ -20,10 +20,11 @@ PROBED_ROWS, AGREEMENT = 4, 3e-3
 
 
 class ModuleObjective:
-    """mean(loss(net(xᵢ), yᵢ)) + l2·‖θ‖², as a function of the parameters θ of `net` that are not frozen.
+    """The training loss of a PyTorch module, mean(loss(net(xᵢ), yᵢ)) + l2·‖θ‖², as a finite sum.
 
-    The variables are a dict like `net.named_parameters()`, so `net.load_state_dict(result.x, strict=False)`
-    takes the answer. The start is the parameters as they are when the objective is made.
+    The variables θ are the parameters of `net` that are not frozen. They form a dict like
+    `net.named_parameters()`, so `net.load_state_dict(result.x, strict=False)` loads the solution into the
+    module. A run starts from the values that the parameters had when the objective was made.
 
     The objective works on its own copy of `net`, in evaluation mode, because each term must depend on one
     row alone and give the same value every time. So dropout is off, and batch norm uses its running
@@ -102,7 +103,7 @@ class ModuleObjective:
 
     @property
     def run_traits(self) -> Traits:
-        """The objective knows its start, and that small batches save it no time."""
+        """The traits that give a run its starting point, and the smallest minibatch that saves time."""
         return Traits(start=self._initial_point, least_batch=LEAST_BATCH)
 
     def subset(self, rows: Array) -> Self:
@@ -146,7 +147,11 @@ class ModuleObjective:
         return (losses.mean() if losses.ndim else losses) * (len(X) / self.n_terms)
 
     def _expect_a_mean_over_rows(self) -> None:
-        """Targets of shape (n,) and predictions of shape (n, 1) broadcast to n × n, which fits a constant."""
+        """Check that the loss is a mean over rows, and add or drop an axis of y if that makes it one.
+
+        Targets of shape (n,) and predictions of shape (n, 1) broadcast to n × n, and the module would then
+        learn a constant.
+        """
         y = self._y
         for self._y in (y, y[:, None] if y.ndim == 1 else y.squeeze(1)):
             if self._halves_add_up():
