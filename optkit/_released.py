@@ -1,7 +1,8 @@
 """All that is needed to open the pickles of release efb5551, which name that release's private classes.
 
 Importing this module makes each of those names exist. A class that has moved is found in its new place. A
-class that is gone becomes a `Relic`. So a class in `_NAMED` is renamed if its pickled form changes.
+class that is gone becomes a `Relic`. A class in `_NAMED` must therefore be renamed if its pickled form
+changes.
 """
 
 import sys
@@ -72,7 +73,10 @@ def _restore_names(moved: dict[str, Any]) -> None:
 
 
 def _upgrade_state(old: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 was the run's own objects. All is kept but the pieces' states, so they start afresh from x."""
+    """Convert a state of format 1, which pickled the run's own objects.
+
+    Everything is kept except the pieces' states, so the pieces start afresh from x.
+    """
     meter, start = vars(old["problem"].meter), old["start"]
     counts = {
         name: meter[name] for name in ("precision", "careful", "values", "gradients", "passes", "rounds")
@@ -94,7 +98,7 @@ def _upgrade_state(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _upgrade_inverse(operator: InverseHessian, old: dict[str, Any]) -> None:
-    """It was pickled as a ring of pairs, in which row 2k holds s and row 2k + 1 holds y."""
+    """Restore an operator that was pickled as a ring buffer, with s in row 2k and y in row 2k + 1."""
     rows, _, _, _, _, seen, gamma = old["_pairs"][:7]
     memory = rows.shape[0] // 2
     slots = [2 * (number % memory) for number in range(max(seen - memory, 0), seen)]

@@ -132,7 +132,8 @@ def _targets(y: NDArray[Any], loss: str | None, name: str) -> tuple[str, NDArray
 
 
 def _scaled(data: Dataset, arguments: argparse.Namespace) -> Any:
-    # A sparse file's data is never shifted, which only a free intercept makes up for.
+    # Sparse data is scaled but never shifted. That gives the same model only if the intercept is not
+    # penalized, so otherwise the data is made dense first.
     shifts = arguments.penalize_intercept and arguments.scale in ("minmax", "standard")
     if shifts and issparse(data.X) and data.schema.is_plain:
         data = replace(data, X=take_columns(data.X, used_columns(data.X)).toarray())

@@ -33,7 +33,7 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(cls, loss: str, title: str, results: Mapping[str, Any], optimum: Optimum | None) -> Self:
-        """A run may end a little below the optimum that was found, and is then the better reference."""
+        """Build the comparison. If a run ended below `optimum`, its value becomes the optimum."""
         comparison = cls(loss, title, results, optimum)
         if optimum is None:
             return comparison

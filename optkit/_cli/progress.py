@@ -9,7 +9,8 @@ from tqdm import tqdm
 
 from optkit._training.fitting import Observer
 
-# A run fills its part of the bar as this many digits of the objective settle, which is where most runs stop.
+# A run's part of the bar is full once this many digits of the objective have stopped changing, which is about
+# when most runs stop.
 _DIGITS = 7
 # The rest of its part is left until it really ends.
 _MOST_FILLED = 0.95

@@ -97,7 +97,7 @@ def name_target(arguments: argparse.Namespace, schema: Schema) -> str:
 
 
 def read_test(arguments: argparse.Namespace, data: Dataset, labels: Any) -> Dataset:
-    """Read the file `arguments.test`, which must have labels, to the features of the training file."""
+    """Read the file `arguments.test`, which must have labels, into the features of the training file."""
     how = {"format": arguments.format, "options": _options(arguments), "day_first": _day_first(arguments)}
     test = read_like(arguments.test, data.schema, labels, "measure", **how)
     if test.y is None:
@@ -106,7 +106,7 @@ def read_test(arguments: argparse.Namespace, data: Dataset, labels: Any) -> Data
 
 
 def read_to_predict(arguments: argparse.Namespace, model: TrainedModel) -> Dataset:
-    """Read the file `arguments.data` to the features of a model, with its labels if they are of use."""
+    """Read the file `arguments.data` into the features of a model, with its labels if they are of use."""
     options = _options(arguments, skip_lines=arguments.skip_lines)
     how = {"format": arguments.format, "options": options, "day_first": _day_first(arguments)}
     return read_like(arguments.data, model._schema, model.labels, "predict and measure", **how)

@@ -80,13 +80,13 @@ def detached(array: Array) -> Array:
 
 
 def floats(*scalars: Array) -> list[float]:
-    """Scalars of one backend as Python's, with a single wait for its device."""
+    """Convert scalars of one backend to Python floats, waiting for its device only once."""
     xp = namespace(scalars[0])
     return list(map(float, scalars if xp is np else to_host(xp.stack(scalars))))
 
 
 def fetched(*arrays: Array) -> list[np.ndarray[Any, Any]]:
-    """Arrays of one backend and dtype as NumPy's, with a single wait for its device."""
+    """Convert arrays of one backend and dtype to NumPy arrays, waiting for its device only once."""
     xp = namespace(arrays[0])
     if xp is np:
         return list(arrays)

@@ -38,7 +38,7 @@ def check_piece(role: str, piece: object, protocol: type) -> None:
 
 
 def check_call(name: str, function: Any, arguments: Sequence[str]) -> None:
-    """Require a function that takes as many positional arguments."""
+    """Require a function that takes one positional argument for each name in `arguments`."""
     if not callable(function):
         raise TypeError(f"{name} must be a function of ({', '.join(arguments)}), not {function!r}")
     if inspect.ismethod(function) and _method_takes(function.__func__, len(arguments)):

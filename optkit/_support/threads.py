@@ -139,7 +139,10 @@ def _blas() -> Any:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread: its idle threads spin against ours, and its sums depend on their number."""
+    """Limit BLAS to one thread.
+
+    Its idle threads busy-wait and compete with ours, and the rounding of its sums depends on their number.
+    """
     shared = _shared
     with shared.lock:
         if not shared.blas_users:

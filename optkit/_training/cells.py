@@ -16,9 +16,9 @@ from optkit.io._table import Table
 from optkit.io._values import not_data, why_not_a_number
 from optkit.io._words import Converter
 
-# In any column of features: what is missing everywhere, and R's and pandas's spellings.
+# The spellings of a missing value in a feature column: the general ones, and those of R and pandas.
 _MISSING_FEATURE = f"{_cells.MISSING}|na|nat"
-# A row of notes is sought among this many rows without numbers. More are rows of missing values.
+# Only this many rows without numbers are checked for notes. Any more are taken as rows of missing values.
 _NOTES_SOUGHT = 100
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
@@ -56,7 +56,7 @@ class Cells:
                 self.words |= table.read([], positions)[1]
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
-        """Forget the other rows."""
+        """Keep only the rows that `rows` marks."""
         self.table = copy.copy(self.table)
         self.table.lines = self.table.lines[rows]
         self.matrix = self.matrix[rows]
@@ -99,9 +99,10 @@ class Cells:
     def without_strays(
         self, values: NDArray[np.float64], at: int, what: str, has_gaps: bool = False
     ) -> NDArray[np.float64]:
-        """The values, with a warning and NaN for each cell that is not `what` it should be.
+        """Return the values with NaN for each cell that is not a `what`, such as a number, and warn of those.
 
-        Some cell must be right, unless training found that the column `has_gaps`, which one word may mark.
+        It is an error if no cell is valid, unless the column had missing values in training (`has_gaps`) and
+        all the invalid cells hold the same word.
         """
         if not (strays := np.isinf(values)).any():
             return values
@@ -136,7 +137,7 @@ class Cells:
             explained = (
                 fold(cell) in self._missing_words or any(map(str.isdigit, cell[:2])) for cell in cells
             )
-            if len(set(cells)) > 1 and not any(explained):  # One word in every cell says "missing".
+            if len(set(cells)) > 1 and not any(explained):  # The same word in all cells is a missing row.
                 raise not_data(self.table, row)
 
 

@@ -44,7 +44,7 @@ def predicted_classes(scores: NDArray[Any]) -> NDArray[np.intp]:
 
 
 def class_log_probabilities(scores: NDArray[Any], loss: str | Loss = "logistic") -> NDArray[Any]:
-    """By softmax, or else from each class's logistic probability divided by the sum of them all."""
+    """The log-probabilities of the classes, from softmax or from normalized logistic probabilities."""
     if is_multiclass(loss):
         return np.asarray(log_softmax(scores, axis=1))
     return np.asarray(log_softmax(log_expit(_for_each_class(scores)), axis=1))

@@ -21,7 +21,7 @@ def used_columns(X: Any) -> NDArray[np.intp] | None:
 
 
 def take_columns(X: Any, columns: NDArray[np.intp] | None) -> Any:
-    """The given columns, which rise, of an array or CSR matrix."""
+    """Select `columns`, which are in increasing order, from an array or CSR matrix."""
     if columns is None:
         return X
     # SciPy's indexing is quicker, but takes memory in proportion to the width.

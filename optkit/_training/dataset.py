@@ -59,8 +59,8 @@ def read_dataset(
 
 
 def decimal_mark(table: Table, positions: Sequence[int], usual: CsvOptions) -> Mark | None:
-    """The mark of the columns that hold numbers: bare or with a unit."""
-    # An earlier file's mark counts for less beside another separator.
+    """The decimal mark of the columns that hold numbers, with or without a unit."""
+    # An earlier file's decimal mark is trusted less if this file has a different separator.
     trusted = usual.separator == table.separator or len(table.positions) == 1
     numeric = numeric_columns(table, positions, without_unit)
     return find_decimal_mark(table, numeric, usual.decimal, trusted, without_unit)

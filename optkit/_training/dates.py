@@ -58,7 +58,7 @@ class Moments(NamedTuple):
     days: Days
     """NaN where a cell is not a date or a time."""
     day_first: bool | None
-    """Whether 01/02/2024 is in February. None if nothing tells."""
+    """Whether 01/02/2024 is in February. None if the data does not show the order."""
     is_guess: bool
     """Whether some dates were read month first, though the other order fits as well."""
 
@@ -74,7 +74,7 @@ def read_moments(words: Words, given: bool | None = None, usual: bool | None = N
         given if given is not None else usual if unread[0] == unread[1] else bool(unread[1] < unread[0])
     )
     doubtful = day_first is None and not np.array_equal(readings[0], readings[1], equal_nan=True)
-    if doubtful and any("." in text for text in texts):  # Only those who put the day first use points.
+    if doubtful and any("." in text for text in texts):  # Dates with points put the day first.
         day_first, doubtful = True, False
     days = readings[bool(day_first)][codes]
 

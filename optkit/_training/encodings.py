@@ -27,7 +27,7 @@ Block = NDArray[np.float64] | OneHot
 
 @dataclass(frozen=True)
 class Ignored:
-    """No features."""
+    """A column that is left out, and so gives no features."""
 
     kind: ClassVar[str] = "ignored"
     reason: str
@@ -41,7 +41,10 @@ class Ignored:
 
 @dataclass(frozen=True)
 class Number:
-    """The value, or `fill` where it is missing, and if `indicator` a feature that is 1 in those rows."""
+    """A numeric feature, in which a missing value is replaced by `fill`.
+
+    With `indicator`, a second feature is 1 in the rows where the value was missing.
+    """
 
     kind: ClassVar[str] = "number"
     fill: float
@@ -114,7 +117,7 @@ Encoding = Ignored | Number | Category
 
 
 def is_plain(encoding: Encoding) -> bool:
-    """Whether a column of clean numbers gave the encoding."""
+    """Whether the encoding is that of a column of numbers with no unit and no missing values."""
     return type(encoding) is Number and not (encoding.indicator or encoding.unit)
 
 

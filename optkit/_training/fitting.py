@@ -22,7 +22,7 @@ from optkit.losses import Loss
 from optkit.preconditioners import SampledHessian
 
 Observer = Callable[[int, int, float], None]
-"""Told the problem's number, the iteration and the objective after each iteration."""
+"""A function that is called after each iteration with the problem's number, the iteration and the value."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -29,14 +29,14 @@ _LIBSVM_LINE = re.compile(
     re.VERBOSE,
 )
 _BARE_LABEL = re.compile(rb"[-+]?[\d.][-+\d.eE]*")
-# More lines than this vote on the format no better.
+# The format is decided by a majority of this many lines. More would not decide it better.
 _VOTING_LINES = 100
 
 
 def find_format(
     blocks: Iterator[Block], given: Format | None, if_one_column: Format
 ) -> tuple[Format, Iterator[Block]]:
-    """The format and all the blocks, so that a pipe is read only once."""
+    """Detect the format. Also return all the blocks, including those read here, as a pipe cannot rewind."""
     if given:
         return given, blocks
     seen = []

@@ -93,7 +93,11 @@ def _texts(words: Words, texts: list[str], missing: NDArray[np.bool_]) -> Labels
 
 
 def _is_na_a_class(texts: list[str], counts: NDArray[np.intp], missing: NDArray[np.bool_]) -> bool:
-    """Whether NA is the only other class, or a code among codes, such as North America beside EU and AS."""
+    """Whether "NA" is a class and not a missing label.
+
+    It is a class if there is at most one other, or if the others are codes too, as with NA for North America
+    among EU and AS.
+    """
     count = sum(n for text, n in zip(texts, counts.tolist(), strict=True) if text.upper() == "NA")
     others = {text for text, gap in zip(texts, missing, strict=True) if not gap and text.upper() != "NA"}
     if "Na" in texts or len(others) < 2:  # Sodium.

@@ -1,4 +1,4 @@
-"""Reading a file, a data frame or rows of cells to the features of a model."""
+"""Converting a file, a data frame or rows of cells into the features that a model was trained on."""
 
 import csv
 import io
@@ -44,10 +44,11 @@ def read_like(
     options: CsvOptions | None = None,
     day_first: bool | None = None,
 ) -> Dataset:
-    """Read a file to the features of a training file, whose labels were `classes`.
+    """Read a file into the same features as a training file, whose labels were `classes`.
 
-    Features that training never saw are left out, and a table may lack the target. To predict, rows of bare
-    separators are kept, so that predictions stay beside their rows, and no fault in the target is an error.
+    Features that training never saw are left out, and a table may lack the target. When predicting, rows that
+    hold only separators are kept, so that the predictions line up with the file's rows, and a fault in the
+    target column is not an error.
     """
     options = options or CsvOptions()
     with closing(read_blocks(path, options.encoding, options.skip_lines)) as source:
@@ -155,7 +156,10 @@ def _decoded(blocks: list[Block], encoding: str) -> list[Block]:
 def _as_one_column(
     blocks: Iterator[Block], schema: Schema, options: CsvOptions
 ) -> tuple[Iterator[Block], CsvOptions]:
-    """In a file of one column, a comma is no separator, and an empty line between rows is a missing value."""
+    """Prepare a file that may have only one column.
+
+    In such a file a comma is not a separator, and an empty line between rows is a missing value.
+    """
     lines = b"".join(block.text for block in blocks).rstrip().split(b"\n")
     first = next((at for at, line in enumerate(lines) if line.strip()), 0)
     start = [_cells.tidy(line.decode(errors="surrogateescape")).strip('"') for line in lines[first:][:100]]

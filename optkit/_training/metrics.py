@@ -38,7 +38,10 @@ def poisson_deviance(scores: NDArray[Any], y: NDArray[Any]) -> float | None:
 
 
 def auc(scores: NDArray[Any], positive: NDArray[np.bool_]) -> float | None:
-    """The chance that a positive row outscores a negative one, a tie counting half. None without both."""
+    """The chance that a positive row outscores a negative one, a tie counting half.
+
+    None if either kind of row is absent.
+    """
     positives, negatives = np.sort(scores[positive]), np.sort(scores[~positive])
     if not len(positives) or not len(negatives):
         return None

@@ -58,9 +58,9 @@ class Parameters:
 class TrainedModel:
     """A linear model made by ``optkit train``. Get one from `load_model`.
 
-    Each method takes the path of a data file, a data frame, whose columns are matched by name, or rows with
-    the training file's columns other than the target. Values are given as in that file: the model scales
-    them, fills in missing ones, and encodes text and dates.
+    Each method accepts the path of a data file, a data frame, or an array of rows. A data frame's columns are
+    matched by name. Rows must have the training file's columns, without the target. Give the values as they
+    were in that file, since the model itself scales them, fills in missing ones, and encodes text and dates.
 
     Attributes
     ----------
@@ -103,7 +103,10 @@ class TrainedModel:
 
     @property
     def weights(self) -> NDArray[np.float64]:
-        """The weights of the unscaled features: a row for each of three or more classes, or else one row."""
+        """The weights of the unscaled features.
+
+        With three or more classes there is a row for each class, and otherwise a single row.
+        """
         columns, (used, _) = self._parameters.columns, self._parameters.unscaled
         weights = np.zeros((len(used), self._schema.n_features))
         weights[:, slice(None) if columns is None else columns] = used
@@ -119,7 +122,10 @@ class TrainedModel:
         return self._labelled(self._apply(self._predicted, self._features(data)))
 
     def decision_function(self, data: Any) -> NDArray[np.float64]:
-        """x·w + b for each row: a column for each of three or more classes, or else a vector."""
+        """Return the score x·w + b of each row.
+
+        With three or more classes the result has a column for each class, and otherwise it is a vector.
+        """
         return self._apply(self._decisions, self._features(data))
 
     def predict_proba(self, data: Any) -> NDArray[np.float64]:

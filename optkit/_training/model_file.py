@@ -230,7 +230,7 @@ def _parameters(fields: dict[str, Any], problems: int, width: int) -> Parameters
 
 
 def _checksum(parameters: Parameters, schema: Schema) -> int:
-    """Of the numbers and not their text, so that the file survives being reformatted."""
+    """A checksum of the numbers and not of their text, so that the file stays valid if it is reformatted."""
     scaling, checksum = parameters.scaling, 0
     for values in (
         parameters.columns,

@@ -20,9 +20,9 @@ class Optimum(NamedTuple):
 
 
 def find_optimum(objective: LinearObjective) -> Optimum | None:
-    """The optimum as closely as CGVR's estimate of the gap can vouch for it, or None if it cannot."""
+    """Find the optimum to the best accuracy that CGVR's estimate of the gap confirms, or return None."""
     x = np.zeros(objective._model.shape)
-    # Beside an optimum of zero, no gap is relatively small.
+    # If the optimum is zero, the relative gap has no meaning.
     negligible = EXACT_FIT * objective.value_and_gradient(x)[0]
     for accuracy in _KINKED_ACCURACIES if objective.kinked else _ACCURACIES:
         result = minimize(objective, x, method="cgvr", options={"gap_tol": accuracy})

@@ -44,10 +44,10 @@ def regularization_path(
     X, y, loss, sample_weight, fit_intercept, penalize_intercept
         As in `LinearObjective`.
     l1
-        The strengths. They are fitted from the largest down, and reported in the order given. By default
-        they fall geometrically from the least one at which every weight is zero.
+        The strengths. They are fitted from the largest down, and reported in the order given. By default they
+        form a geometric sequence that falls from the smallest strength at which every weight is zero.
     count, ratio
-        The number of default strengths, and the last of them as a share of the first.
+        The number of default strengths, and the ratio of the smallest to the largest.
     l2
         The weight of the l2 penalty in every fit.
     options
@@ -104,7 +104,7 @@ def regularization_path(
 
 @dataclass(frozen=True)
 class _Continuing:
-    """Proximal Newton from the state in which an earlier fit ended. It leaves its own latest state behind."""
+    """Proximal Newton from the state in which an earlier fit ended. Its latest state is kept in `_states`."""
 
     rule: ProximalNewton
     _states: list[Memory | None]

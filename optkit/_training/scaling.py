@@ -65,7 +65,7 @@ class Scaling:
         return scaled
 
     def unscale(self, weights: Vector, intercepts: Vector) -> tuple[Vector, Vector]:
-        """The weights and intercepts that give, on the original data, the scores of these on the scaled."""
+        """Convert weights and intercepts for the scaled data into ones for the original data."""
         weights = weights / self.scale
         return weights, intercepts - weights @ self.offset
 

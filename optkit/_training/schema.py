@@ -33,7 +33,7 @@ class Schema:
     encodings
         One for each column of a table but the target. None stands for numbers that may not be missing.
     dialect
-        How the table was read. It settles what a later file leaves open.
+        How the table was read. It is used where a later file's own format is ambiguous.
     missing
         The user's own spellings of a missing value.
     """
@@ -76,7 +76,7 @@ class Schema:
 
     @property
     def scalable(self) -> NDArray[np.bool_] | None:
-        """Which columns of X are quantities, as opposed to the zeros and ones of levels. None is all."""
+        """Which columns of X are quantities, as opposed to one-hot indicators. None means all of them."""
         if self.is_plain:
             return None
         return np.array([not suffix for encoding in self.encodings or () for suffix in encoding.suffixes()])

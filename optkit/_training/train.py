@@ -14,7 +14,7 @@ from optkit._training.task import Task
 
 
 def default_scaling(data: Dataset) -> str:
-    """A file's own numbers are taken as they are. Beside one-hot features, they are standardized."""
+    """No scaling for a file of plain numbers, and standard scaling for a table that had to be encoded."""
     return "none" if data.schema.is_plain else "standard"
 
 
