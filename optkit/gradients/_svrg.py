@@ -105,7 +105,7 @@ def _largest_batch(problem: Problem) -> float:
 
 
 def _next_gain(epoch: _Epoch, point: Point, move: Move) -> float:
-    """Predict the next step's decrease: by Newton's model if the metric is a Hessian, else as the last."""
+    """The decrease expected of another step: Newton's estimate if M is a Hessian, else the last decrease."""
     if move.metric is None or move.metric.step is None:
         return epoch.value - point.value
     return dot(point.gradient, move.metric.solve(point.gradient)) / 2

@@ -29,7 +29,7 @@ class _Pace(NamedTuple):
 
 @dataclass(frozen=True)
 class FixedStep:
-    """Takes a step of a set size, without evaluating the function along the direction.
+    """Takes a step of a set size, without testing whether that step lowers the function.
 
     Parameters
     ----------

@@ -301,9 +301,10 @@ class Traits:
     The number of waits during the run is reported as `result.rounds`.
     """
     review: Callable[[Array, Array], str | None] | None = None
-    """A function that inspects the solution when a run ends, and returns a warning for the user or None.
+    """A function that inspects the solution, and returns a warning for the user or None.
 
-    It is given x in the working precision, and x rounded to the dtype of the result.
+    It is called when a run has converged or stalled, and is given x in the working precision, and x rounded
+    to the dtype of the result.
     """
     moved: Callable[[Callable[[Any], Any]], Objective] | None = None
     """A function that copies the objective to another backend, for `minimize(backend=...)`.
