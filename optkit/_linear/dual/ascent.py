@@ -39,6 +39,8 @@ STALENESS = 4.0
 RUN = 8
 # A row at a bound sleeps until this multiple of the typical move could have freed it: less wakes too late.
 REACH = 3.0
+# While more than this share of the rows move, none sleeps: skipping the few others costs more sweeps.
+BUSY = 2 / 3
 
 
 class _Conjugate(NamedTuple):
@@ -103,9 +105,7 @@ class Ascent:
         halves = 2 if rows.entries > 4 * CHUNK_WORK else 1
         self._copies = np.zeros((halves, 2 * rows.shape[1] + 2))
         self._orders = np.empty((halves, rows.shape[0] // halves + 2 * RUN), np.int64)
-        self._odometer = 0.0
-        if conjugate.kind == QUADRATIC:
-            self._table[:, 1] = 0.0
+        self._odometer, self._skipping = 0.0, False
 
     def run(self) -> Dual | None:
         """None if the numbers are out of range."""
@@ -121,7 +121,7 @@ class Ascent:
                 return None
             force = self._strength * root * (self._x - centre)  # Only this part of `held` can be adjusted.
             if left and (adjustable := float(force @ force) / (2 * self._strong)):
-                self._strength *= min(max((left / adjustable) ** (GAIN * self._boldness), 0.5), 2.0)
+                self._strength *= min(max((left / adjustable) ** (GAIN * self._boldness), 0.5), 10.0)
             # However few rows are awake, a sweep has to list them.
             passes += max(work, 1 / RUN)
             estimate = (left + held) / self._rough_value() if left + held > 0 else 0.0
@@ -154,19 +154,20 @@ class Ascent:
         """Return the gap that the sweep left, the gap that the damping held back, and the passes made."""
         rows, table, halves = self._rows, self._table, len(self._copies)
         starts = np.array_split(RUN * rng.permutation(-(-len(table) // RUN)), halves)
-        reading = self._odometer if self._conjugate.kind == QUADRATIC else math.inf
+        reading = self._odometer if self._skipping else math.inf
 
         def half(k: int) -> Any:
             pairs, order = self._copies[k], self._orders[k]
             kernels.spread(self._pulls, self._centre, self._ridge, damping, halves, pairs)
             order = order[: kernels.list_awake(starts[k], RUN, table, rows.weights, reading, order)]
-            conjugate = tuple(self._conjugate)
-            return kernels.sweep(rows.matrix, conjugate, rows.y, rows.weights, order, table, pairs, reading)
+            conjugate, odometer = tuple(self._conjugate), self._odometer
+            return kernels.sweep(rows.matrix, conjugate, rows.y, rows.weights, order, table, pairs, odometer)
 
         gaps, travel, movers, entries = map(sum, zip(*map_in_order(half, range(halves)), strict=True))
         follow = FOLLOW * self._boldness
         held = kernels.merge(self._copies, self._ridge, damping, follow, self._pulls, self._centre, self._x)
         self._odometer += REACH * math.sqrt(travel / max(movers, 1))
+        self._skipping = self._conjugate.kind == QUADRATIC and movers < BUSY * len(table)
         return gaps / STALENESS, held / (2 * self._strong), entries / (rows.entries + len(table))
 
     def _rough_value(self) -> float:
