@@ -56,7 +56,8 @@ class _Shared:
         self.lock = threading.Lock()
         self.pool = ThreadPool(max(os.cpu_count() or 1, 8))
         self.blas_users = 0
-        self.blas_limit: Any = None
+        self.blas_threads: list[int] = []
+        """Each BLAS library's own thread count, while `blas_users` hold it to one."""
 
 
 _shared = _Shared()
@@ -65,9 +66,9 @@ _chosen: int | None = None
 
 def _reset_in_child() -> None:
     global _shared
-    limit, _shared = _shared.blas_limit, _Shared()
-    if limit is not None:
-        limit.restore_original_limits()
+    parents, _shared = _shared, _Shared()
+    if parents.blas_users:
+        _set_blas_threads(parents.blas_threads)
 
 
 if hasattr(os, "register_at_fork"):
@@ -134,7 +135,13 @@ def map_ahead(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator
 def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set_blas_threads(counts: list[int]) -> None:
+    # threadpoolctl's `limit` would also describe each library, which takes a twentieth of a small fit's time.
+    for library, count in zip(_blas(), counts, strict=True):
+        library.set_num_threads(count)
 
 
 @contextmanager
@@ -146,7 +153,8 @@ def serial_blas() -> Iterator[None]:
     shared = _shared
     with shared.lock:
         if not shared.blas_users:
-            shared.blas_limit = _blas().limit(limits=1)
+            shared.blas_threads = [library.get_num_threads() for library in _blas()]
+            _set_blas_threads([1] * len(shared.blas_threads))
         shared.blas_users += 1
     try:
         yield
@@ -154,5 +162,4 @@ def serial_blas() -> Iterator[None]:
         with shared.lock:
             shared.blas_users -= 1
             if not shared.blas_users:
-                shared.blas_limit.restore_original_limits()
-                shared.blas_limit = None
+                _set_blas_threads(shared.blas_threads)
