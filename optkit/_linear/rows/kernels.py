@@ -91,14 +91,33 @@ def _prefetch_column(indices: Any, p: Any, end: Any, vector: Any, stride: int) -
 # Storage formats.
 
 
+def _fetch_by_rows(matrix: Any, rows: Any, k: int) -> None:
+    """Prefetch the start of a row that comes some way after position k."""
+    start = _row_ahead(rows, k) * matrix.strides[0]
+    for offset in range(0, min(matrix.strides[0], 8 * CACHE_LINE) + CACHE_LINE - 1, CACHE_LINE):
+        _prefetch(matrix, start + offset)
+
+
+def _fetch_by_columns(matrix: Any, rows: Any, k: int) -> None:
+    """A row has no neighbouring entries to fetch."""
+
+
+def _fetch_sparse(matrix: Any, rows: Any, k: int) -> Any:
+    """Also return the position of that row's first entry."""
+    indptr = matrix[2]
+    _prefetch(indptr, _row_ahead(rows, k + AHEAD) * indptr.itemsize)
+    first = _unsigned(indptr[_unsigned(min(_row_ahead(rows, k), len(indptr) - 1))])
+    _prefetch_entry(matrix, first)
+    _prefetch_entry(matrix, first + _unsigned(CACHE_LINE // 8))
+    return first
+
+
 def _dots_by_rows(matrix: Any, rows: Any, lo: int, hi: int, vector: Any, out: Any) -> None:
     # Four rows at a time share each load of the vector. The last row repeats to fill the last four.
     d, last = matrix.shape[1], hi - 1
     for k in range(lo, hi, 4):
         for near in range(k, k + 4):
-            start = _row_ahead(rows, near) * matrix.strides[0]
-            for offset in range(0, min(matrix.strides[0], 8 * CACHE_LINE) + CACHE_LINE - 1, CACHE_LINE):
-                _prefetch(matrix, start + offset)
+            _fetch(matrix, rows, near)
         k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
         i0, i1, i2, i3 = _row(rows, k), _row(rows, k1), _row(rows, k2), _row(rows, k3)
         z0 = z1 = z2 = z3 = 0.0
@@ -147,8 +166,7 @@ def _dots_sparse(matrix: Any, rows: Any, lo: int, hi: int, vector: Any, out: Any
     for k in range(lo, hi):
         i, one, two = _row(rows, k), _unsigned(1), _unsigned(2)
         p, end = _unsigned(indptr[i]), _unsigned(indptr[i + one])
-        _prefetch(indptr, _row_ahead(rows, k + AHEAD) * indptr.itemsize)
-        shift = _unsigned(indptr[_unsigned(min(_row_ahead(rows, k), len(indptr) - 1))]) - p
+        shift = _fetch(matrix, rows, k) - p
         z0, z1 = vector[-1], 0.0
         while p + one < end:
             _prefetch_entry(matrix, p + shift)
@@ -166,6 +184,7 @@ def _add_sparse(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, out: Any
     data, indices, indptr = matrix
     for k in range(lo, hi):
         factor, i = factors[k - lo], _row(rows, k)
+        _fetch(matrix, rows, k)
         if factor != 0:
             end = _unsigned(indptr[i + _unsigned(1)])
             for p in range(_unsigned(indptr[i]), end):
@@ -204,6 +223,7 @@ def _by_format(sparse: Any, by_rows: Any, by_columns: Any) -> Any:
     return operation
 
 
+_fetch = _by_format(_fetch_sparse, _fetch_by_rows, _fetch_by_columns)
 _dots = _by_format(_dots_sparse, _dots_by_rows, _dots_by_columns)
 _add = _by_format(_add_sparse, _add_by_rows, _add_by_columns)
 _add_row = _by_format(_add_row_sparse, _add_row_dense, _add_row_dense)
@@ -386,6 +406,7 @@ def times(matrix: Any, rows: Any, lo: int, hi: int, vector: Any, out: Any) -> No
 def add_rows(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, square: bool, out: Any) -> None:
     """Add Σ factor·a to `out`, or Σ factor·a² entry by entry."""
     for k in range(lo, hi):
+        _fetch(matrix, rows, k)
         if factors[k - lo] != 0:
             _add_row(matrix, _row(rows, k), factors[k - lo], square, out)
             out[-1] += factors[k - lo]
@@ -396,6 +417,7 @@ def gather(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: Any) 
     """Write √curvature·a for each curved row into the zeros of `out`, and return how many there were."""
     count = 0
     for k in range(lo, hi):
+        _fetch(matrix, rows, k)
         if curvatures[k - lo] > 0:
             root = math.sqrt(curvatures[k - lo])
             _add_row(matrix, _row(rows, k), root, False, out[count])
@@ -412,6 +434,7 @@ def half_gram(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: An
     d, mass = _unsigned(len(out) - 1), 0.0
     for k in range(lo, hi):
         curvature, i = curvatures[k - lo], _row(rows, k)
+        _fetch(matrix, rows, k)
         if curvature == 0:
             continue
         mass += curvature
