@@ -20,9 +20,6 @@ LEFT = 0.01
 OPENING_ROWS_PER_VARIABLE = 20
 # A batch has at least this share of the rows, since the snapshot costs a whole pass anyway.
 LEAST_SHARE = 1 / 64
-# On fewer rows than this, Python's overhead dominates, so a minibatch is raised to this size, but not above
-# n/8.
-WORTHWHILE_ROWS = 4096
 # Beyond this share of the rows, an epoch costs more than steps on the whole objective.
 LARGEST_SHARE = 1 / 4
 # An epoch ends when another step would gain less than the sampling noise, or else after this many.
@@ -90,9 +87,8 @@ class SVRG(Sampled):
 
 
 def _opening_size(problem: Problem, variables: int) -> float:
-    n = problem.n_terms
-    least = max(OPENING_ROWS_PER_VARIABLE * variables, min(WORTHWHILE_ROWS, n / 8))
-    return max(min(LEAST_SHARE * n, _sample_limit(problem) / 2), least)
+    share = min(LEAST_SHARE * problem.n_terms, _sample_limit(problem) / 2)
+    return max(share, OPENING_ROWS_PER_VARIABLE * variables)
 
 
 def _sample_limit(problem: Problem) -> float:

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import scipy.sparse
+from sklearn.preprocessing import normalize
 from sklearn.svm import LinearSVC
 
 import optkit
@@ -182,3 +183,23 @@ def test_a_thinned_hessian_reaches_the_optimum_despite_rare_columns(loss):
     result = optkit.minimize(objective)
     assert result.success
     assert newton_gap(Reference(X, y, loss, l2=1e-7), result.x) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strong_penalty_takes_few_sweeps_although_some_rows_are_at_their_bound(seed):
+    X = normalize(counts(6000, 3000, 100)[0])
+    scores = X[:, :30] @ np.cos(np.arange(30))
+    objective = LinearObjective(X, scores > np.median(scores), "squared_hinge", l2=1e-2, penalize_intercept=True)
+    result = optkit.minimize(objective, options={"seed": seed})
+    assert result.success
+    assert result.passes <= 11
+
+
+@pytest.mark.parametrize("loss", SMOOTH_LOSSES)
+def test_columns_spread_beyond_the_cache_give_the_same_fit(loss):
+    X, y = counts()
+    spread = scipy.sparse.csr_array((X.data, 500 * X.indices, X.indptr), shape=(len(y), 500 * X.shape[1]))
+    wide = optkit.minimize(LinearObjective(spread, y, loss, l2=1e-2))
+    assert wide.success
+    assert np.count_nonzero(wide.x) <= X.shape[1] + 1
+    assert newton_gap(Reference(X, y, loss=loss, l2=1e-2), wide.x[::500]) < 1e-6
