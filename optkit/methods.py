@@ -70,5 +70,4 @@ def get(name: str) -> Optimizer:
     for known, method in _METHODS.items():
         if known.lower() == name.lower():
             return method
-    hyphenated = f"L-{name[1:]}" if name.lower().startswith("lbfgs") else name
-    raise ValueError(f"unknown method {name!r}.{suggest(hyphenated, names())}")
+    raise ValueError(f"unknown method {name!r}.{suggest(name, names())}")

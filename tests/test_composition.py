@@ -196,3 +196,20 @@ def test_a_wrong_answer_is_refused_before_the_first_step(role, misfit, complaint
 def test_a_loss_of_the_wrong_form_is_refused_at_once(members, complaint):
     with pytest.raises((TypeError, ValueError), match=complaint):
         optkit.LinearObjective(*DATA, loss=piece(**members))
+
+
+@pytest.mark.parametrize(
+    ("piece", "setting"),
+    [
+        (optkit.linesearch.StrongWolfe, "max_trials"),
+        (optkit.linesearch.BisectionWolfe, "max_trials"),
+        (optkit.linesearch.Backtracking, "max_trials"),
+        (optkit.linesearch.ApproximateWolfe, "epsilon"),
+        (optkit.directions.ProximalNewton, "working_set"),
+        (optkit.directions.SampledLBFGS, "memory"),
+        (optkit.directions.SampledLBFGS, "update_interval"),
+    ],
+)
+def test_none_is_refused_for_a_setting_that_needs_a_number(piece, setting):
+    with pytest.raises(ValueError, match=f"{setting} must be .*, not None"):
+        piece(**{setting: None})

@@ -3,7 +3,6 @@
 import argparse
 import math
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,10 +17,11 @@ from optkit._cli.comparison import Comparison, Folder
 from optkit._cli.parsers import DATA_HELP, add_command
 from optkit._cli.report import show_labels
 from optkit._linear.objective import LOSSES, LinearObjective
-from optkit._run.outcomes import Outcome
 from optkit._run.run import Step
+from optkit._run.scipy_call import uninterrupted
 from optkit._support.checks import check_choice
 from optkit._support.extras import require
+from optkit._support.warning import warn
 from optkit._training import scaling
 from optkit._training.columns import take_columns, used_columns
 from optkit._training.fitting import estimates_gap
@@ -101,10 +101,9 @@ def run(arguments: argparse.Namespace) -> None:
         say(title.replace("×", "x"))
         optimum = find_optimum(objective)
         if optimum is None:
-            warnings.warn(
+            warn(
                 f"the optimum of the {loss} loss could not be established, so gaps are measured from the "
-                "least value seen. A larger --l2 makes it easier to find.",
-                stacklevel=1,
+                "least value seen. A larger --l2 makes it easier to find."
             )
         results = {name: _run_method(objective, name, optimum, arguments) for name in names}
         if not any(len(result.history) for result in results.values()):
@@ -127,7 +126,7 @@ def _targets(y: NDArray[Any], loss: str | None, name: str) -> tuple[str, NDArray
         return task.loss, y, ""
     commonest = labels[[counts.argmax()]]
     which = f"class {show_labels(commonest)} against the rest"
-    warnings.warn(f"{name} has {len(labels)} classes; comparing on the commonest, {which}", stacklevel=1)
+    warn(f"{name} has {len(labels)} classes; comparing on the commonest, {which}")
     return task.loss, np.where(y == commonest[0], 1.0, -1.0), f", {which}"
 
 
@@ -156,10 +155,7 @@ def _run_method(
                 raise StopIteration
 
         steps = method.iterate(objective, **options, **limits)
-        result = steps._finish(stop_when_spent)
-        if result.status == Outcome.INTERRUPTED.status:
-            raise KeyboardInterrupt
-        return result
+        return uninterrupted(steps._finish(stop_when_spent))
 
     finish(maxiter=1, maxtime=arguments.max_time)  # Loads or compiles the kernels, outside the time.
     return finish(maxiter=arguments.max_iter or math.inf, maxtime=arguments.max_time)

@@ -15,6 +15,7 @@ from optkit._cli.report import measure, shorten, show_metrics
 from optkit._linear.objective import LOSSES
 from optkit._run.outcomes import Outcome
 from optkit._support.extras import require
+from optkit._support.warning import warn
 from optkit._training import scaling
 from optkit._training.path import regularization_path
 from optkit._training.schema import Dataset
@@ -71,7 +72,7 @@ def run(arguments: argparse.Namespace) -> None:
     if Outcome.INTERRUPTED.status in path.status:
         raise KeyboardInterrupt
     if not path.success:
-        warnings.warn(f"not every fit converged. {path.message}", stacklevel=1)
+        warn(f"not every fit converged. {path.message}")
 
     rows, lines = list[dict[str, Any]](), [f"{'l1':>10}{'weights':>9}"]
     for l1, x, objective in zip(path.l1.tolist(), path.x, path.fun.tolist(), strict=True):

@@ -2,11 +2,11 @@
 
 import argparse
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
+from optkit._support.warning import warn
 from optkit._training.dataset import Choices, read_dataset
 from optkit._training.encodings import Category, Date, Ignored, Number
 from optkit._training.matching import read_like
@@ -85,7 +85,7 @@ def read_training(arguments: argparse.Namespace) -> Dataset:
         raise DataFileError(arguments.data, "the file has labels but no features")
     if arguments.target is None and (doubt := _doubt_about_target(data)):
         name = "" if data.schema.target_name is None else f", {data.schema.target_name!r},"
-        warnings.warn(f"{arguments.data}: the last column{name} was taken as the target{doubt}", stacklevel=2)
+        warn(f"{arguments.data}: the last column{name} was taken as the target{doubt}")
     return data
 
 

@@ -1,6 +1,5 @@
 """Measuring a model on a file, and showing the figures."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optkit._cli.messages import harmless
+from optkit._support.warning import warn
 from optkit._training.model import TrainedModel
 from optkit._training.schema import Dataset
 
@@ -33,10 +33,9 @@ def measure(path: str, model: TrainedModel, data: Dataset) -> Metrics:
     positions = {label: at for at, label in enumerate(labels.tolist())}
     truth = np.array([positions.get(label, -1) for label in y.tolist()])
     if len(unseen := y[truth < 0]):
-        warnings.warn(
+        warn(
             f"{path}: {len(unseen):,} of {len(y):,} rows count as wrong, since their labels "
-            f"({show_labels(np.unique(unseen))}) are not among the model's ({show_labels(labels)})",
-            stacklevel=2,
+            f"({show_labels(np.unique(unseen))}) are not among the model's ({show_labels(labels)})"
         )
     return model._measure(X, truth)
 

@@ -3,7 +3,6 @@
 import argparse
 import json
 import sys
-import warnings
 from time import perf_counter
 from typing import Any
 
@@ -17,6 +16,7 @@ from optkit._cli.parsers import DATA_HELP, add_command
 from optkit._cli.progress import progress_bar
 from optkit._cli.report import measure, show_labels, show_lines, show_metrics
 from optkit._linear.objective import LOSSES
+from optkit._support.warning import warn
 from optkit._training import scaling
 from optkit._training.fitting import Solver
 from optkit._training.model_file import encode_model
@@ -124,7 +124,7 @@ def run(arguments: argparse.Namespace) -> None:
     seconds = perf_counter() - began
     output.write([encode_model(model)])
     if complaint := fitted.complaint():
-        warnings.warn(complaint, stacklevel=1)
+        warn(complaint)
 
     summary = {
         "model": arguments.output,

@@ -103,8 +103,8 @@ class LinearObjective:
             check_choice("loss", loss, LOSSES)
             loss = LOSSES[loss]
         check_piece("loss", loss, Loss)
-        check_positive("l2", math.nan if l2 is None else l2, or_zero=True)
-        check_positive("l1", math.nan if l1 is None else l1, or_zero=True)
+        check_positive("l2", l2, or_zero=True, required=True)
+        check_positive("l1", l1, or_zero=True, required=True)
         if l1 and loss == losses.Hinge():
             raise ValueError(
                 'l1 needs a smooth loss, which the hinge is not. Use "squared_hinge", or round its corner '

@@ -1,7 +1,6 @@
 """What watches a run of `minimize`: the user's callback, in SciPy's conventions, and the progress bar."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -10,6 +9,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from optkit._objectives.structure import entries
 from optkit._run.run import Step
 from optkit._support.arrays import max_abs
+from optkit._support.warning import warn
 
 Observer = Callable[[Step], object]
 
@@ -53,7 +53,7 @@ def together(observers: list[Observer]) -> Observer | None:
 def report(result: OptimizeResult) -> None:
     """Print a summary and, as SciPy does with `disp`, warn of a failure."""
     if result.status in (1, 2, 3):
-        warnings.warn(result.message, OptimizeWarning, stacklevel=4)
+        warn(result.message, OptimizeWarning)
     print(
         f"{result.message}\n"
         f"         Current function value: {result.fun:.8g}\n"

@@ -1,7 +1,6 @@
 """The result of a run."""
 
 import math
-import warnings
 from copy import deepcopy
 from functools import partial
 from typing import cast
@@ -17,6 +16,7 @@ from optkit._run.progress import HISTORY, Progress
 from optkit._run.state import State, save
 from optkit._support.arrays import identity, is_array, namespace
 from optkit._support.contracts import offers
+from optkit._support.warning import warn
 from optkit.protocols import Array, HasInverseHessian, HasTerms, Point
 
 
@@ -71,7 +71,7 @@ def _review(problem: View, x: Array) -> None:
             returned = xp.astype(xp.astype(x, space.result_dtype), x.dtype)
             complaint = traits.review(space.shaped(x), space.shaped(returned))
         if complaint:
-            warnings.warn(complaint, OptimizeWarning, stacklevel=7)
+            warn(complaint, OptimizeWarning)
 
 
 def _best(progress: Progress, options: Options, outcome: Outcome) -> Point:

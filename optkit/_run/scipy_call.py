@@ -1,6 +1,5 @@
 """A run in SciPy's conventions. `Optimizer` imports this module, as SciPy can call it as a method."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any, cast
@@ -17,6 +16,7 @@ from optkit._run.outcomes import Outcome
 from optkit._support.arrays import duplicate, is_array, like, namespace
 from optkit._support.checks import check_choice
 from optkit._support.contracts import offers
+from optkit._support.warning import warn
 from optkit.directions import DaiYuan, FletcherReeves, HagerZhang, HestenesStiefel, PolakRibierePlus
 from optkit.protocols import Array, DirectionRule, Objective
 
@@ -81,7 +81,7 @@ def run(
             f"Method {type(optimizer.direction).__name__} does not use Hessian information here. hess and "
             "hessp serve pieces that ask for Hessian products, and methods of scipy.optimize.minimize."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message, RuntimeWarning)
     if own["return_all"]:
         result.allvecs = visited
     if verbose:

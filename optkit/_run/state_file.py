@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 
 from optkit._run.state import FORMAT
 from optkit._support.arrays import beside, is_array, to_host
+from optkit._support.warning import warn
 from optkit.protocols import Array
 
 # Between saves, the run works for this many times as long as the last save took. A larger number loses more
@@ -75,7 +75,7 @@ class StateFile:
         except OSError as error:
             if not self._written:
                 raise
-            warnings.warn(f"the checkpoint {self._path} could not be updated: {error}", stacklevel=2)
+            warn(f"the checkpoint {self._path} could not be updated: {error}")
         self._written = True
 
     def _replace_file(self, data: dict[str, Any]) -> None:

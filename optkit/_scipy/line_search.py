@@ -1,7 +1,6 @@
 """The line search with SciPy's signature."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ from optkit._objectives.view import View
 from optkit._run.loop import NOISE_ULPS
 from optkit._support.arrays import dot, like, namespace
 from optkit._support.checks import check_count, check_positive
+from optkit._support.warning import warn
 from optkit.linesearch import StrongWolfe
 from optkit.linesearch._bracket import close_in
 from optkit.linesearch._trials import Trial
@@ -123,9 +123,7 @@ def line_search(
     with np.errstate(all="ignore"):
         step, status = close_in(ray, accept, c1, wolfe.max_trials)
     if status not in _FOUND:
-        warnings.warn(
-            f"The line search algorithm did not converge: {status.value}.", LineSearchWarning, stacklevel=2
-        )
+        warn(f"The line search algorithm did not converge: {status.value}.", LineSearchWarning)
         return None, meter.values, meter.gradients, None, start.value, None
     _, value, gradient = reached(step)
     return step, meter.values, meter.gradients, value, start.value, gradient

@@ -138,6 +138,5 @@ def _optimizer(method: object) -> Optimizer:
     if not isinstance(method, str):
         raise ValueError(f"method must be a name, an Optimizer or a function for SciPy, not {method!r:.80}")
     if method.lower() not in map(str.lower, methods.names()):
-        hyphenated = f"L-{method[1:]}" if method.lower().startswith("lbfgs") else method
-        raise ValueError(f"unknown method {method!r}.{suggest(hyphenated, methods.names() + SCIPY_METHODS)}")
+        raise ValueError(f"unknown method {method!r}.{suggest(method, methods.names() + SCIPY_METHODS)}")
     return methods.get(method)

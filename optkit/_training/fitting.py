@@ -13,6 +13,7 @@ from optkit._linear.objective import LinearObjective
 from optkit._objectives.backend import move, sent
 from optkit._run.optimizer import Optimizer
 from optkit._run.outcomes import Outcome
+from optkit._run.scipy_call import uninterrupted
 from optkit._scipy.minimize import minimize
 from optkit._support.arrays import max_abs, to_host
 from optkit._support.checks import check_count, check_positive
@@ -141,10 +142,8 @@ def _report(observer: Observer, problem: int, intermediate_result: Any) -> None:
 
 def _failure(result: Any) -> str | None:
     """Why a run did not converge, in terms of training. Raises where there is no model worth keeping."""
-    if result.success:
+    if uninterrupted(result).success:
         return None
-    if result.status == Outcome.INTERRUPTED.status:
-        raise KeyboardInterrupt
     if result.status == Outcome.NOT_FINITE.status:
         raise ValueError(
             "the objective became NaN or infinite. Scale the features and the targets, "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optkit._linear.objective import LinearObjective
-from optkit._run.outcomes import Outcome
+from optkit._run.scipy_call import uninterrupted
 from optkit._run.stopping import EXACT_FIT
 from optkit._scipy.minimize import minimize
 
@@ -25,10 +25,8 @@ def find_optimum(objective: LinearObjective) -> Optimum | None:
     # If the optimum is zero, the relative gap has no meaning.
     negligible = EXACT_FIT * objective.value_and_gradient(x)[0]
     for accuracy in _KINKED_ACCURACIES if objective.kinked else _ACCURACIES:
-        result = minimize(objective, x, method="cgvr", options={"gap_tol": accuracy})
-        if result.status == Outcome.INTERRUPTED.status:
-            raise KeyboardInterrupt
-        if result.message == Outcome.GAP.message and result.fun > negligible:
+        result = uninterrupted(minimize(objective, x, method="cgvr", options={"gap_tol": accuracy}))
+        if result.reason == "gap" and result.fun > negligible:
             return Optimum(float(result.fun), accuracy)
         x = result.x
     return None

@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from optkit import methods
 from optkit._linear.objective import LinearObjective
+from optkit._run.scipy_call import uninterrupted
 from optkit._support.arrays import beside, like, namespace, to_host
 from optkit._support.checks import check_count
 from optkit.directions._proximal_newton import Memory, ProximalNewton, foreseen
@@ -58,7 +59,7 @@ def regularization_path(
     scipy.optimize.OptimizeResult
         `l1`, `x`, `fun`, `status`, `nit` and `passes` have an entry for each strength. `success` says that
         every fit converged, and otherwise `message` names the first that did not. `fit_intercept` says
-        whether each x ends in an intercept. After Ctrl-C the result holds the fits so far.
+        whether each x ends in an intercept. After Ctrl-C the result holds the fits so far, if one had begun.
 
     Examples
     --------
@@ -135,10 +136,10 @@ def _checked(l1: Any) -> Array:
 
 def _default_strengths(empty: LinearObjective, count: int, ratio: float) -> tuple[Array, Array]:
     """The strengths, and the fit at the first, which is the best intercept alone."""
-    check_count("count", count)
+    check_count("count", count, required=True)
     if not 0 < ratio < 1:
         raise ValueError(f"ratio must lie between 0 and 1, not {ratio!r}")
-    fit = methods.get("prox-newton").minimize(empty, working_set=1, sample=None, gap_tol=1e-20)
+    fit = uninterrupted(methods.get("prox-newton").minimize(empty, working_set=1, sample=None, gap_tol=1e-20))
     penalized = np.asarray(empty.l1_weights) > 0
     largest = float(abs(to_host(fit.jac))[penalized].max())
     if not 0 < largest < OVERWHELMING:

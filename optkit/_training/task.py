@@ -1,6 +1,5 @@
 """What a file's targets ask for: classes or regression, and with which loss."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optkit._support.limits import CLASSES
+from optkit._support.warning import warn
 from optkit._training.classes import class_targets, is_multiclass, positive_classes
 from optkit.io._errors import quote
 
@@ -51,10 +51,9 @@ def choose_task(y: NDArray[Any], loss: str | None, name: str = "the target") -> 
     many, mostly_unique = count > MOST_CLASSES, 2 * count > len(y)
     found = f"{name} has {count:,} distinct values in {len(y):,} rows"
     if loss is None and not text and count > 2 and (many or mostly_unique or not whole):
-        warnings.warn(
+        warn(
             f"{found}, from {labels[0]:g} to {labels[-1]:g}, so this is regression with the squared loss. "
-            "Give --loss squared to confirm that, or --loss logistic if they are classes.",
-            stacklevel=2,
+            "Give --loss squared to confirm that, or --loss logistic if they are classes."
         )
         return Task("squared", None)
     if count > CLASSES.value:
@@ -68,5 +67,5 @@ def choose_task(y: NDArray[Any], loss: str | None, name: str = "the target") -> 
     if many and not text and (mostly_unique or not whole):
         raise ValueError(f"{found}, so they are not classes. For regression, give --loss squared.")
     if many and not is_multiclass(loss or "logistic"):
-        warnings.warn(f"{found}, and a model is trained for each of these classes.", stacklevel=2)
+        warn(f"{found}, and a model is trained for each of these classes.")
     return Task(loss or "logistic", labels)

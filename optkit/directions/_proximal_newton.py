@@ -97,7 +97,7 @@ class ProximalNewton:
     handles_prox: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_count("working_set", self.working_set)
+        check_count("working_set", self.working_set, required=True)
         check_count("sample", self.sample)
 
     def direction(self, state: Memory | None, position: Position) -> Direction:

@@ -50,8 +50,9 @@ class SampledLBFGS:
     needs: ClassVar = (HasTerms,)
 
     def __post_init__(self) -> None:
-        for name in ("memory", "update_interval", "hessian_batch_size"):
-            check_count(name, getattr(self, name))
+        check_count("memory", self.memory, required=True)
+        check_count("update_interval", self.update_interval, required=True)
+        check_count("hessian_batch_size", self.hessian_batch_size)
         check_choice("hessian", self.hessian, ("analytic", "differences"))
 
     def direction(self, state: _State | None, position: Position) -> Direction:

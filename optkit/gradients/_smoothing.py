@@ -68,7 +68,7 @@ class Smoothing:
         wanted = problem.run_traits.gap_enough / (2 * SHRINK)
         solved = began is not None and gap is not None and gap <= wanted * abs(began.value)
         if (solved or stuck) and stage.width > LEAST_WIDTH:
-            floor = stage.floor
+            floor, began = stage.floor, began or stage.inner.point
             if gap is not None:
                 least = began.value - gap
                 floor = max(floor, least + max(least - stage.coarser, 0.0) / (SHRINK - 1))

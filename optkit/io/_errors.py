@@ -1,9 +1,9 @@
 """How readers report what is wrong with a file."""
 
 import os
-import sys
-import warnings
 from contextvars import ContextVar
+
+from optkit._support import warning
 
 FilePath = str | os.PathLike[str]
 
@@ -59,7 +59,4 @@ def quote(text: str | bytes) -> str:
 
 def warn(path: FilePath, assumption: str) -> None:
     """Tell the caller of a reader what was assumed about a file."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(f"{os.fspath(path)}: {assumption}", stacklevel=level)
+    warning.warn(f"{os.fspath(path)}: {assumption}")

@@ -42,8 +42,8 @@ class ApproximateWolfe:
         check_wolfe_constants(self.c1, self.c2)
         if self.c1 >= 0.5:
             raise ValueError(f"the approximate Wolfe conditions need c1 < 1/2, not {self.c1!r}")
-        check_positive("epsilon", self.epsilon, or_zero=True)
-        check_count("max_trials", self.max_trials)
+        check_positive("epsilon", self.epsilon, or_zero=True, required=True)
+        check_count("max_trials", self.max_trials, required=True)
 
     def search(self, ray: Ray) -> SearchResult:
         ceiling = ray.value + self.epsilon * abs(ray.value)

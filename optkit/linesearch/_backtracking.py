@@ -32,7 +32,7 @@ class Backtracking:
     def __post_init__(self) -> None:
         if not 0 < self.c1 < 1:
             raise ValueError(f"c1 must lie between 0 and 1, not {self.c1!r}")
-        check_count("max_trials", self.max_trials)
+        check_count("max_trials", self.max_trials, required=True)
 
     def search(self, ray: Ray) -> SearchResult:
         if refusal := refuse(ray):

@@ -59,7 +59,7 @@ class FixedStep:
             step = self.step_size(approach.steps)
             step = float(step) if is_array(step) else step
             name = f"the schedule's step size at t = {approach.steps}"
-            check_positive(name, math.nan if step is None else step, or_zero=True)
+            check_positive(name, step, or_zero=True, required=True)
             return FirstTrial(float(step))
         if self.step_size is not None:
             return FirstTrial(self.step_size)

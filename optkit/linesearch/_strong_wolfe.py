@@ -37,7 +37,7 @@ class StrongWolfe:
 
     def __post_init__(self) -> None:
         check_wolfe_constants(self.c1, self.c2)
-        check_count("max_trials", self.max_trials)
+        check_count("max_trials", self.max_trials, required=True)
 
     def search(self, ray: Ray) -> SearchResult:
         trials = int(self.max_trials)

@@ -1,6 +1,5 @@
 """What the estimators share."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
@@ -16,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from optkit._linear.stores.pairing import computed
 from optkit._run.optimizer import Optimizer
+from optkit._support.warning import warn
 from optkit._training.fitting import Fit, Solver, fit, linear_scores
 from optkit.losses import Loss
 
@@ -81,7 +81,7 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
             starts=starts,
         )
         if complaint := fitted.complaint():
-            warnings.warn(f"{type(self).__name__}: {complaint}", ConvergenceWarning, stacklevel=3)
+            warn(f"{type(self).__name__}: {complaint}", ConvergenceWarning)
         return fitted
 
 

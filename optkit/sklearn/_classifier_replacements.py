@@ -1,6 +1,5 @@
 """Replacements for scikit-learn's `LogisticRegression` and `LinearSVC`."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from optkit._linear.stores.pairing import computed
+from optkit._support.warning import warn
 from optkit._training.classes import class_log_probabilities, one_against_rest
 from optkit.sklearn._base import checked_weights, class_factors, weighted_labels
 from optkit.sklearn._replacements import Problem, Replacement, refuse, solve, warm_starts
@@ -68,7 +68,7 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
             raise ValueError('penalty="elasticnet" needs an l1_ratio')
         ratio = {"l2": 0.0, "l1": 1.0}.get(penalty, given or 0.0)
         if given and given != ratio:
-            warnings.warn(f"penalty={penalty!r} overrides l1_ratio={given}", stacklevel=3)
+            warn(f"penalty={penalty!r} overrides l1_ratio={given}")
         # From scikit-learn 1.10, alpha = 1/C replaces C.
         alpha, C = getattr(self, "alpha", 1.0), getattr(self, "C", "deprecated")
         if C != "deprecated" and alpha != 1:

@@ -5,7 +5,6 @@ checks are therefore those of the installed version of scikit-learn.
 """
 
 import inspect
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import ConvergenceWarning
 
+from optkit._support.warning import warn
 from optkit._training.fitting import Fit, Solver, fit
 from optkit.sklearn._base import PairedScore, previous_fit, seed_of
 
@@ -47,7 +47,7 @@ def solve(estimator: Any, X: Any, loss: str, problems: Iterable[Problem], **sett
     *arrays, failures = zip(*_fits(estimator, X, loss, problems, settings), strict=True)
     fitted = Fit._make([*map(np.concatenate, arrays), [failure for (failure,) in failures]])
     if complaint := fitted.complaint():
-        warnings.warn(f"{type(estimator).__name__}: {complaint}", ConvergenceWarning, stacklevel=3)
+        warn(f"{type(estimator).__name__}: {complaint}", ConvergenceWarning)
     return fitted
 
 

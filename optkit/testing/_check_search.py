@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from optkit._run.answers import check_answer
 from optkit._support.arrays import identity
 from optkit._support.checks import check_choice, check_count
 from optkit._support.contracts import check_piece, offers
+from optkit._support.warning import warn
 from optkit.protocols import (
     Approach,
     Array,
@@ -133,7 +133,7 @@ def _promised(search: LineSearch, conditions: Condition | Sequence[Condition] | 
             return known
     if hasattr(search, "c1") or hasattr(search, "c2"):
         advice = "pass conditions=armijo, weak_wolfe, strong_wolfe or approximate_wolfe"
-        warnings.warn(f"the constants of {type(search).__name__} are not checked: {advice}", stacklevel=3)
+        warn(f"the constants of {type(search).__name__} are not checked: {advice}")
     return ()
 
 

@@ -127,7 +127,7 @@ class LineFunction(Case):
         check_choice("kind", self.kind, SHAPES)
         check_choice("dtype", self.dtype, ("float64", "float32"))
         for name in ("sharpness", "length", "height", "first_step"):
-            check_positive(name, getattr(self, name))
+            check_positive(name, getattr(self, name), required=True)
 
     def __call__(self, step: float) -> tuple[float, float]:
         real = np.dtype(self.dtype).type

@@ -50,9 +50,9 @@ class SmoothObjective(Case):
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, SMOOTH_KINDS)
         check_choice("dtype", self.dtype, ("float64", "float32"))
-        check_count("size", self.size)
-        check_positive("condition", self.condition)
-        check_positive("height", self.height)
+        check_count("size", self.size, required=True)
+        check_positive("condition", self.condition, required=True)
+        check_positive("height", self.height, required=True)
 
     @cached_property
     def _drawn(self) -> tuple[Array, Array, Array]:
@@ -99,8 +99,9 @@ class SmoothObjective(Case):
 class SumOfTerms(Case):
     """The mean of loss(aᵢ·x, bᵢ) + l2·‖x‖² over random rows: a strongly convex finite sum.
 
-    It is a `Problem`, so an estimator can be called on it directly, and has a `start`. The rows are sorted by
-    target and grow in length, so an estimator that samples some rows more than others has a visible bias.
+    It has a `start`, and the `evaluate`, `subset` and `hessian_product` of a `Problem`, so an estimator that
+    needs only those can be called on it directly. The rows are sorted by target and grow in length, so an
+    estimator that samples some rows more than others has a visible bias.
 
     Parameters
     ----------
@@ -122,9 +123,9 @@ class SumOfTerms(Case):
 
     def __post_init__(self) -> None:
         check_choice("kind", self.kind, SUM_KINDS)
-        check_count("n_terms", self.n_terms)
-        check_count("size", self.size)
-        check_positive("l2", self.l2)
+        check_count("n_terms", self.n_terms, required=True)
+        check_count("size", self.size, required=True)
+        check_positive("l2", self.l2, required=True)
 
     @cached_property
     def _rows(self) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """A module's mean loss over a data set, as a finite sum."""
 
-import math
 import threading
 import warnings
 from collections.abc import Callable, Mapping
@@ -73,7 +72,7 @@ class ModuleObjective:
             raise TypeError(f"net must be a torch.nn.Module, not {type(net).__name__}")
         if isinstance(loss, type) or not callable(loss):
             raise TypeError(f"loss must be a function or an instance, such as MSELoss(), not {loss!r}")
-        check_positive("l2", math.nan if l2 is None else l2, or_zero=True)
+        check_positive("l2", l2, or_zero=True, required=True)
         check_count("chunk_size", chunk_size)
         self._X, self._y = _rows("X", X), _rows("y", y)
         if len(self._X) != len(self._y):

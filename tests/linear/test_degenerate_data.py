@@ -121,3 +121,12 @@ def test_coefficients_that_float32_spoils_get_a_warning_whose_remedies_work(rows
 def test_an_exact_fit_in_float32_gets_no_warning():
     X = np.float32(classification(500, 4)[0])
     assert quiet_fit(X, X @ [1.1, -2.3, 3.7, 0.6] + 0.3, "squared").success
+
+
+@pytest.mark.parametrize(
+    "solve", [optkit.minimize, optkit.methods.get("cgvr").minimize], ids=["function", "method"]
+)
+def test_the_warning_of_separable_classes_points_at_the_caller(solve):
+    with pytest.warns(UserWarning, match="separable") as caught:
+        solve(optkit.LinearObjective([[-1.0], [1.0]], [0, 1], l2=0))
+    assert [warning.filename for warning in caught] == [__file__]

@@ -83,3 +83,17 @@ def test_ctrl_c_keeps_the_fits_so_far(monkeypatch):
     monkeypatch.setattr(LinearObjective, "value_and_gradient", interrupted_when_weak)
     path = regularization_path(*classification(100, 4), l1=[0.001, 0.01, 0.1])
     assert (path.l1.tolist(), path.status.tolist(), path.success) == ([0.01, 0.1], [98, 0], False)
+
+
+def test_ctrl_c_while_the_strengths_are_chosen_is_not_lost(monkeypatch):
+    evaluate, calls = LinearObjective.value_and_gradient, []
+
+    def interrupted_once(objective, x):
+        calls.append(x)
+        if len(calls) == 1:
+            raise KeyboardInterrupt
+        return evaluate(objective, x)
+
+    monkeypatch.setattr(LinearObjective, "value_and_gradient", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        regularization_path(*classification(100, 4))

@@ -1,6 +1,5 @@
 """`Rows` on CuPy. A kernel is used only after it has agreed with the plain array code on that device."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -16,6 +15,7 @@ from optkit._linear.rows.base import HostArray
 from optkit._linear.rows.device_csr import CupyCsr
 from optkit._linear.rows.device_csr_rows import DeviceCsrRows
 from optkit._support.arrays import to_host
+from optkit._support.warning import warn
 from optkit.losses import Loss
 from optkit.protocols import Array
 
@@ -123,10 +123,9 @@ def _agrees(key: tuple[Any, ...], subject: str, compare: Callable[[], list[tuple
             fault = f"failed ({type(error).__name__}: {error})"
         _verdicts[key] = fault is None
         if fault:
-            warnings.warn(
+            warn(
                 f"optkit's CUDA kernels for {subject} {fault}. Plain array code is used in their place, "
-                "which gives the same results more slowly.",
-                stacklevel=2,
+                "which gives the same results more slowly."
             )
     return _verdicts[key]
 

@@ -5,11 +5,11 @@ collection that is computed by itself, so two selections from one frame come out
 """
 
 import sys
-import warnings
 from itertools import pairwise
 from typing import Any
 
 from optkit._linear.validation import is_dask
+from optkit._support.warning import warn
 
 # How Dask names the tasks that write a partition out for a local shuffle, in whatever order they finish.
 _WRITER = "shuffle-partition-"
@@ -36,20 +36,18 @@ def settled(*values: Any) -> tuple[Any, ...]:
     import dask
 
     if len({_sorts(value) for value in lazy if not _is_frame(value)} - {frozenset()}) > 1:
-        warnings.warn(
+        warn(
             "X, y or sample_weight were made into arrays separately after Dask's set_index or sort_values, "
             "so rows with equal keys may be in different orders. Pass the frames themselves, or persist the "
-            "sorted frame first.",
-            stacklevel=4,
+            "sorted frame first."
         )
     shuffled = any(map(_writers, lazy))
     if not (shuffled or (client_of(lazy) and any(map(_is_frame, lazy)))):
         return values
     if shuffled and any(value is not None and not (is_dask(value) and _writers(value)) for value in values):
-        warnings.warn(
+        warn(
             "some of X, y and sample_weight have been computed, while others still await a Dask shuffle or "
-            "merge, which may put their rows in another order. Take them all from one persisted frame.",
-            stacklevel=4,
+            "merge, which may put their rows in another order. Take them all from one persisted frame."
         )
     # Frames share their shuffle if they are computed together. Each array has a copy of its own.
     held = iter(dask.persist(*[value if _is_frame(value) else _written_in_order(value) for value in lazy]))
