@@ -189,7 +189,9 @@ def test_a_thinned_hessian_reaches_the_optimum_despite_rare_columns(loss):
 def test_a_strong_penalty_takes_few_sweeps_although_some_rows_are_at_their_bound(seed):
     X = normalize(counts(6000, 3000, 100)[0])
     scores = X[:, :30] @ np.cos(np.arange(30))
-    objective = LinearObjective(X, scores > np.median(scores), "squared_hinge", l2=1e-2, penalize_intercept=True)
+    objective = LinearObjective(
+        X, scores > np.median(scores), "squared_hinge", l2=1e-2, penalize_intercept=True
+    )
     result = optkit.minimize(objective, options={"seed": seed})
     assert result.success
     assert result.passes <= 11
