@@ -43,9 +43,8 @@ LOSSES: dict[str, Loss] = {
 # Relative gaps. A kink makes the last digits dear. On a small problem they cost a millisecond, and settle
 # the coefficients.
 USUAL_GAP, KINKED_GAP, SMALL_PROBLEM_GAP = 1e-6, 1e-4, 1e-14
-# The cost of a Hessian, in steps, beyond which dual sweeps are tried first. Dense rows overlap more, which
-# slows the sweeps.
-DEAR_SPARSE, DEAR_DENSE = 3.0, 25.0
+# The cost of a Hessian, in steps, up to which Newton steps beat even the quickest dual sweeps.
+CHEAP_HESSIAN = 2.0
 
 
 class LinearObjective:
@@ -215,13 +214,12 @@ class LinearObjective:
     def dual_ascent(self, request: DualRequest) -> Dual | None:
         """Sweeps over the rows' multipliers, where the loss has a kink or the Hessian is dear."""
         model = self._model
-        (n, d), entries = model.rows.shape, model.rows.entries
-        dear = min(models.factor_costs(model)) > (DEAR_SPARSE if entries < n * d / 4 else DEAR_DENSE)
-        if self._l1 or not model.l2 or entries < inputs.COMPILED_ENTRIES or not (dear or self.kinked):
+        cost = math.inf if self.kinked else min(models.factor_costs(model))
+        if self._l1 or not model.l2 or model.rows.entries < inputs.COMPILED_ENTRIES or cost <= CHEAP_HESSIAN:
             return None
         from optkit._linear.dual.ascent import ascend
 
-        return ascend(model, request)
+        return ascend(model, request, cost)
 
     @property
     def kinked(self) -> bool:

@@ -80,7 +80,8 @@ def test_the_hinge_agrees_with_liblinear(dense):
 
 
 @pytest.mark.parametrize("loss", ["logistic", "hinge"])
-def test_a_factored_hessian_takes_over_where_sweeps_are_slow(loss):
+def test_a_factored_hessian_takes_over_where_sweeps_are_slow(loss, monkeypatch):
+    monkeypatch.setattr("optkit._linear.dual.ascent._stiffness", lambda *_: 0.0)
     X, y = counts()
     offset = 1e4 + np.random.default_rng(2).standard_normal((len(y), 2))
     objective = LinearObjective(scipy.sparse.hstack([X[:, :380], offset]), y, loss, l2=1e-6)
@@ -205,3 +206,29 @@ def test_columns_spread_beyond_the_cache_give_the_same_fit(loss):
     assert wide.success
     assert np.count_nonzero(wide.x) <= X.shape[1] + 1
     assert newton_gap(Reference(X, y, loss=loss, l2=1e-2), wide.x[::500]) < 1e-6
+
+
+@pytest.mark.parametrize(("l2", "swept"), [(1e-1, True), (1e-6, False)])
+def test_dense_rows_are_swept_where_the_penalty_is_strong_beside_their_length(l2, swept):
+    X, y = classification(3000, 500)
+    objective = LinearObjective(X, y, l2=l2)
+    assert (ascend(objective, 0) is not None) == swept
+    assert newton_gap(Reference(X, y, loss="logistic", l2=l2), optkit.minimize(objective).x) < 1e-6
+
+
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+def test_a_warm_start_loses_its_weights_on_empty_columns(loss):
+    X, y = counts()
+    padded = scipy.sparse.hstack([X, scipy.sparse.csr_array((len(y), 7000))], format="csr")
+    objective = LinearObjective(padded, y, loss, l2=1e-2)
+    result = optkit.minimize(objective, np.full(objective.size, 0.01))
+    assert result.success
+    assert not result.x[X.shape[1] : -1].any()
+    assert result.fun == pytest.approx(optkit.minimize(LinearObjective(X, y, loss, l2=1e-2)).fun, rel=1e-4)
+
+
+def test_counts_that_are_all_zero_are_not_swept():
+    X = scipy.sparse.hstack([counts()[0], scipy.sparse.csr_array((2400, 7000))], format="csr")
+    objective = LinearObjective(X, np.zeros(2400), "poisson", l2=1e-2, penalize_intercept=True)
+    assert ascend(objective, 0) is None
+    assert optkit.minimize(objective).success

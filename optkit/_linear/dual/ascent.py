@@ -23,7 +23,7 @@ from optkit._linear.dual import kernels
 from optkit._linear.dual.kernels import LOGISTIC, POISSON, QUADRATIC
 from optkit._linear.model import Model
 from optkit._linear.rows.base import HostArray
-from optkit._linear.rows.compiled import CHUNK_WORK, CompiledRows
+from optkit._linear.rows.compiled import CHUNK_WORK, WORK_PER_OUTPUT, CompiledRows
 from optkit._support.threads import map_in_order
 from optkit.protocols import Dual, DualRequest
 
@@ -87,48 +87,66 @@ class _Multipliers(NamedTuple):
     estimate: float = math.inf
 
 
+class _Columns(NamedTuple):
+    """Vectors over the columns that have entries. Hashed features, for one, leave most empty."""
+
+    used: HostArray
+    ridge: HostArray
+    root: HostArray
+    """√(ridge·Σ a²). The damping is a multiple of this, plus `least`."""
+    least: HostArray
+    """With this much, no column adds more than 1 to the average row's stiffness, whatever its units."""
+    pulls: HostArray
+    centre: HostArray
+    x: HostArray
+
+
 class Ascent:
     """One round of sweeps. It works on copies of the state's arrays."""
 
     def __init__(self, model: Model, rows: CompiledRows, conjugate: _Conjugate, request: DualRequest) -> None:
         self._model, self._rows, self._conjugate, self._request = model, rows, conjugate, request
         self._strong = 2 * model.l2 / model.scale
-        self._ridge = np.full(model.size, self._strong)
-        if model.fit_intercept:
-            self._ridge[-1] = 2 * model.intercept_l2 / model.scale
-        state = request.state
-        self._table, self._pulls, self._squares, self._strength, self._boldness, self._estimate = (
-            self._begin() if state is None else (state.table.copy(), state.pulls.copy(), *state[2:])
-        )
-        self._centre, self._x = np.array(request.x), np.array(request.x)
+        self._state: _Multipliers = request.state or self._begin()
+        self._table, self._strength = self._state.table.copy(), self._state.strength
+        used = np.flatnonzero(self._state.squares != 0)
+        squares, x = self._state.squares[used], request.x[used]
+        ridge = 2 / model.scale * model.penalize(np.ones(model.size))[used]
+        root, least = np.sqrt(self._strong * squares), squares / rows.shape[0]
+        self._columns = _Columns(used, ridge, root, least, self._state.pulls[used], x, x.copy())
         # Each half of the rows pulls twice as hard on a copy of w, so that the copies' mean is safe (CoCoA+).
-        halves = 2 if rows.entries > 4 * CHUNK_WORK else 1
-        self._copies = np.zeros((halves, 2 * rows.shape[1] + 2))
+        halves = 2 if rows.entries > 4 * CHUNK_WORK + WORK_PER_OUTPUT * len(used) else 1
+        layout: Any = "C" if isinstance(rows.matrix, tuple) else "F"
+        self._copies = [np.zeros((rows.shape[1] + 1, 2), order=layout) for _ in range(halves)]
         self._orders = np.empty((halves, rows.shape[0] // halves + 2 * RUN), np.int64)
         self._odometer, self._skipping = 0.0, False
 
     def run(self) -> Dual | None:
-        """None if the numbers are out of range."""
-        request, passes, estimate = self._request, 0.0, math.inf
-        root = np.sqrt(self._strong * self._squares)
-        # With this much, no column adds more than 1 to the average row's stiffness, whatever its units.
-        least = self._squares / self._rows.shape[0]
+        """None if the numbers are out of range, or no column has curvature."""
+        request, state, passes, estimate = self._request, self._state, 0.0, math.inf
+        if not len(self._columns.used):
+            return None
         while passes < request.passes and estimate > request.gap:
-            centre = self._centre.copy()
-            left, held, work = self._sweep(self._strength * root + least, request.rng)
+            left, work = self._sweep(request.rng)
             request.report(work)
+            held, adjustable, penalty = self._merge()
             if not math.isfinite(left + held):
                 return None
-            force = self._strength * root * (self._x - centre)  # Only this part of `held` can be adjusted.
-            if left and (adjustable := float(force @ force) / (2 * self._strong)):
-                self._strength *= min(max((left / adjustable) ** (GAIN * self._boldness), 0.5), 10.0)
+            if left and adjustable:
+                self._strength *= min(max((left / adjustable) ** (GAIN * state.boldness), 0.5), 10.0)
             # However few rows are awake, a sweep has to list them.
             passes += max(work, 1 / RUN)
-            estimate = (left + held) / self._rough_value() if left + held > 0 else 0.0
-        idle = passes >= request.passes and estimate > self._estimate
-        boldness = self._boldness / 2 if idle else self._boldness
-        state = _Multipliers(self._table, self._pulls, self._squares, self._strength, boldness, estimate)
-        return Dual(self._x, self._model.scale * self._floor(), estimate, passes, state)
+            estimate = (left + held) / self._rough_value(penalty) if left + held > 0 else 0.0
+        idle = passes >= request.passes and estimate > state.estimate
+        boldness = state.boldness / 2 if idle else state.boldness
+        x, pulls = self._widened(self._columns.x) if passes else request.x, self._widened(self._columns.pulls)
+        state = _Multipliers(self._table, pulls, state.squares, self._strength, boldness, estimate)
+        return Dual(x, self._model.scale * self._floor(pulls), estimate, passes, state)
+
+    def _widened(self, values: HostArray) -> HostArray:
+        whole = np.zeros(self._model.size)
+        whole[self._columns.used] = values
+        return whole
 
     def _begin(self) -> _Multipliers:
         """Multipliers of zero or, if they bound the optimum better, the slopes at a warm start."""
@@ -150,38 +168,42 @@ class Ascent:
                 return _Multipliers(np.column_stack([u, z if poisson else y * z]), pulls, squares, strength)
         return _Multipliers(table, np.zeros(model.size), squares, strength)
 
-    def _sweep(self, damping: HostArray, rng: Generator) -> tuple[float, float, float]:
-        """Return the gap that the sweep left, the gap that the damping held back, and the passes made."""
+    def _sweep(self, rng: Generator) -> tuple[float, float]:
+        """Return the gap that the sweep left, and the passes made."""
         rows, table, halves = self._rows, self._table, len(self._copies)
         starts = np.array_split(RUN * rng.permutation(-(-len(table) // RUN)), halves)
         reading = self._odometer if self._skipping else math.inf
 
         def half(k: int) -> Any:
             pairs, order = self._copies[k], self._orders[k]
-            kernels.spread(self._pulls, self._centre, self._ridge, damping, halves, pairs)
+            kernels.spread(tuple(self._columns), self._strength, halves, pairs)
             order = order[: kernels.list_awake(starts[k], RUN, table, rows.weights, reading, order)]
             conjugate, odometer = tuple(self._conjugate), self._odometer
             return kernels.sweep(rows.matrix, conjugate, rows.y, rows.weights, order, table, pairs, odometer)
 
         gaps, travel, movers, entries = map(sum, zip(*map_in_order(half, range(halves)), strict=True))
-        follow = FOLLOW * self._boldness
-        held = kernels.merge(self._copies, self._ridge, damping, follow, self._pulls, self._centre, self._x)
         self._odometer += REACH * math.sqrt(travel / max(movers, 1))
         self._skipping = self._conjugate.kind == QUADRATIC and movers < BUSY * len(table)
-        return gaps / STALENESS, held / (2 * self._strong), entries / (rows.entries + len(table))
+        return gaps / STALENESS, entries / (rows.entries + len(table))
 
-    def _rough_value(self) -> float:
+    def _merge(self) -> tuple[float, float, float]:
+        """Return the gap that the damping held back, the part of it that can be adjusted, and the penalty."""
+        follow, copies = FOLLOW * self._state.boldness, (self._copies[0], self._copies[-1])
+        held, adjustable, penalty = kernels.merge(tuple(self._columns), self._strength, follow, copies)
+        return held / (2 * self._strong), adjustable / (2 * self._strong), penalty / 2
+
+    def _rough_value(self, penalty: float) -> float:
         """The objective near the optimum, from a sample of the multipliers."""
-        rows, penalty = self._rows, float(self._ridge @ self._x**2) / 2
+        rows = self._rows
         some = slice(None, None, math.isqrt(rows.shape[0]) // 4 + 1)
         terms = self._conjugate.values(self._table[some, 0], rows.y[some])
         total = float(terms @ rows.weights[some] if len(rows.weights) else terms.sum())
         return max(total * rows.shape[0] / len(terms) - penalty, penalty, math.ulp(0.0))
 
-    def _floor(self) -> float:
+    def _floor(self, pulls: HostArray) -> float:
         """A lower bound on the optimum. A free intercept allows only multipliers whose pulls on it cancel."""
-        rows, u, pulls = self._rows, self._table[:, 0], self._pulls
-        if not self._ridge[-1]:
+        rows, u = self._rows, self._table[:, 0]
+        if self._model.fit_intercept and not self._model.intercept_l2:
             room = self._conjugate.room(u, rows.y)
             excess, capacity = float(rows.weigh(u).sum()), float(rows.weigh(room).sum())
             if not u.any() or (abs(excess) >= capacity and self._conjugate.least >= 0):
@@ -196,8 +218,22 @@ class Ascent:
         return float(terms.sum() - pulls @ pulls / (2 * self._strong))
 
 
-def ascend(model: Model, request: DualRequest) -> Dual | None:
+def _stiffness(model: Model, rows: CompiledRows) -> float:
+    """The mean of ‖a‖² over the ridge, from a sample, times the share of a row that another row overlaps.
+
+    The number of sweeps grows about as its square root.
+    """
+    n, d = rows.shape
+    sample = rows.take(np.arange(0, n, math.isqrt(n)))
+    squares = sample.transposed_times(sample.weigh(np.ones(sample.shape[0])), square=True)
+    return float(squares.sum()) / sample.shape[0] * model.scale / (2 * model.l2) * rows.entries / (n * d)
+
+
+def ascend(model: Model, request: DualRequest, cost: float) -> Dual | None:
+    """One round, or None if Newton steps would be quicker. A Hessian takes as long as `cost` steps."""
     rows, conjugate = model.rows, conjugate_of(model.loss)
     if conjugate is None or not isinstance(rows, CompiledRows) or not rows.reads_rows_quickly:
+        return None
+    if request.state is None and cost < math.inf and cost**2 < _stiffness(model, rows):
         return None
     return Ascent(model, rows, conjugate, request).run()

@@ -2,8 +2,9 @@
 
 `table` has a pair for each row: its multiplier u, and a mark. For the logistic loss the mark is the margin
 whose slope is u. For the others it is the reading of `odometer` until which the row sleeps. `pairs` has a
-pair for each column and for the intercept: the weight, and how far a unit of pull moves it. A pair shares
-a cache line, and a sweep's time goes into fetching lines.
+pair for each column and for the intercept: the weight, and how far a unit of pull moves it. For sparse data
+it is C-ordered, so that a pair shares a cache line. For dense data it is F-ordered, which suits vector
+instructions.
 """
 
 import math
@@ -38,16 +39,16 @@ def _read_sparse(matrix: Any, i: Any, near: Any, far: Any, pairs: Any) -> Any:
     shift, length, z0, q0, z1, q1 = _unsigned(indptr[_unsigned(near)]) - p, end - p, 0.0, 0.0, 0.0, 0.0
     while p + one < end:
         _prefetch_entry(matrix, p + shift)
-        _prefetch_column(indices, p, end, pairs, 2)
-        _prefetch_column(indices, p + one, end, pairs, 2)
-        j0, j1 = two * _unsigned(indices[p]), two * _unsigned(indices[p + one])
+        _prefetch_column(indices, p, end, pairs)
+        _prefetch_column(indices, p + one, end, pairs)
+        j0, j1 = indices[p], indices[p + one]
         a0, a1 = np.float64(data[p]), np.float64(data[p + one])
-        z0, q0 = z0 + a0 * pairs[j0], q0 + a0 * a0 * pairs[j0 + one]
-        z1, q1 = z1 + a1 * pairs[j1], q1 + a1 * a1 * pairs[j1 + one]
+        z0, q0 = z0 + a0 * pairs[j0, 0], q0 + a0 * a0 * pairs[j0, 1]
+        z1, q1 = z1 + a1 * pairs[j1, 0], q1 + a1 * a1 * pairs[j1, 1]
         p += two
     if p < end:
-        j0, a0 = two * _unsigned(indices[p]), np.float64(data[p])
-        z0, q0 = z0 + a0 * pairs[j0], q0 + a0 * a0 * pairs[j0 + one]
+        j0, a0 = indices[p], np.float64(data[p])
+        z0, q0 = z0 + a0 * pairs[j0, 0], q0 + a0 * a0 * pairs[j0, 1]
     return z0 + z1, q0 + q1, np.int64(length)
 
 
@@ -57,20 +58,20 @@ def _read_dense(matrix: Any, i: Any, near: Any, far: Any, pairs: Any) -> Any:
     z = q = 0.0
     for j in range(matrix.shape[1]):
         a = np.float64(matrix[i, j])
-        z, q = z + a * pairs[2 * j], q + a * a * pairs[2 * j + 1]
+        z, q = z + a * pairs[j, 0], q + a * a * pairs[j, 1]
     return z, q, matrix.shape[1]
 
 
 def _pull_sparse(matrix: Any, i: Any, pull: float, pairs: Any) -> None:
     data, indices, indptr = matrix
     for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
-        j = _unsigned(2) * _unsigned(indices[p])
-        pairs[j] += pull * data[p] * pairs[j + _unsigned(1)]
+        j = indices[p]
+        pairs[j, 0] += pull * data[p] * pairs[j, 1]
 
 
 def _pull_dense(matrix: Any, i: Any, pull: float, pairs: Any) -> None:
     for j in range(matrix.shape[1]):
-        pairs[2 * j] += pull * matrix[i, j] * pairs[2 * j + 1]
+        pairs[j, 0] += pull * matrix[i, j] * pairs[j, 1]
 
 
 _read = _by_format(_read_sparse, _read_dense, _read_dense)
@@ -143,7 +144,7 @@ def sweep(
     kind, soft, least, most = conjugate
     gaps = travel = 0.0
     movers = entries = 0
-    last, b, slopes = len(order) - 1, len(pairs) - 2, np.empty(BLOCK)
+    last, b, slopes = len(order) - 1, len(pairs) - 1, np.empty(BLOCK)
     for k in range(len(order)):
         if kind == LOGISTIC and k % BLOCK == 0:  # Made together, they compile to vector instructions.
             for m in range(BLOCK):
@@ -155,7 +156,7 @@ def sweep(
         _prefetch(y, far * y.itemsize)
         z, q, length = _read(matrix, i, order[min(k + AHEAD // 2, last)], far, pairs)
         weight, target, u = weights[i] if len(weights) else 1.0, np.float64(y[i]), table[i, 0]
-        z, q = z + pairs[b], weight * (q + pairs[b + 1])
+        z, q = z + pairs[b, 0], weight * (q + pairs[b, 1])
         if kind == LOGISTIC:
             slope, table[i, 1], gap = _logistic(target * u, table[i, 1], slopes[k % BLOCK], target * z, q)
             following = target * slope
@@ -170,7 +171,7 @@ def sweep(
         if following != u:
             table[i, 0], pull = following, weight * (following - u)
             _pull(matrix, i, pull, pairs)
-            pairs[b] += pull * pairs[b + 1]
+            pairs[b, 0] += pull * pairs[b, 1]
             travel, movers = travel + pull * (following - u) * q, movers + 1
     return gaps, travel, movers, entries
 
@@ -189,27 +190,32 @@ def list_awake(starts: Any, length: int, table: Any, weights: Any, odometer: flo
 
 
 @_kernel
-def spread(pulls: Any, centre: Any, ridge: Any, damping: Any, copies: int, pairs: Any) -> None:
+def spread(columns: Any, strength: float, copies: int, pairs: Any) -> None:
     """Write the minimizer of the Lagrangian, and each weight's response to a pull that all copies make."""
-    for j in range(len(pulls)):
-        response = 1 / (ridge[j] + damping[j])
-        pairs[2 * j], pairs[2 * j + 1] = response * (pulls[j] + damping[j] * centre[j]), copies * response
+    used, ridge, root, least, pulls, centre, _ = columns
+    for k in range(len(used)):
+        j, damping = _unsigned(used[k]), strength * root[k] + least[k]
+        response = 1 / (ridge[k] + damping)
+        pairs[j, 0], pairs[j, 1] = response * (pulls[k] + damping * centre[k]), copies * response
 
 
 @_kernel
-def merge(copies: Any, ridge: Any, damping: Any, follow: float, pulls: Any, centre: Any, x: Any) -> float:
+def merge(columns: Any, strength: float, follow: float, copies: Any) -> tuple[float, float, float]:
     """Write the mean of the copies' weights and its pulls, and move the centre a share `follow` of the way.
 
-    Return the squared length of the force with which the old centre held the weights.
+    Return the squared length of the force with which the old centre held the weights, that of the part of
+    this force which `strength` scales, and twice the penalty. The two `copies` may be the same array.
     """
-    held = 0.0
-    for j in range(len(x)):
-        total = 0.0
-        for k in range(len(copies)):
-            total += copies[k, 2 * j]
-        x[j] = total / len(copies)
-        force = damping[j] * (x[j] - centre[j])
-        pulls[j] = ridge[j] * x[j] + force
-        centre[j] += follow * (x[j] - centre[j])
-        held += force * force
-    return held
+    used, ridge, root, least, pulls, centre, x = columns
+    held = adjustable = penalty = 0.0
+    for k in range(len(used)):
+        j = _unsigned(used[k])
+        x[k] = (copies[0][j, 0] + copies[1][j, 0]) / 2
+        offset = x[k] - centre[k]
+        scaled = strength * root[k] * offset
+        force = scaled + least[k] * offset
+        pulls[k] = ridge[k] * x[k] + force
+        centre[k] += follow * offset
+        held, adjustable = held + force * force, adjustable + scaled * scaled
+        penalty += ridge[k] * x[k] * x[k]
+    return held, adjustable, penalty

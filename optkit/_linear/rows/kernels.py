@@ -81,11 +81,11 @@ def _prefetch_entry(matrix: Any, p: Any) -> None:
 
 
 @_helper
-def _prefetch_column(indices: Any, p: Any, end: Any, vector: Any, stride: int) -> None:
+def _prefetch_column(indices: Any, p: Any, end: Any, vector: Any) -> None:
     """Ask for the part of `vector` that a later entry than p will need. The row of entry p ends at `end`."""
-    if len(vector) * vector.itemsize > CORE_CACHE:
+    if vector.nbytes > CORE_CACHE:
         lead = min(_unsigned(4 * AHEAD), _unsigned(len(indices)) - end)
-        _prefetch(vector, np.int64(indices[p + lead]) * stride * vector.itemsize)
+        _prefetch(vector, np.int64(indices[p + lead]) * vector.strides[0])
 
 
 # Storage formats.
@@ -170,8 +170,8 @@ def _dots_sparse(matrix: Any, rows: Any, lo: int, hi: int, vector: Any, out: Any
         z0, z1 = vector[-1], 0.0
         while p + one < end:
             _prefetch_entry(matrix, p + shift)
-            _prefetch_column(indices, p, end, vector, 1)
-            _prefetch_column(indices, p + one, end, vector, 1)
+            _prefetch_column(indices, p, end, vector)
+            _prefetch_column(indices, p + one, end, vector)
             z0 += data[p] * vector[indices[p]]
             z1 += data[p + one] * vector[indices[p + one]]
             p += two
@@ -188,7 +188,7 @@ def _add_sparse(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, out: Any
         if factor != 0:
             end = _unsigned(indptr[i + _unsigned(1)])
             for p in range(_unsigned(indptr[i]), end):
-                _prefetch_column(indices, p, end, out, 1)
+                _prefetch_column(indices, p, end, out)
                 out[indices[p]] += factor * data[p]
 
 
@@ -202,7 +202,7 @@ def _add_row_sparse(matrix: Any, i: Any, factor: float, square: bool, out: Any) 
     data, indices, indptr = matrix
     end = _unsigned(indptr[i + _unsigned(1)])
     for p in range(_unsigned(indptr[i]), end):
-        _prefetch_column(indices, p, end, out, 1)
+        _prefetch_column(indices, p, end, out)
         entry = np.float64(data[p])
         out[indices[p]] += factor * (entry * entry if square else entry)
 
