@@ -73,6 +73,25 @@ def reviews(counts: bool = False, ngrams: int = 1, min_df: int = 1) -> tuple[Any
     return _cached(f"reviews-{'counts' if counts else 'tfidf'}-{ngrams}-{min_df}", build)
 
 
+def review_letters(length: int = 4) -> tuple[Any, Any]:
+    """The same reviews as tf-idf rows of the runs of `length` letters within their words."""
+
+    def build() -> tuple[Any, Any]:
+        from sklearn.feature_extraction.text import TfidfVectorizer
+
+        table = _packaged_table("movie_reviews", "combined_movie_reviews.csv")
+        vectorizer = TfidfVectorizer(analyzer="char_wb", ngram_range=(length, length), sublinear_tf=True)
+        return vectorizer.fit_transform(table["text"]), np.where(table["label"] > 0, 1.0, -1.0)
+
+    return _cached(f"reviews-letters-{length}", build)
+
+
+def every_tenth_review() -> tuple[Any, Any]:
+    """3,353 rows of `reviews`, which leave most of its columns empty."""
+    X, y = reviews()
+    return X[::10], y[::10]
+
+
 def review_counts() -> tuple[Any, Any]:
     """The same reviews as counts of words."""
     return reviews(counts=True)

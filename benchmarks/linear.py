@@ -41,7 +41,10 @@ SUITES: dict[str, Suite] = {
         **rows("flights", datasets.flights, *SMOOTH, "hinge"),
         **rows("fashion", datasets.fashion, "logistic"),
     },
-    "small": rows("breast cancer", datasets.breast_cancer, "logistic"),
+    "small": {
+        **rows("breast cancer", datasets.breast_cancer, "logistic"),
+        **rows("3,353 reviews", datasets.every_tenth_review, *SMOOTH, "hinge"),
+    },
     "relatives": {
         **rows("word pairs", partial(datasets.reviews, ngrams=2, min_df=3), *SMOOTH, "hinge", l2=3e-6),
         **rows(
@@ -50,6 +53,17 @@ SUITES: dict[str, Suite] = {
             *SMOOTH,
             "hinge",
             l2=1e-5,
+        ),
+        **rows("20,000 images", partial(datasets.fashion, 20_000), *SMOOTH, "hinge", l2=1e-2),
+    },
+    "held-out": {
+        **rows("letters", datasets.review_letters, *SMOOTH, "hinge", l2=5e-6),
+        **rows(
+            "aircraft",
+            partial(datasets.flights, ("origin", "dest", "date", "tailnum")),
+            *SMOOTH,
+            "hinge",
+            l2=2e-5,
         ),
     },
     "glm": linear_glm.SUITE,
