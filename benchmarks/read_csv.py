@@ -30,6 +30,15 @@ def write(path: Path, kind: str, rows: int) -> None:
     csv.write_csv(table, path, csv.WriteOptions(quoting_style=quoting))
 
 
+def pandas_arrays(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The arrays that `read_csv` returns, by way of pandas."""
+    frame = pd.read_csv(path)
+    return np.ascontiguousarray(frame.iloc[:, :-1], dtype=float), frame.iloc[:, -1].to_numpy()
+
+
+PEERS = {"pandas": pd.read_csv, "pandas to arrays": pandas_arrays, "PyArrow alone": csv.read_csv}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -41,10 +50,11 @@ def main() -> None:
             write(path, kind, ROWS)
             write(tenth, kind, ROWS // 10)
         np.testing.assert_allclose(read_csv(tenth)[0], pd.read_csv(tenth).iloc[:, :-1], rtol=1e-9)
-        ours, peer = seconds(read_csv, path), seconds(pd.read_csv, path)
+        ours = seconds(read_csv, path)
+        ratios = "   ".join(f"{name} {seconds(peer, path) / ours:.2f}x" for name, peer in PEERS.items())
         print(
-            f"{kind:14} {path.stat().st_size / 1e6:4.0f} MB   optkit {ours:.2f} s   pandas {peer:.2f} s   "
-            f"{peer / ours:.2f}x   {ours / seconds(read_csv, tenth):.1f} times that of a tenth",
+            f"{kind:14} {path.stat().st_size / 1e6:4.0f} MB   optkit {ours:.2f} s   {ratios}   "
+            f"{ours / seconds(read_csv, tenth):.1f} times that of a tenth",
             flush=True,
         )
 
