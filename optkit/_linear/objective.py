@@ -40,29 +40,32 @@ LOSSES: dict[str, Loss] = {
     "softmax": losses.Softmax(),
     "poisson": losses.Poisson(),
 }
-# Relative gaps. A kink makes the last digits dear. On a small problem they cost a millisecond, and settle
-# the coefficients.
+# Default tolerances on the relative gap. With the hinge's kink, high accuracy takes many steps. On a small
+# problem it takes about a millisecond, and makes the coefficients accurate too.
 USUAL_GAP, KINKED_GAP, SMALL_PROBLEM_GAP = 1e-6, 1e-4, 1e-14
-# The cost of a Hessian, in steps, up to which Newton steps beat even the quickest dual sweeps.
+# If factoring the Hessian takes no longer than this many steps, Newton steps beat even the quickest dual
+# sweeps.
 CHEAP_HESSIAN = 2.0
 
 
 class LinearObjective:
-    """mean(loss(xᵢ·w + b, yᵢ)) + l2·‖w‖² + l1·‖w‖₁, as a function of the vector (w, b).
+    """The objective mean(loss(xᵢ·w + b, yᵢ)) + l2·‖w‖² + l1·‖w‖₁ of a linear model.
 
-    Under the softmax loss the parameters are a matrix, with such a row for each of `classes`.
+    Its parameters are one vector, which holds the weights w and then the intercept b. Under the softmax loss
+    they are a matrix, with one such row for each of `classes`.
 
-    X is neither copied nor changed, except that a sparse format other than CSR is converted to it. All
-    sums are made in float64. In a large X, a NaN or infinity is reported by the first pass that meets it.
+    X is never changed. It is copied only if it is sparse in a format other than CSR, or has fewer than 50,000
+    cells. All sums are computed in float64. If a large X holds a NaN or an infinity, the error is raised by
+    the first pass over the data that finds it, and not when the objective is built.
 
     Parameters
     ----------
     X
-        n rows by d columns, dense or sparse: in memory, on a device (CuPy, PyTorch), in a `numpy.memmap`
-        or in a Dask array. The sums are made where X is.
+        The features, as a dense or sparse matrix of n rows and d columns. It may be in memory, on a device
+        (CuPy, PyTorch), in a `numpy.memmap` or in a Dask array. The sums are computed where X is stored.
     y
-        n targets. For the logistic and hinge losses, two distinct numbers, of which the larger is +1. For
-        softmax, a number for each class. For Poisson, counts or rates that are not negative.
+        The n targets. The logistic and hinge losses need two distinct numbers, and treat the larger as +1.
+        Softmax needs a distinct number for each class. Poisson needs counts or rates that are not negative.
     loss
         "squared", "logistic", "hinge", "squared_hinge", "softmax", "poisson", or an `optkit.losses.Loss`.
     l2
@@ -70,12 +73,13 @@ class LinearObjective:
     sample_weight
         n non-negative weights, which make the mean a weighted mean.
     fit_intercept
-        Whether there is a b. Without one, the parameters are w alone.
+        Whether the model has an intercept b. Without one, the parameters are w alone.
     penalize_intercept
         Whether the penalties include b, as in the CGVR paper and LIBLINEAR.
     l1
-        The weight of the l1 penalty, which sets some weights to exactly zero. It needs a smooth loss. With
-        it the gradient leaves this penalty out, and a sparse X is copied once more, by columns.
+        The weight of the l1 penalty, which sets some weights to exactly zero. It needs a smooth loss. If
+        it is positive, the value includes this penalty but the gradient does not, and a sparse X is also
+        copied into a format that is stored by columns.
 
     Examples
     --------
@@ -142,7 +146,7 @@ class LinearObjective:
 
     @property
     def classes(self) -> tuple[Any, ...]:
-        """The distinct labels in rising order, if the loss is for classes. Otherwise it is empty."""
+        """The distinct labels in increasing order, or an empty tuple if the loss is for regression."""
         return self._classes
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
@@ -157,13 +161,19 @@ class LinearObjective:
 
     @property
     def penalty(self) -> Callable[[Array], float] | None:
-        """x ↦ the l1 penalty. Without one, this and the other members of `HasL1` are None."""
+        """A function that returns the l1 penalty at x.
+
+        If l1 is 0, this and the other members of `HasL1` are None.
+        """
         l1 = self._l1
         return None if l1 is None else lambda x: l1(self._parameters(x))
 
     @property
     def proximal_step(self) -> Callable[[Array, float], Array] | None:
-        """(x, step) ↦ x with each penalized parameter moved towards zero by step·l1, or to zero."""
+        """A function of (x, step) that returns the proximal step of the l1 penalty.
+
+        It moves each penalized parameter towards zero by step·l1, and stops at zero.
+        """
         l1 = self._l1
         return None if l1 is None else lambda x, step: l1.proximal_step(self._parameters(x), step)
 
@@ -173,7 +183,10 @@ class LinearObjective:
         return self._l1 and self._l1.weights(self._model.shape)
 
     def hessian_block(self, x: Array, variables: Array) -> HessianBlock:
-        """The Hessian at x on `variables`, which are rising indices into the flat x. Elsewhere x is 0."""
+        """Return the Hessian at x, restricted to `variables`.
+
+        `variables` holds increasing indices into the flattened x, and x must be 0 at all other indices.
+        """
         x = namespace(x).reshape(x, self._model.shape)
         return hessian_block(self._model, self._l1, self._parameters(x), np.asarray(variables))
 
@@ -184,7 +197,10 @@ class LinearObjective:
             return model.hessian_product(model.extend(x), vector)
 
     def subset(self, rows: Array) -> Self:
-        """The mean over `rows`, with the whole penalty: for a uniform sample, an unbiased estimate."""
+        """Return the objective whose loss is averaged over `rows` only, with the same penalty.
+
+        If `rows` is a uniform sample, the result is an unbiased estimate of the whole objective.
+        """
         rows, model = np.asarray(rows), self._model
         if rows.ndim != 1 or rows.dtype.kind not in "iu" or not rows.size:
             raise ValueError("rows must be a vector of at least one integer index")
@@ -193,26 +209,36 @@ class LinearObjective:
         return self._with(rows=model.rows.take(rows), scale=model.scale * self.n_terms / rows.size)
 
     def line(self, start: Point, direction: Array) -> Line | None:
-        """The objective along a line. X·direction is computed once; each trial then costs O(rows)."""
+        """Return the objective restricted to a line, or None if there is an l1 penalty or X is in blocks.
+
+        X·direction is computed once. After that, each trial step size takes O(rows) time.
+        """
         return (
             _MarginLine(self, start, direction) if self._model.rows.keeps_margins and not self._l1 else None
         )
 
     def curvature_model(self, request: CurvatureRequest) -> Curvature:
-        """The Hessian, factored through the columns or the rows, whichever are fewer; or its diagonal."""
+        """Return a factored model of the Hessian, or a diagonal one if the request is rough.
+
+        The matrix that is factored is columns × columns or rows × rows, whichever is estimated to be cheaper.
+        """
         if request.rough:
             return cast(Curvature, self._hessians.diagonal(self._model, request.point))
         share = self.n_terms / self._all_rows.shape[0]
         return cast(Curvature, self._hessians.factor(self._model, request, share))
 
     def gap_bound(self, point: Point, wanted: float) -> tuple[float, float]:
-        """The bound on f − f* that the l2 penalty gives, and the passes that it took."""
+        """Return the bound on f − f* from the l2 penalty's strong convexity, and the passes that it took."""
         if self._l1:
             return math.inf, 0
         return models.gap_bound(self._model, point, wanted, self._hessians.diagonal)
 
     def dual_ascent(self, request: DualRequest) -> Dual | None:
-        """Sweeps over the rows' multipliers, where the loss has a kink or the Hessian is dear."""
+        """Run one round of coordinate ascent on the dual problem, which has one multiplier for each row.
+
+        This is done only if the loss has a kink or the Hessian is expensive to factor. Return None if dual
+        ascent does not apply, or if Newton steps would be quicker.
+        """
         model = self._model
         cost = math.inf if self.kinked else min(models.factor_costs(model))
         if self._l1 or not model.l2 or model.rows.entries < inputs.COMPILED_ENTRIES or cost <= CHEAP_HESSIAN:
@@ -227,12 +253,12 @@ class LinearObjective:
         return self._model.loss == losses.Hinge()
 
     def smoothed(self, width: float) -> Self:
-        """The objective with the hinge's corner rounded over `width`."""
+        """Return the objective with the hinge's corner smoothed over `width`. Other losses are unchanged."""
         return self._with(loss=losses.Hinge(width)) if self.kinked else self
 
     @property
     def run_traits(self) -> Traits:
-        """The size, the default gap and the costs that follow from the loss and the data."""
+        """Hints for the run, such as the starting point, the default `gap_tol` and the cost of a Hessian."""
         rows, whole = self._model.rows, self._all_rows
         enough = KINKED_GAP if self.kinked else USUAL_GAP
         small = rows.entries < inputs.COMPILED_ENTRIES and not self.kinked
@@ -270,7 +296,7 @@ class LinearObjective:
         return self._on(found[0])._with(loss=found[1]), partial(beside, model=model.rows.zeros(0))
 
     def _on(self, rows: Rows) -> Self:
-        """The same objective, with its data in other `rows`."""
+        """Return the same objective, reading its data from `rows`."""
         if rows is self._model.rows:
             return self
         twin = self._with(rows=rows)

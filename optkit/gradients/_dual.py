@@ -1,4 +1,4 @@
-"""Steps proposed by an objective's own ascent on its dual."""
+"""A gradient estimator whose steps come from the objective's own ascent on its dual problem."""
 
 import math
 from dataclasses import dataclass
@@ -21,13 +21,16 @@ from optkit.protocols import (
     Problem,
 )
 
-# The most passes between two checkpoints, each of which takes one more. It is also about the number of
-# steps, each with a new Hessian, that the fallback needs.
+# The largest number of passes in a round, which is the ascent between two checkpoints. Each checkpoint takes
+# one more pass. It is also about the number of steps, each with a new Hessian, that the fallback estimator
+# needs.
 ROUND = 16
-# The cost of a Hessian, in steps, counts as no more than this, since the fallback then does without. A kink
-# multiplies it by `ROUND`: smoothing without a Hessian takes that many more steps.
+# The cost of a Hessian, in steps, is capped at this, since the fallback does without a more expensive one.
+# For an objective with a kink the cap is multiplied by `ROUND`, because smoothing without a Hessian takes
+# that many times as many steps.
 DEAREST = 40.0
-# A lower bound is not trusted to a smaller share of the value than this.
+# The gap is never reported as less than this fraction of the value, since the lower bound has rounding
+# errors.
 RESOLUTION = 1e-12
 
 
@@ -38,7 +41,7 @@ class _Rounds(NamedTuple):
     floor: float = -math.inf
     lowest: Point | None = None
     record: tuple[tuple[float, float], ...] = ((0.0, 1.0),)
-    """The passes made and the least relative gap, at the start and after each round."""
+    """Pairs of the passes so far and the least relative gap so far, at the start and after each round."""
 
 
 class _HandedOver(NamedTuple):
@@ -47,16 +50,17 @@ class _HandedOver(NamedTuple):
 
 @dataclass(frozen=True)
 class DualAscent:
-    """Lets an objective with `HasDual` find each step by ascent on its dual, where the objective offers to.
+    """A gradient estimator that finds each step by ascent on the dual, if the objective has `HasDual`.
 
-    A round of ascent ends in a point and a lower bound on the optimum. The step leads to that point, the
-    objective is evaluated there, and the run stops once the value is close to the bound. If the gap closes
-    so slowly that steps with a factored Hessian would finish sooner, `estimator` takes over for good.
+    The objective runs the ascent itself, in *rounds* of up to 16 passes over the data. Each round gives a
+    point and a lower bound on the optimum. The run steps to that point and evaluates the objective there. It
+    stops once the value is close enough to the bound. If the gap shrinks so slowly that steps with a factored
+    Hessian would finish sooner, `estimator` takes over for the rest of the run.
 
     Parameters
     ----------
     estimator
-        The estimator for all other objectives, and the fallback.
+        The fallback. It is used when dual ascent is too slow, and for objectives that do not offer it.
     """
 
     estimator: GradientEstimator
@@ -94,11 +98,13 @@ def _round(state: _Rounds, problem: Problem, x: Array, rng: Generator) -> Estima
         return None
     target = problem.run_traits.gap_tol
     lowest = point if state.lowest is None or point.value < state.lowest.value else state.lowest
-    if lowest.value - floor <= target * abs(floor):  # An earlier point, such as a warm start, may do.
+    # An earlier point, such as a warm start, may already meet the tolerance.
+    if lowest.value - floor <= target * abs(floor):
         point = lowest
     gap = max(point.value - floor, RESOLUTION * abs(point.value))
     relative = gap / abs(point.value) if gap else 0.0
-    # The true gap calibrates the estimate. A run that goes on past the default wants two more digits.
+    # The next round's goal is this round's estimate, scaled by the factor by which the true gap must still
+    # shrink. If the run continues although the default tolerance is met, the goal is 100 times smaller.
     wanted = dual.gap * (target / relative / 2 if relative > target else 0.01) if allowed else target
     passes, least = state.record[-1]
     record = (*state.record, (passes + dual.passes, min(least, relative)))
@@ -108,7 +114,7 @@ def _round(state: _Rounds, problem: Problem, x: Array, rng: Generator) -> Estima
 
 
 def _is_worthwhile(record: tuple[tuple[float, float], ...], problem: Problem) -> bool:
-    """Whether the pace of the later half of the rounds reaches the goal sooner than the fallback would."""
+    """Whether ascent, at its rate in the later half of the rounds, would finish before the fallback."""
     (passes, gap), traits = record[-1], problem.run_traits
     cost = min(traits.curvature_cost, DEAREST * (ROUND if problem.kinked else 1))
     if gap <= 2 * RESOLUTION:
@@ -122,7 +128,7 @@ def _is_worthwhile(record: tuple[tuple[float, float], ...], problem: Problem) ->
 
 @dataclass(frozen=True, eq=False)
 class _Bowl:
-    """The function that a step is taken on: a round quadratic whose bottom is the point proposed."""
+    """The local objective ‖x − bottom‖² / 2, on which a unit step leads to the proposed point `bottom`."""
 
     bottom: Array
 

@@ -1,4 +1,4 @@
-"""Metrics made from the curvature of the function that the step is taken on."""
+"""Preconditioners built from the curvature of the local objective, the function that a step is taken on."""
 
 import math
 from dataclasses import dataclass
@@ -20,19 +20,20 @@ from optkit.protocols import (
     Problem,
 )
 
-# A factorization that costs no more than this many steps is made at once; a dearer one waits until the
-# steps without it have cost as much, which at most doubles the time of whichever choice was right. For
-# the same reason, models may come from samples of the data for this many steps.
+# A factorization that costs no more than this many steps is computed at once. A more expensive one waits
+# until the steps without it have cost as much, which at most doubles the time of the better choice. For the
+# same reason, the Hessian may be estimated from a sample of the data during this many steps.
 AFFORDABLE = 25.0
-# What a fresh factorization is expected to multiply the decrement by. An old one is kept while it does
-# as well in the same time.
+# The factor by which a step with a new factorization is expected to multiply the Newton decrement gᵀM⁻¹g. An
+# old factorization is kept as long as it reduces the decrement as much in the same time.
 FRESH_RATE = 3e-3
-# A fresh model whose decrement is this many times the old one's has lost curvature that matters.
+# If a new model's decrement is more than this many times the old one's, it has left out important curvature.
 DISAGREEMENT = 10.0
-# A model that is only part of the Hessian gains less from being renewed than conjugate directions lose by
-# the restart, once the decrease that it predicts is below this share of the value.
+# Once a model of only part of the Hessian has a decrement below this fraction of the value, it is renewed
+# less often. Renewing it restarts the conjugate directions, which then loses more than the new model gains.
 SETTLED = 0.02
-# Steps until a diagonal is first measured again. The wait doubles, since each change restarts the rule.
+# The number of steps before a diagonal is first measured again. Later waits double, since each new diagonal
+# restarts the direction rule.
 FIRST_DIAGONAL_AGE = 12
 
 
@@ -45,20 +46,23 @@ class _Kept(NamedTuple):
     decrement: float = 0.0
     """gᵀM⁻¹g when it was made."""
     cautious: bool = False
-    """It leaves out curvature that matters."""
+    """Whether `curvature` leaves out important curvature, as judged by `DISAGREEMENT`."""
     latest: float = 0.0
     """gᵀM⁻¹g at the last step."""
 
 
 def _curved(estimate: Estimate) -> Problem | None:
-    """The function of this step, less any linear correction, if it offers curvature."""
+    """Return the local objective without its linear correction, or None if it does not offer curvature."""
     local: Any = estimate.objective
     local = local.batch if isinstance(local, Corrected) else local
     return local if hasattr(local, "offers") and local.offers(HasCurvature) else None
 
 
 def _bound(curvature: Curvature, point: Point) -> float | None:
-    """The gap by an old model. Infinity keeps the run going until a fresh one can certify it."""
+    """Return the bound on the gap that an old model gives.
+
+    A bound of infinity keeps the run going until a new model can certify the gap.
+    """
     if curvature.bound is not None:
         return curvature.bound(point.gradient)
     return None if curvature.safety is None else math.inf
@@ -83,11 +87,14 @@ def _diagonal_metric(model: _Kept | None, curved: Problem | None, estimate: Esti
 
 @dataclass(frozen=True)
 class SampledHessian:
-    """The Hessian of the function that the step is taken on: a minibatch's, under a stochastic estimator.
+    """A preconditioner that uses the Hessian of the function on which each step is taken.
 
-    It makes a method indifferent to the units of the variables. The Hessian is factored as often as its
-    cost allows. An objective with `HasCurvature`, such as a `LinearObjective`, supplies it, and then it also
-    bounds the gap that stops the run. For others of up to 1,000 variables it comes from differences.
+    With a stochastic gradient estimator, that is the Hessian of a minibatch. This preconditioner makes a
+    method independent of the units of the variables. The more a factorization costs, the longer it is reused.
+
+    An objective with `HasCurvature`, such as a `LinearObjective`, supplies the Hessian itself. The Hessian
+    then also gives the bound on the gap f − f* that stops the run. For other objectives of up to 1,000
+    variables, it is computed by finite differences.
     """
 
     def metric(self, state: _Kept | None, estimate: Estimate) -> Metric:
@@ -113,9 +120,10 @@ class SampledHessian:
             serves = age < 2 * cost and not state.cautious and (keeps_pace or age < cost / 4)
             if curved and bound is not None and old.safety:
                 enough = curved.run_traits.gap_enough * abs(point.value)
-                # A fresh Hessian would certify the gap. But the free bound may get there in the time of that.
+                # A new Hessian may be able to certify the gap. It is not computed if the old model's bound,
+                # which costs nothing, is expected to get small enough in the same time.
                 pace = min(decrement / state.latest, 1.0) if decrement > 0 < state.latest else 1.0
-                # A cheap one is worth a try even if its safety factor may spoil it.
+                # A cheap Hessian is worth trying even if its safety factor may make the gap too large.
                 likely = decrement * (old.safety / 2 if cost > 1 else 1.0)
                 if likely <= enough < bound * pace ** (serves * cost):
                     return _certifying_metric(None if state.cautious else old, curved, point, steps)
@@ -134,13 +142,18 @@ class SampledHessian:
 
 
 def _certifying_metric(whole: Curvature | None, curved: Problem, point: Point, steps: int) -> Metric:
-    """A fresh, cautious model, whose gap may stop the run. `whole` is a recent one that omits nothing."""
+    """Return a metric from a new model whose estimate of the gap is safe enough to stop the run.
+
+    The model leaves out curvature that vanishes within a few Newton steps. `whole` is a recent model that
+    leaves out nothing, or None if one must be computed.
+    """
     whole = whole or curved.curvature_model(CurvatureRequest(point, exact=steps > AFFORDABLE))
     newton = whole.solve(point.gradient)
     fresh = curved.curvature_model(CurvatureRequest(point, heading=-newton, exact=steps > AFFORDABLE))
     decrement = _decrement(fresh, point)
     gap = fresh.safety * decrement / 2 if fresh.safety and decrement >= 0 else _bound(fresh, point)
-    # Where the two disagree, the rows left out may be leaving or be held in place: steps try both in turn.
+    # If the two models disagree, the rows that were left out may really be losing their curvature, or may
+    # keep it at the optimum. It is not known which, so the steps alternate between the models.
     cautious = decrement > DISAGREEMENT * dot(point.gradient, newton)
     model = _Kept(fresh, True, 0, steps, decrement, cautious, decrement)
     return Metric((whole if cautious and steps % 2 else fresh).solve, model, restart=True, step=1.0, gap=gap)
@@ -156,13 +169,14 @@ class _Divide:
 
 @dataclass(frozen=True, eq=False)
 class Diagonal:
-    """A diagonal metric, which evens out the units of the variables.
+    """A diagonal preconditioner, which compensates for variables that have different scales.
 
     Parameters
     ----------
     diagonal
-        M's positive diagonal. By default it is measured: for a `LinearObjective` from the variances of
-        the columns, which are also centred; otherwise at the start, with one gradient per variable.
+        The positive diagonal of the metric M, which approximates the Hessian. By default it is measured. For
+        a `LinearObjective` it comes from the variances of the columns, and the metric also has the effect of
+        centring them. For other objectives it is measured at the start, with one gradient per variable.
     """
 
     diagonal: Array | None = None
