@@ -1,14 +1,22 @@
 """Damped coordinate ascent on the dual of Σ loss(a·w) + ridge/2·‖w‖², where a is a row of X.
 
-Each row has a multiplier u, which at the optimum is minus the slope of its loss. For given multipliers the
-Lagrangian is least at w = Σ u·a / ridge, and its value there is a lower bound on the optimum. A sweep
-maximizes that bound over each multiplier in turn (Hsieh et al., 2008; Shalev-Shwartz and Zhang, 2013).
+Each row has a multiplier u, which at the optimum is minus the slope of its loss. The row's *pull* on the
+weights is u·a, times its sample weight if it has one. For given multipliers, the Lagrangian is least where w
+is the sum of the pulls divided by the ridge, and its value there is a lower bound on the optimum. A *sweep*
+maximizes that bound over each multiplier in turn (Hsieh et al., 2008; Shalev-Shwartz and Zhang, 2013). A
+*round* is the series of sweeps that answers one `DualRequest`.
 
-Plain sweeps crawl where rows share heavy columns, such as frequent words, because every row then undoes
-the work of the last. So each sweep works on the objective plus Σ damping·(w − centre)²/2, a proximal term
-whose centre follows w. A column's damping is a multiple of √(ridge·Σ a²), the geometric mean of its least
-and its greatest curvature, as in ADMM. The gap has one part that sweeps leave and one that the damping
-holds back, and the multiple is adjusted after each sweep to keep the two in balance.
+Plain sweeps converge slowly if many rows share large columns, such as frequent words, because each row's
+update then undoes part of the previous ones. So each sweep works on the objective plus a proximal term,
+Σ damping·(w − centre)²/2, and the centre moves towards w after the sweep. A column's damping is a multiple of
+√(ridge·Σ a²), the geometric mean of its least and its greatest curvature, as in ADMM. The multiple is called
+the *strength*. The duality gap then has two parts. One is `left` because a sweep does not solve the damped
+problem exactly, and the other is `held` because the damping keeps w near the centre. The strength is adjusted
+after each sweep to keep the two parts about equal.
+
+Under the hinge losses most multipliers stay at a bound. Such a row *sleeps*, which means that sweeps skip it,
+until w may have moved far enough to change its multiplier. The *odometer* measures that movement. It is a
+running total, over the sweeps of a round, of the typical distance by which one row's update moves w.
 """
 
 import math
@@ -27,24 +35,30 @@ from optkit._linear.rows.compiled import CHUNK_WORK, WORK_PER_OUTPUT, CompiledRo
 from optkit._support.threads import map_in_order
 from optkit.protocols import Dual, DualRequest
 
-# The first multiple of the damping: more calms stiff rows sooner, and holds w back.
+# The largest initial strength. A larger one reduces the interference between rows sooner, but slows w down.
 DAMPING = 0.15
-# The power of the gap's imbalance by which a sweep multiplies it: more mends a poor start sooner, but rings.
+# After a sweep, the strength is multiplied by the ratio of the gap's two parts, raised to this power. A
+# larger power corrects a poor initial strength sooner, but makes the strength oscillate.
 GAIN = 0.15
-# The share of the way to w that the centre moves after a sweep: more is quicker, until w oscillates.
+# The fraction of the way to w that the centre moves after a sweep. More is quicker, until w oscillates.
 FOLLOW = 0.8
-# A sweep meets each row's gap before closing it, and so finds this multiple of what it leaves.
+# A sweep measures each row's gap just before it updates that row. The sum is taken to be this many times the
+# gap that remains after the sweep.
 STALENESS = 4.0
-# Rows are visited in runs of this many neighbours: more are quicker to fetch, and less random.
+# Rows are visited in runs of this many consecutive rows. Longer runs are quicker to read, but less random.
 RUN = 8
-# A row at a bound sleeps until this multiple of the typical move could have freed it: less wakes too late.
+# Each sweep advances the odometer by this multiple of the typical move. With less, rows wake too late.
 REACH = 3.0
-# While more than this share of the rows move, none sleeps: skipping the few others costs more sweeps.
+# No row sleeps while more than this fraction of the multipliers change in a sweep. Skipping the few others
+# would cost more in extra sweeps than it saves.
 BUSY = 2 / 3
 
 
 class _Conjugate(NamedTuple):
-    """A loss as the maximum of u·(y − z) − soft·u²/2 over least ≤ u·sign(y) ≤ most, if it is `QUADRATIC`."""
+    """The dual form of a loss.
+
+    If `kind` is `QUADRATIC`, the loss is the maximum of u·(y − z) − soft·u²/2 over least ≤ u·sign(y) ≤ most.
+    """
 
     kind: int
     soft: float
@@ -77,25 +91,32 @@ def conjugate_of(loss: Any) -> _Conjugate | None:
 class _Multipliers(NamedTuple):
     table: HostArray
     pulls: HostArray
-    """Σ weight·u·a."""
+    """The sum of the rows' pulls, Σ weight·u·a."""
     squares: HostArray
     """Σ weight·a², entry by entry."""
     strength: float
-    """The multiple of the damping."""
+    """The multiple of `_Columns.root` in the damping."""
     boldness: float = 1.0
-    """Scales `FOLLOW` and `GAIN`. It is halved by a round that gains nothing, which ends any oscillation."""
+    """A factor on `FOLLOW` and `GAIN`, which sets how quickly the centre and the strength adapt.
+
+    It is halved after a round that uses all its passes and ends with a larger `estimate` of the gap than the
+    round before. That ends any oscillation.
+    """
     estimate: float = math.inf
 
 
 class _Columns(NamedTuple):
-    """Vectors over the columns that have entries. Hashed features, for one, leave most empty."""
+    """Vectors with an entry for each column that is not all zero. With hashed features, most columns are."""
 
     used: HostArray
     ridge: HostArray
     root: HostArray
     """√(ridge·Σ a²). The damping is a multiple of this, plus `least`."""
     least: HostArray
-    """With this much, no column adds more than 1 to the average row's stiffness, whatever its units."""
+    """The least damping, Σ a² / n.
+
+    With it, a column adds at most 1 to the mean over the rows of a² / damping, whatever its units.
+    """
     pulls: HostArray
     centre: HostArray
     x: HostArray
@@ -114,7 +135,8 @@ class Ascent:
         ridge = 2 / model.scale * model.penalize(np.ones(model.size))[used]
         root, least = np.sqrt(self._strong * squares), squares / rows.shape[0]
         self._columns = _Columns(used, ridge, root, least, self._state.pulls[used], x, x.copy())
-        # Each half of the rows pulls twice as hard on a copy of w, so that the copies' mean is safe (CoCoA+).
+        # Large data is swept in two halves, each with its own copy of w. A pull moves a copy twice as far as
+        # it would move w, which makes it safe to average the copies afterwards (CoCoA+).
         halves = 2 if rows.entries > 4 * CHUNK_WORK + WORK_PER_OUTPUT * len(used) else 1
         layout: Any = "C" if isinstance(rows.matrix, tuple) else "F"
         self._copies = [np.zeros((rows.shape[1] + 1, 2), order=layout) for _ in range(halves)]
@@ -122,7 +144,7 @@ class Ascent:
         self._odometer, self._skipping = 0.0, False
 
     def run(self) -> Dual | None:
-        """None if the numbers are out of range, or no column has curvature."""
+        """Run the round. Return None if the gap is not finite, or if no column has curvature."""
         request, state, passes, estimate = self._request, self._state, 0.0, math.inf
         if not len(self._columns.used):
             return None
@@ -134,7 +156,7 @@ class Ascent:
                 return None
             if left and adjustable:
                 self._strength *= min(max((left / adjustable) ** (GAIN * state.boldness), 0.5), 10.0)
-            # However few rows are awake, a sweep has to list them.
+            # A sweep has a least cost, since it must scan all the rows to list those that are awake.
             passes += max(work, 1 / RUN)
             estimate = (left + held) / self._rough_value(penalty) if left + held > 0 else 0.0
         idle = passes >= request.passes and estimate > state.estimate
@@ -149,15 +171,19 @@ class Ascent:
         return whole
 
     def _begin(self) -> _Multipliers:
-        """Multipliers of zero or, if they bound the optimum better, the slopes at a warm start."""
+        """Return the first multipliers.
+
+        They are zero, unless the slopes of the loss at a warm start give a better lower bound.
+        """
         model, rows, x = self._model, self._rows, self._request.x
         self._request.report(1)
-        poisson = self._conjugate.kind == POISSON  # Its curvature is about the mean count, not about 1.
+        # The Poisson loss has a curvature of about the mean count, where the others have about 1.
+        poisson = self._conjugate.kind == POISSON
         ones = rows.weigh(np.full(rows.shape[0], rows.y.mean() if poisson else 1.0))
         table, squares = np.zeros((rows.shape[0], 2)), rows.transposed_times(ones, square=True)[: model.size]
         if poisson:
             table[:, 1] = np.log(np.where(rows.y > 0, rows.y, 1.0))
-        # Rows that are short beside the ridge hardly disturb each other, and need no damping.
+        # If ‖a‖² is small compared with the ridge, the rows hardly interfere, and need little damping.
         strength = DAMPING * min(float(squares.sum()) / (self._strong * rows.shape[0]), 1.0) ** 2
         if x.any():
             self._request.report(2)
@@ -169,7 +195,7 @@ class Ascent:
         return _Multipliers(table, np.zeros(model.size), squares, strength)
 
     def _sweep(self, rng: Generator) -> tuple[float, float]:
-        """Return the gap that the sweep left, and the passes made."""
+        """Make one sweep. Return an estimate of the gap that it left, and its work in passes."""
         rows, table, halves = self._rows, self._table, len(self._copies)
         starts = np.array_split(RUN * rng.permutation(-(-len(table) // RUN)), halves)
         reading = self._odometer if self._skipping else math.inf
@@ -187,13 +213,17 @@ class Ascent:
         return gaps / STALENESS, entries / (rows.entries + len(table))
 
     def _merge(self) -> tuple[float, float, float]:
-        """Return the gap that the damping held back, the part of it that can be adjusted, and the penalty."""
+        """Average the copies of w, and move the centre.
+
+        Return the part of the gap that is due to the damping, the part of that which is due to the strength,
+        and the value of the penalty.
+        """
         follow, copies = FOLLOW * self._state.boldness, (self._copies[0], self._copies[-1])
         held, adjustable, penalty = kernels.merge(tuple(self._columns), self._strength, follow, copies)
         return held / (2 * self._strong), adjustable / (2 * self._strong), penalty / 2
 
     def _rough_value(self, penalty: float) -> float:
-        """The objective near the optimum, from a sample of the multipliers."""
+        """Estimate the optimal value from a sample of the multipliers, to make the gap a relative one."""
         rows = self._rows
         some = slice(None, None, math.isqrt(rows.shape[0]) // 4 + 1)
         terms = self._conjugate.values(self._table[some, 0], rows.y[some])
@@ -201,7 +231,11 @@ class Ascent:
         return max(total * rows.shape[0] / len(terms) - penalty, penalty, math.ulp(0.0))
 
     def _floor(self, pulls: HostArray) -> float:
-        """A lower bound on the optimum. A free intercept allows only multipliers whose pulls on it cancel."""
+        """Return a lower bound on the optimum.
+
+        With an unpenalized intercept, the bound holds only if Σ weight·u = 0. So a copy of the multipliers is
+        first shifted, within their bounds, to make that sum zero.
+        """
         rows, u = self._rows, self._table[:, 0]
         if self._model.fit_intercept and not self._model.intercept_l2:
             room = self._conjugate.room(u, rows.y)
@@ -219,9 +253,10 @@ class Ascent:
 
 
 def _stiffness(model: Model, rows: CompiledRows) -> float:
-    """The mean of ‖a‖² over the ridge, from a sample, times the share of a row that another row overlaps.
+    """Estimate how much the rows interfere. The number of sweeps grows about as the square root of this.
 
-    The number of sweeps grows about as its square root.
+    It is the mean of ‖a‖² / ridge over a sample of the rows, times the density of X. The density stands for
+    the fraction of a row's columns that another row shares.
     """
     n, d = rows.shape
     sample = rows.take(np.arange(0, n, math.isqrt(n)))
@@ -230,7 +265,10 @@ def _stiffness(model: Model, rows: CompiledRows) -> float:
 
 
 def ascend(model: Model, request: DualRequest, cost: float) -> Dual | None:
-    """One round, or None if Newton steps would be quicker. A Hessian takes as long as `cost` steps."""
+    """Run one round, or return None if sweeps do not apply or Newton steps would be quicker.
+
+    `cost` is the time to factor a Hessian, measured in steps.
+    """
     rows, conjugate = model.rows, conjugate_of(model.loss)
     if conjugate is None or not isinstance(rows, CompiledRows) or not rows.reads_rows_quickly:
         return None

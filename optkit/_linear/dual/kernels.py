@@ -1,10 +1,12 @@
 """Numba kernels for sweeps over dual coordinates. `optkit._linear.dual.ascent` explains the method.
 
-`table` has a pair for each row: its multiplier u, and a mark. For the logistic loss the mark is the margin
-whose slope is u. For the others it is the reading of `odometer` until which the row sleeps. `pairs` has a
-pair for each column and for the intercept: the weight, and how far a unit of pull moves it. For sparse data
-it is C-ordered, so that a pair shares a cache line. For dense data it is F-ordered, which suits vector
-instructions.
+`table` holds two numbers for each row, its multiplier u and a *mark*. For the logistic loss, the mark is the
+margin at which the loss's slope corresponds to u. For the Poisson loss it is the prediction at which it does.
+For the other losses it is the value of `odometer` until which the row sleeps.
+
+`pairs` holds two numbers for each column and for the intercept, the weight and its *response*, which is how
+far a unit of pull moves the weight. For sparse data it is C-ordered, so that the two share a cache line. For
+dense data it is F-ordered, which suits vector instructions.
 """
 
 import math
@@ -31,7 +33,10 @@ QUADRATIC, LOGISTIC, POISSON = range(3)
 
 
 def _read_sparse(matrix: Any, i: Any, near: Any, far: Any, pairs: Any) -> Any:
-    """Return a·w, Σ a²·response and the number of entries of row i. The rows `near` and `far` follow it."""
+    """Return a·w, Σ a²·response and the number of entries of row i.
+
+    `near` and `far` are rows that the sweep will visit soon and later. They are used only for prefetching.
+    """
     data, indices, indptr = matrix
     one, two = _unsigned(1), _unsigned(2)
     p, end = _unsigned(indptr[i]), _unsigned(indptr[i + one])
@@ -88,8 +93,9 @@ def _sigmoid_of_minus(t: float) -> float:
 def _logistic(slope: float, mark: float, following: float, margin: float, q: float) -> Any:
     """Solve t = margin + q·(σ(−t) − slope) by Newton's method from `mark`, where σ(−t) is `following`.
 
-    Return σ(−t), t, and the row's gap before. A long step stops at the inflection, beyond which the
-    iteration is monotone. The last step is short and taken on the tangent, so most rows need no exponential.
+    Return σ(−t), t, and the row's gap before the update. A long step that would cross the inflection at t = 0
+    stops there, since from there the iteration converges monotonically. The last step is short, so σ is
+    updated along its tangent, and most rows need no exponential.
     """
     t, curvature, step = mark, 0.0, 0.0
     for _ in range(1000):
@@ -105,7 +111,10 @@ def _logistic(slope: float, mark: float, following: float, margin: float, q: flo
 
 @_helper
 def _poisson(mean: float, mark: float, z: float, q: float) -> tuple[float, float, float]:
-    """Solve t = z − q·(exp(t) − mean) as `_logistic` does. Return exp(t), t, and the row's gap before."""
+    """Solve t = z − q·(exp(t) − mean) by Newton's method, as `_logistic` does.
+
+    Return exp(t), t, and the row's gap before the update.
+    """
     t = start = mark if mean else min(z, LARGEST_EXPONENT)
     following = step = 0.0
     for _ in range(1000):
@@ -122,7 +131,8 @@ def _poisson(mean: float, mark: float, z: float, q: float) -> tuple[float, float
 def _quadratic(u: float, error: float, q: float, soft: float, low: float, high: float) -> Any:
     """Maximize u·error − soft·u²/2 − q·(change of u)²/2 over [low, high].
 
-    Return u, how far the error may move before u leaves its bound, and the row's gap before.
+    Return the new u, how far the error may change before u leaves its bound, and the row's gap before the
+    update.
     """
     excess = error - soft * u
     free = u + excess / (q + soft)
@@ -138,15 +148,16 @@ def sweep(
 ) -> Any:
     """Maximize the dual over the multiplier of each row of `order` in turn.
 
-    Return the sum of the rows' gaps as they were met, the sum of the squared lengths of the moves that they
-    made, the number that moved, and the number of entries read.
+    Return the sum of the rows' gaps, each measured just before its update, the sum of the squared lengths of
+    the moves of w, the number of multipliers that changed, and the number of entries read.
     """
     kind, soft, least, most = conjugate
     gaps = travel = 0.0
     movers = entries = 0
     last, b, slopes = len(order) - 1, len(pairs) - 1, np.empty(BLOCK)
     for k in range(len(order)):
-        if kind == LOGISTIC and k % BLOCK == 0:  # Made together, they compile to vector instructions.
+        # The sigmoids of a block are computed together, so that they compile to vector instructions.
+        if kind == LOGISTIC and k % BLOCK == 0:
             for m in range(BLOCK):
                 slopes[m] = table[_unsigned(order[min(k + m, last)]), 1]
             for m in range(BLOCK):
@@ -178,7 +189,10 @@ def sweep(
 
 @_kernel
 def list_awake(starts: Any, length: int, table: Any, weights: Any, odometer: float, out: Any) -> int:
-    """Write the rows of the runs at `starts` that have weight and do not sleep, and return their number."""
+    """List in `out` the rows that are awake and have a positive weight, and return their number.
+
+    The rows are taken from runs of `length` consecutive rows, which begin at `starts`.
+    """
     count = 0
     for start in starts:
         for i in range(start, min(start + length, len(table))):
@@ -191,7 +205,10 @@ def list_awake(starts: Any, length: int, table: Any, weights: Any, odometer: flo
 
 @_kernel
 def spread(columns: Any, strength: float, copies: int, pairs: Any) -> None:
-    """Write the minimizer of the Lagrangian, and each weight's response to a pull that all copies make."""
+    """Fill `pairs` with the weights that minimize the damped Lagrangian, and with their responses.
+
+    The responses are multiplied by the number of `copies` of w that are swept in parallel.
+    """
     used, ridge, root, least, pulls, centre, _ = columns
     for k in range(len(used)):
         j, damping = _unsigned(used[k]), strength * root[k] + least[k]
@@ -201,10 +218,11 @@ def spread(columns: Any, strength: float, copies: int, pairs: Any) -> None:
 
 @_kernel
 def merge(columns: Any, strength: float, follow: float, copies: Any) -> tuple[float, float, float]:
-    """Write the mean of the copies' weights and its pulls, and move the centre a share `follow` of the way.
+    """Set x to the mean of the copies' weights, update `pulls` to match, and move the centre towards x.
 
-    Return the squared length of the force with which the old centre held the weights, that of the part of
-    this force which `strength` scales, and twice the penalty. The two `copies` may be the same array.
+    The centre moves a fraction `follow` of the way. The *force* is damping·(x − centre) before that move,
+    which is the gradient of the proximal term. Return its squared norm, the squared norm of its part that is
+    proportional to `strength`, and twice the penalty. The two `copies` may be the same array.
     """
     used, ridge, root, least, pulls, centre, x = columns
     held = adjustable = penalty = 0.0
