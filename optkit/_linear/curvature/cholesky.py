@@ -1,4 +1,4 @@
-"""Solves with a positive semidefinite matrix, factored on the host and applied on any device."""
+"""Linear solves with a positive semidefinite matrix, which is factored on the host and used on any device."""
 
 import math
 from collections.abc import Callable
@@ -10,18 +10,21 @@ from optkit._linear.rows.base import HostArray
 from optkit._support.arrays import like, namespace, to_host
 from optkit.protocols import Array
 
-# Below this curvature, relative to the diagonal, a formed matrix has too few digits left.
+# A direction is *faint* if its curvature, relative to the diagonal, is below this. Rounding in forming the
+# matrix leaves too few correct digits of such a curvature.
 FAINT = 1e-12
-# The most faint directions that are measured again, at one pass over the rows each.
+# The largest number of faint directions that are measured again. Each takes one pass over the rows.
 MOST_REFINED = 400
-# The least curvature after that, relative to the first factor's: less would amplify the gradient's rounding.
+# The least curvature that a direction is given after it is measured again, relative to its curvature in the
+# first factor. Less would amplify the rounding errors in the gradient.
 REFINED_FLOOR = 1e-8
 
 
 class Cholesky:
-    """v ↦ matrix⁻¹v for vectors like `model`, after the least shift of the diagonal that rounding allows.
+    """The function v ↦ matrix⁻¹v, for vectors of the same backend and device as `model`.
 
-    The matrix is scaled to a unit diagonal first, so its units do not matter. It is overwritten.
+    The matrix is first scaled to a unit diagonal, so its units do not matter. The diagonal is then increased
+    by about the least amount that lets the factorization succeed despite rounding. The matrix is overwritten.
     """
 
     def __init__(self, matrix: HostArray, model: Array) -> None:
@@ -58,13 +61,14 @@ class Cholesky:
         return self._scale * blas.dtrsv(self._lower, half, lower=True, trans=1)
 
     def refine(self, product: Callable[[Array], Array], unpenalized: int | None) -> int:
-        """Recover the curvature that forming AᵀA rounded away, from products Aᵀ(A·v), which keep it.
+        """Recover the curvature that was lost to rounding in AᵀA, from products Aᵀ(A·v), which keep it.
 
-        In the basis of the first factor the matrix is the identity but for its faint directions, so only
+        In the basis of the first factor, the matrix is the identity except in its faint directions, so only
         those are measured. This is CholeskyQR2, restricted to them. Return the number of products.
 
-        Without a penalty, `unpenalized` is the number of weights, and some directions may be flat. Solutions
-        are then kept at the least norm of the weights along those.
+        `unpenalized` is None if there is a penalty, and otherwise the number of weights. Some directions may
+        then be flat, with no curvature at all. Among solutions that differ only along those, the one whose
+        weights have the least norm is chosen.
         """
         if self._lower.diagonal().min() ** 2 > FAINT:
             return 0
@@ -73,13 +77,17 @@ class Cholesky:
         sound, faint = root[~is_faint], root[is_faint]
 
         def measure(directions: HostArray) -> tuple[HostArray, HostArray]:
-            """Conjugate directions of the same span, less their sound part, and their curvatures."""
+            """Return mutually conjugate combinations of `directions`, and their curvatures.
+
+            They are also made conjugate to the `sound` directions, which are those that are not faint.
+            """
             images = np.array([to_host(product(like(row, self._model))) for row in directions])
             coupling = images @ sound.T
             curvatures, turn = np.linalg.eigh(images @ directions.T - coupling @ coupling.T)
             return turn.T @ (directions - coupling @ sound), np.abs(curvatures)
 
-        # Most faint directions without a penalty are flat, which one product with a mixture of them shows.
+        # Without a penalty, the faint directions are usually all flat. One product with a mixture of them
+        # tests that.
         mixture = np.cos(np.arange(len(faint)))[None, :] @ faint / math.sqrt(len(faint))
         products, curvatures = int(unpenalized is not None), np.zeros(len(faint))
         if unpenalized is None or measure(mixture)[1][0] > FAINT:
@@ -91,7 +99,8 @@ class Cholesky:
         if is_flat.any():
             flat, weights = faint[is_flat], slice(unpenalized)
             root -= np.linalg.lstsq(flat[:, weights].T, root[:, weights].T)[0].T @ flat
-            # What is flat in a sample may not be in the whole, so steps along it are damped, not ruled out.
+            # A direction that is flat for a sample may not be flat for all the rows, so steps along it are
+            # damped and not forbidden.
             root = np.vstack([root, math.sqrt(REFINED_FLOOR) * flat])
         self._root = like(root, self._model)
         return products

@@ -1,4 +1,7 @@
-"""Models of a linear objective's Hessian, Σ c·aaᵀ + 2·l2·I, and the gaps that they bound."""
+"""Models of a linear objective's Hessian, Σ c·aaᵀ + 2·l2·I, and the bounds on the gap that they give.
+
+Here a is a row of X, and c is its *curvature*, the weighted second derivative of its loss.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,32 +18,37 @@ from optkit._support.arrays import dot, inner, like, namespace, to_host
 from optkit.losses import Hinge, Loss, Squared, SquaredHinge
 from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
-# The largest matrix that is factored: 300 MB.
+# The side of the largest matrix that is factored. Such a matrix takes 300 MB.
 LARGEST_FACTOR = 6000
-# Rough nanoseconds for one step's overhead, one entry swept or scattered, and one product in BLAS.
+# Rough times in nanoseconds for one step's overhead, for reading or scattering one entry, and for one
+# multiplication in BLAS.
 STEP_TIME, SWEEP_TIME, BLAS_TIME = 4e5, 0.5, 0.04
-# Where the rows' products are dear, this many rows for each column stand in for all. A step then leaves about
-# the reciprocal of it of the gap.
+# If summing aaᵀ over all rows is expensive, the sum is *thinned*, which means estimated from this many rows
+# for each column. A Newton step then divides the gap by about this number.
 THINNED_ROWS = 12
 # Newton's decrement is multiplied by this to bound the gap, since the objective is not quite quadratic.
 SAFETY = 2.5
-# A sample of a share s of the rows overstates curvature at most 1/s times, and k times with a chance
-# below 1/k. Its bound allows for up to this factor.
+# A sample of a fraction s of the rows overstates a curvature by a factor of at most 1/s, and by a factor of k
+# with a probability below 1/k. The safety factor of a sample's bound is 1/s, up to this limit.
 SAMPLE_SAFETY = 30.0
-# The intercept's curvature may have fallen to this share since it was measured.
+# The bound allows for the intercept's curvature to have fallen to this fraction of its measured value.
 FADING = 1e-3
-# Curvature that is gone within this many Newton steps belongs to outlying rows that are leaving the fit.
-# It makes the optimum look nearer than it is. An exponential tail takes many steps to vanish; a kink, one.
+# Curvature that vanishes within this many Newton steps comes from outlying rows that are ceasing to affect
+# the fit. It makes the optimum look nearer than it is. The point so many steps ahead is called the *probe*.
+# The curvature of an exponential tail takes many steps to vanish, and that of a hinge takes one.
 TAIL_PROBE, KINK_PROBE = 300.0, 4.0
 
 
 class Thinnable(Protocol):
     def thinned(self, kept: float) -> Rows:
-        """The same rows, whose `gram` is an estimate from about this share of them at most."""
+        """Return the same rows, with a `gram` that is estimated from at most about this fraction of them."""
 
 
 def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
-    """The whole Hessian, less what is gone along the heading. `model` holds this `share` of all rows."""
+    """Factor the Hessian, leaving out the curvature that vanishes along `request.heading`.
+
+    `share` is the fraction of all the rows that `model` holds.
+    """
     point, heading, kept = request.point, request.heading, 1.0 if request.exact else _kept(model)
     x, probe = model.extend(point.x), None
     if heading is not None and not isinstance(model.loss, Squared):
@@ -65,7 +73,11 @@ def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
 
 
 def gram(model: Model, loss: Loss, x: Array, probe: Array | None, known: Array | None) -> HostArray:
-    """`Rows.gram`. Without a penalty, a trace of what the probe leaves out stays, or steps have no limit."""
+    """Return `Rows.gram`, with a safeguard for a model that has no penalty.
+
+    There a small part of the curvature that the probe leaves out is kept, since otherwise nothing would limit
+    the length of a step.
+    """
     total = model.rows.gram(loss, x, probe, known)
     if probe is not None and not model.l2:
         total += model.rows.gram(loss, x, None, known) / TAIL_PROBE**2
@@ -81,7 +93,11 @@ def diagonal(model: Model, point: Point) -> Curvature:
 def gap_bound(
     model: Model, point: Point, wanted: float, diagonal: Callable[[Model, Point], Curvature]
 ) -> tuple[float, float]:
-    """By strong convexity. It is free unless the intercept is, and the answer is close."""
+    """Return the bound on the gap from strong convexity, and the number of passes that it took.
+
+    It takes no pass unless the intercept is unpenalized. In that case it takes one, which is made only if the
+    bound is likely to be below `wanted`.
+    """
     plain = ConvexityBound(model.l2, None)(point.gradient)
     if not model.fit_intercept or model.intercept_l2:
         return plain, 0
@@ -90,18 +106,18 @@ def gap_bound(
 
 
 def step_time(model: Model) -> float:
-    """Rough nanoseconds. Several outputs share each read of X."""
+    """Estimate the time of one step in nanoseconds. Several outputs share each read of X."""
     (n, d), entries = model.rows.shape, model.rows.entries
     return STEP_TIME + (2 * SWEEP_TIME * (entries + 10 * n) + 20 * d) * max(1, model.outputs / 4)
 
 
 def factor_costs(model: Model) -> tuple[float, float]:
-    """The time, in steps, to factor through the columns and through the rows."""
+    """Estimate the time, in steps, to build a columns × columns factor and a rows × rows factor."""
     return _costs(model, _kept(model))
 
 
 def _kept(model: Model) -> float:
-    """The share of the rows whose products are summed. Thinning pays where the products take most time."""
+    """Return the fraction of the rows to sum in the Hessian. It is 1 unless thinning saves enough time."""
     share = THINNED_ROWS * model.size / model.rows.shape[0]
     thins = hasattr(model.rows, "thinned") and model.l2 and not model.outputs and share < 1 / 2
     return share if thins and _costs(model, 1.0)[0] > _costs(model, share)[0] + 2 else 1.0
@@ -116,18 +132,21 @@ def _costs(model: Model, kept: float) -> tuple[float, float]:
         time = kept * products + BLAS_TIME * size**3 / 2 + 5 * size**2
         return time / step if size <= LARGEST_FACTOR else math.inf
 
-    # The route through the rows divides by l2, and loses the digits that the other keeps.
+    # The rows × rows factor divides by l2 and is less accurate, so it is not used if the other is cheap.
     by_rows = cost(n, d) if n < d and model.l2 > 0 else math.inf
     return cost(d, n), math.inf if cost(d, n) <= 10 else by_rows
 
 
 @dataclass(frozen=True)
 class ConvexityBound:
-    """f − f* ≤ ‖g‖² / (4·l2), by strong convexity. A free intercept is eliminated as in a quadratic."""
+    """The bound f − f* ≤ ‖g‖² / (4·l2), which follows from strong convexity.
+
+    An unpenalized intercept is first eliminated, as if the objective were quadratic.
+    """
 
     l2: float
     coupling: Array | None
-    """The Hessian's row for a free intercept."""
+    """The intercept's row of the Hessian if the intercept is unpenalized, and otherwise None."""
 
     @classmethod
     def of(cls, model: Model, coupling: Array) -> Self:
@@ -144,7 +163,10 @@ class ConvexityBound:
 
 
 class RowFactor:
-    """Woodbury's identity on A = diag(roots)·X, with the intercept eliminated by its Schur complement."""
+    """Solves with the Hessian through a rows × rows factor, by Woodbury's identity on A = diag(roots)·X.
+
+    The intercept is eliminated by its Schur complement.
+    """
 
     def __init__(self, model: Model, rows: FewRows, roots: Array, products: HostArray) -> None:
         self._rows, self._roots = rows, roots
@@ -176,7 +198,11 @@ class RowFactor:
 
 
 class CentredDiagonal:
-    """diag(variances) + mass·mmᵀ, where m, the mean row, is the stiffest direction of most data."""
+    """Solves with the model diag(variances) + mass·mmᵀ of the Hessian.
+
+    The mass is the sum of the rows' curvatures, and m is the mean row, weighted by them. In most data, m is
+    the direction of greatest curvature.
+    """
 
     def __init__(self, model: Model, first: Array, second: Array) -> None:
         xp = namespace(first)
@@ -187,7 +213,7 @@ class CentredDiagonal:
         self._variances = xp.where(variances > 0, variances, xp.ones_like(variances))
         self._intercept_mass = self._mass + 2 * model.intercept_l2 or 1.0
         self.bound = ConvexityBound.of(model, first)
-        # What is left of the mean's term once the intercept has taken its share.
+        # The coefficient of mmᵀ that remains after the intercept is eliminated.
         left = self._mass * (1 - self._mass / self._intercept_mass) if model.fit_intercept else self._mass
         self._leaning = self._mean / self._variances
         self._gain = left / (1 + left * dot(self._mean, self._leaning))

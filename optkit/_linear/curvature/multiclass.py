@@ -1,8 +1,8 @@
-"""Models of the Hessian under a multiclass loss. The functions are those of `models`.
+"""Models of the Hessian under a multiclass loss. The public functions mirror those of `models`.
 
-A row's Hessian couples the classes, so the whole has K² blocks. It is factored only where that is cheap.
-Otherwise each class gets the model that a single prediction with its curvature would, and conjugate
-directions make up for the coupling.
+A row's Hessian couples the classes, so with K classes the whole Hessian has K² blocks. It is factored only if
+that is cheap. Otherwise each class gets its own model, as if it were a single prediction with that class's
+curvature, and conjugate directions make up for the coupling that this ignores.
 """
 
 import math
@@ -22,14 +22,15 @@ from optkit._support.arrays import like, namespace, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
-# The whole Hessian is factored if that costs no more than this many steps, or than the second number where
-# there is no penalty, since then nothing else bounds the gap.
+# The whole Hessian is factored if that costs no more than this many steps. The second limit applies if there
+# is no penalty. It is higher because nothing else then bounds the gap.
 WHOLE_COST, WHOLE_COST_UNPENALIZED = 10.0, 200.0
-# A curvature above this share of its class's mean enters the class's block as it is; see `_Split`. Less
-# makes better blocks from more rows. At this share, they all cost about as much as three Gram matrices.
+# A row enters a class's block exactly if its curvature exceeds the class's least by this fraction of the
+# class's mean; see `_Split`. A smaller fraction gives better blocks, but sums more rows. With this one, all
+# the blocks together cost about as much as three Gram matrices.
 MAJOR_SHARE, SPLIT_GRAMS = 0.5, 3
-# No class's curvature counts as less than this share of all classes'. That of a class which separates from
-# the rest fades away, and would otherwise turn the others' rounding errors into huge steps.
+# This fraction of the total curvature of all classes is added to that of each. The curvature of a class that
+# separates from the rest tends to zero, and would otherwise turn the others' rounding errors into huge steps.
 LEAST_SHARE = 1e-13
 
 Solve = Callable[[Array], Array]
@@ -94,8 +95,9 @@ def _whole_cost(model: Model) -> float:
 class _Split:
     """Stands in for `loss` in the sums that give each class's block of the Hessian.
 
-    Few rows are in doubt about any one class. Only their curvatures enter its Gram matrix. Those of the other
-    rows enter by their total, as a multiple of one more Gram matrix, which all classes share.
+    For any one class, few rows have an uncertain prediction and so a large curvature. Only those rows enter
+    the class's Gram matrix. The other rows are approximated by one more Gram matrix, which all classes share,
+    scaled to match their total curvature.
     """
 
     loss: Loss
@@ -116,7 +118,7 @@ class _Split:
 
 @dataclass(frozen=True)
 class _Couplings:
-    """Has as its curvatures −∂²loss/∂zₖ∂zₗ for each k < l, which make up the whole Hessian of `loss`."""
+    """Stands in for `loss`, with the curvatures −∂²loss/∂zₖ∂zₗ for k < l, which determine its Hessian."""
 
     loss: Loss
 
@@ -127,7 +129,10 @@ class _Couplings:
 
 
 def _whole(model: Model, point: Point, heading: Array | None, share: float) -> Curvature:
-    """Σ (eₖ − eₗ)(eₖ − eₗ)ᵀ ⊗ Gₖₗ over pairs of classes, where Gₖₗ is the Gram matrix of their coupling."""
+    """Factor the whole Hessian, which is Σ (eₖ − eₗ)(eₖ − eₗ)ᵀ ⊗ Gₖₗ over the pairs of classes.
+
+    Gₖₗ is the Gram matrix whose rows are weighted by the coupling between the classes k and l.
+    """
     x, (count, size), xp = model.extend(point.x), model.shape, namespace(point.x)
     probe = None if heading is None else model.extend(point.x + models.TAIL_PROBE * heading)
     couplings: Any = _Couplings(model.loss)
@@ -139,7 +144,8 @@ def _whole(model: Model, point: Point, heading: Array | None, share: float) -> C
         own[other] += gram
     own = _with_penalty(model, own, point)
     bounds = [ConvexityBound.of(model, like(block[-1].copy(), x)) for block in own]
-    # The loss is flat where all classes move alike. Without a penalty there, one class is held in place.
+    # The loss does not change if a parameter moves equally in all classes. If that parameter has no penalty,
+    # one class gets extra curvature in it, so that the matrix is not singular.
     (free,) = np.nonzero(_ridge(model, point) == 0)
     own[own[:, free, free].argmax(axis=0), free, free] *= 2
     hessian[range(count), :, range(count)] = own
@@ -167,7 +173,10 @@ def _ridge(model: Model, point: Point) -> HostArray:
 
 
 def _with_penalty(model: Model, blocks: HostArray, point: Point) -> HostArray:
-    """The parameters' part of `blocks`, after adding the penalty's curvature and the floor in place."""
+    """Add the penalty's curvature and `LEAST_SHARE` to the diagonals of `blocks`, in place.
+
+    Return the blocks without the intercept's row and column if the model has no intercept.
+    """
     diagonal = np.arange(model.size)
     blocks[:, diagonal, diagonal] += _ridge(model, point) + LEAST_SHARE * blocks[:, diagonal, diagonal].sum(
         axis=0
@@ -176,9 +185,10 @@ def _with_penalty(model: Model, blocks: HostArray, point: Point) -> HostArray:
 
 
 class _Centred:
-    """Leaves the differences between the classes to `solve`. Their mean feels the penalty alone.
+    """Applies `solve` to the differences between the classes, and solves for their mean separately.
 
-    A mean that has no penalty, such as that of the intercepts, stays as it was at the start.
+    The loss does not depend on the mean over the classes, so its only curvature is the penalty's. A mean that
+    has no penalty, such as that of the intercepts, stays as it was at the start.
     """
 
     def __init__(self, model: Model, solve: Solve) -> None:
@@ -197,6 +207,7 @@ class _Bound:
     by_class: list[ConvexityBound]
 
     def __call__(self, gradient: Array) -> float:
-        if self.by_class[0].coupling is None:  # Without a free intercept, the classes' bounds are all alike.
+        # Without an unpenalized intercept, one bound serves all classes.
+        if self.by_class[0].coupling is None:
             return self.by_class[0](gradient)
         return sum(bound(gradient[k, :]) for k, bound in enumerate(self.by_class))

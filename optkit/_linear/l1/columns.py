@@ -14,17 +14,17 @@ from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import HostArray, Rows, curvature_of, curvature_times
 from optkit._support.threads import get_num_threads, map_in_order
 
-# The entries that are worth handing to another thread.
+# The number of entries from which it pays to hand work to another thread.
 RUN_ENTRIES = 100_000
 
 Matrix = tuple[HostArray, HostArray, HostArray]
 
-# The one copy of X by columns, which lasts as long as its rows do, and is not pickled with them.
+# The copy of X that is stored by columns. It lives as long as its `Rows` do, and is not pickled with them.
 _copies: "WeakKeyDictionary[Rows, Matrix]" = WeakKeyDictionary()
 
 
 class _Output(NamedTuple):
-    """The variables of one prediction: those of some columns, and then perhaps the intercept."""
+    """The working set's variables for one prediction. Weights come first, then any intercept."""
 
     matrix: Matrix
     place: slice
@@ -54,9 +54,10 @@ class _Output(NamedTuple):
 
 
 class Columns:
-    """The Hessian at x on `variables`, through their columns. See `HessianBlock`.
+    """The Hessian at x restricted to `variables`, computed from their columns. See `HessianBlock`.
 
-    `tied` are the places of intercepts that change nothing by moving alike. Their sum is kept.
+    `tied` holds the positions of intercepts that can all move by the same amount without changing the
+    objective. Their sum is kept constant.
     """
 
     def __init__(
@@ -73,7 +74,7 @@ class Columns:
 
     @property
     def share(self) -> float:
-        """The share of a pass over X that one over these columns takes."""
+        """The cost of a pass over these columns, as a fraction of a pass over X."""
         if len(self._variables) == np.prod(self._model.shape):
             return 1.0
         return (
@@ -89,7 +90,10 @@ class Columns:
     def descend(
         self, x: HostArray, gradient: HostArray, weights: HostArray, added: HostArray, rng: Generator
     ) -> tuple[HostArray, HostArray, float]:
-        """One sweep, in a random order: on correlated columns a fixed one needs several times as many."""
+        """Sweep the variables once, in random order.
+
+        On correlated columns, a fixed order needs several times as many sweeps.
+        """
         ridge, move, pulls = self._ridge + added, np.zeros(len(x)), np.zeros_like(self._curvatures)
         for k in rng.permutation(len(self._outputs)):
             output, curvatures = self._outputs[k], self._curvatures[k]
@@ -102,7 +106,7 @@ class Columns:
             model = (x[own], slopes, weights[own], ridge[own], curvatures, first, second)
             order = rng.permutation(len(output.columns))
             kernels.sweep(output.matrix, output.columns, order, model, move[own], following)
-            if self._model.outputs:  # The move pulls on the other classes too.
+            if self._model.outputs:  # The move changes the other classes' gradients too.
                 rates = np.zeros_like(pulls)
                 output.predict(move, rates[k])
                 pulls += self._bent(rates)

@@ -22,18 +22,19 @@ from optkit._support.threads import map_in_order
 from optkit.losses import Loss
 from optkit.protocols import Array, HessianBlock
 
-# A matrix may always have this many entries, and beyond that this share of X's.
+# The block is formed as a matrix only if it has at most this many entries, or this fraction of X's entries.
 MATRIX_ENTRIES, MATRIX_SHARE = 4e6, 1 / 8
-# Rough nanoseconds for one entry in a Hessian product, for one product in BLAS, and for one outside it.
+# Rough times in nanoseconds for one entry in a Hessian product, for one multiplication in BLAS, and for one
+# in sparse code.
 ENTRY_TIME, BLAS_TIME, SCATTER_TIME = 1.0, 0.02, 0.3
-# The same for each entry of X, to pick some columns out of its rows.
+# The time for each entry of X when some columns are copied out of its rows.
 PICKING_TIME = 5.0
-# The same for the overhead of a Hessian product, here and on remote workers.
+# The overhead of a Hessian product, in this process and on remote workers.
 CALL_TIME, ROUND_TIME = 1e5, 2e7
 
 
 def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: HostArray) -> HessianBlock:
-    """See `HasL1`."""
+    """See `HasHessianBlock`."""
     narrow, count = _Narrow(model, penalty, x, variables), len(variables)
     rows, n, entries = model.rows, model.rows.shape[0], model.rows.entries
     share = len(narrow.columns) / rows.shape[1]
@@ -50,7 +51,7 @@ def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: 
     if sweeps and share < 1:
         gram += PICKING_TIME * entries
     remote = isinstance(rows, BlockRows) and rows.store.rounds is not None
-    outputs = model.outputs or 1  # In a sweep, each class's move bends the predictions of all.
+    outputs = model.outputs or 1  # In a sweep, a move in one class changes the gradients of all classes.
     product = ENTRY_TIME * (share * entries + 10 * n * (outputs if sweeps else 1)) * outputs
     cost = (gram + 2 * BLAS_TIME * count**3) / (product + (ROUND_TIME if remote else CALL_TIME))
     fits = count**2 <= max(MATRIX_ENTRIES, MATRIX_SHARE * entries)
@@ -77,7 +78,8 @@ class _Narrow:
         self._index = (self._outputs, places) if model.outputs else (places,)
         self.x = to_host(x).reshape(-1)[variables]
         self.ridge = 2 * np.where(own < d, model.l2, model.intercept_l2)
-        # A multiclass loss is flat where all free intercepts move alike. Curvature there keeps their sum.
+        # A multiclass loss does not change if all unpenalized intercepts move equally. These are `tied`,
+        # which means that curvature is added in that direction to keep their sum constant.
         free = model.outputs and penalty and penalty.count == d
         self.tied = np.nonzero(own == d)[0] if free else own[:0]
 
@@ -114,7 +116,7 @@ class _Narrow:
         return self._collect(self._total(work, 2 * len(self.x))[1]) + self.ridge  # type: ignore[no-any-return]
 
     def _spread(self, values: HostArray) -> Array:
-        """Values of the variables, as the narrow rows take them."""
+        """Arrange values of the variables as a parameter vector for the selected columns."""
         spread = np.zeros((*self._model.shape[:-1], len(self.columns) + 1))
         spread[self._index] = values
         return like(spread, self._model.rows.zeros(0))
@@ -123,7 +125,7 @@ class _Narrow:
         return self._model.scale * to_host(sums)[self._index]
 
     def _total(self, work: Callable[[Rows], Any], numbers: int) -> Any:
-        """`work` on the narrow rows, added up over blocks if there are any."""
+        """Call `work` on the rows of the selected columns. If X is in blocks, add up the results."""
         if isinstance(rows := self._model.rows, BlockRows):
             return rows.total(partial(_on_columns, self.columns, work), numbers)
         return work(self._rows)
@@ -139,7 +141,7 @@ def _plain(rows: Any) -> ArrayRows:
 
 
 def _is_host_sparse(rows: Rows) -> bool:
-    """It does not ask for the plain arrays, which for a sample are a copy."""
+    """Whether X is a SciPy sparse matrix. This avoids `_plain`, which would copy the rows of a sample."""
     return bool(scipy.sparse.issparse(getattr(getattr(rows, "_plain", rows), "matrix", None)))
 
 
@@ -148,7 +150,7 @@ def _on_columns(columns: HostArray, work: Callable[[Rows], Any], rows: Rows) -> 
 
 
 def _narrowed(rows: Rows, columns: HostArray) -> Rows:
-    """A copy of some columns, unless they are all."""
+    """Return rows that hold a copy of `columns`, or `rows` itself if those are all the columns."""
     if len(columns) == rows.shape[1]:
         return rows
     if isinstance(rows, RelayedRows):
@@ -186,7 +188,11 @@ def _device_columns(matrix: DeviceCsr, columns: Array) -> DeviceCsr:
 
 
 def _multiclass_matrix(loss: Loss, x: Array, outputs: HostArray, places: HostArray, rows: Rows) -> HostArray:
-    """Σ (the loss's Hessian between two variables' classes)·(the row's entries in their columns)."""
+    """Return the Hessian block under a multiclass loss.
+
+    The entry for two variables is a sum over the rows. Each term is the loss's second derivative with respect
+    to their two classes, times the row's entries in their two columns.
+    """
     plain, count = _plain(rows), len(outputs)
     xp, n, device = namespace(plain.y), rows.shape[0], plain.y.device
     starts = np.searchsorted(outputs, np.arange(x.shape[0] + 1)).tolist()

@@ -9,7 +9,7 @@ from numba import njit
 
 from optkit._support.jit import cached_kernel
 
-# A centred column keeps at least this share of its curvature, below which the difference is rounding.
+# A centred column keeps at least this fraction of its curvature, since a smaller remainder is rounding error.
 LEAST_CENTRED = 1e-12
 
 _SUMS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -71,9 +71,10 @@ def moments(matrix: Any, columns: Any, curvatures: Any, first: Any, second: Any)
 def sweep(matrix: Any, columns: Any, order: Any, model: Any, move: Any, pulls: Any) -> None:
     """Minimize a quadratic plus an l1 penalty over each column's variable, in this `order`.
 
-    The quadratic is gradient·move + (Σ curvature·(a·move)² + ridge·move²) / 2, around x. `pulls` follows
-    curvature·(X·move). A variable beyond the columns is the intercept. It moves with each of the others, so
-    as to stay at its best: this centres the columns without making them dense.
+    The quadratic is gradient·move + (Σ curvature·(a·move)² + ridge·move²) / 2, around x. `pulls` is kept
+    equal to curvature·(X·move), without the intercept's part. If there is one more variable than there are
+    columns, it is the intercept. It moves together with each of the others so as to stay optimal, which has
+    the effect of centring the columns without making them dense.
     """
     data, indices, indptr = matrix
     x, gradient, weights, ridge, curvatures, first, second = model

@@ -11,7 +11,7 @@ from optkit.protocols import Array
 
 @dataclass(frozen=True)
 class L1Penalty:
-    """strength·‖x‖₁, over the first `count` parameters of each prediction: the intercept may be left out."""
+    """strength·‖x‖₁ over the first `count` parameters of each prediction, which may exclude the intercept."""
 
     strength: float
     count: int
