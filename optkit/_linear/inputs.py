@@ -1,4 +1,4 @@
-"""From the caller's X, y and weights to checked `Rows` that suit where X is kept."""
+"""Checks the caller's X, y and weights, and wraps them in the `Rows` that suit where X is stored."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,10 +23,11 @@ from optkit.losses import Loss
 
 __all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare", "with_host_vectors"]
 
-# Up to this many entries X is searched for NaN at once; beyond, the first pass over it does that for free.
+# An X of up to this many entries is searched for NaN at once. In a larger one, the first pass finds a NaN at
+# no extra cost.
 EAGER_CHECK_ENTRIES = 250_000
-# With more variables than this, work on them is taken to cost the host more than it costs a device in
-# launches and waits.
+# With more variables than this, operations on vectors are assumed to take longer on the host than on a
+# device, despite the device's overhead of launches and waits.
 MOST_HOST_VARIABLES = 50_000
 
 
@@ -67,7 +68,7 @@ def check_finite(rows: Rows) -> None:
 
 
 def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
-    """`rows` on the backend to which `send` takes an array or a sparse matrix; itself if it is there."""
+    """Return `rows` on the backend to which `send` copies arrays, or `rows` itself if it is already there."""
     if send(probe := rows.zeros(0)) is probe:
         return rows
     if isinstance(rows, BlockRows):
@@ -84,7 +85,7 @@ def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
 
 
 def with_host_vectors(rows: Rows, loss: Loss, variables: int) -> tuple[Rows, Loss] | None:
-    """The same data as rows that take NumPy vectors, with their loss; None if they would be no quicker."""
+    """Return `Rows` that take NumPy vectors, and the loss for them, or None if they would be no quicker."""
     if not isinstance(rows, ArrayRows) or namespace(rows.y) is np:
         return None
     if shares_host_memory(validation.stored(rows.matrix)):
@@ -94,7 +95,7 @@ def with_host_vectors(rows: Rows, loss: Loss, variables: int) -> tuple[Rows, Los
 
 
 def _given_arrays_like(model: Any, loss: Loss) -> Any:
-    """`loss` as a function of NumPy arrays. A user's code may work only in the library of its data."""
+    """Wrap `loss` to take NumPy arrays, since a user's loss may work only in the library of `model`."""
 
     def call(method: Callable[..., Any], *arrays: Any) -> Any:
         return to_host(method(*(beside(array, model) for array in arrays)))

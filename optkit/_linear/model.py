@@ -12,12 +12,12 @@ class Model(NamedTuple):
     rows: Rows
     loss: Loss
     scale: float
-    """Turns a weighted sum over the rows into a mean."""
+    """The factor that turns a weighted sum over the rows into a mean."""
     l2: float
     intercept_l2: float
     fit_intercept: bool
     outputs: int = 0
-    """The rows of x under a multiclass loss; 0 where x is a vector."""
+    """The number of rows of x, one for each class, under a multiclass loss. It is 0 if x is a vector."""
 
     @property
     def size(self) -> int:
@@ -29,7 +29,7 @@ class Model(NamedTuple):
         return (self.outputs, self.size) if self.outputs else (self.size,)
 
     def extend(self, x: Array) -> Array:
-        """x as `Rows` takes it, ending in an intercept."""
+        """Return x in the form that `Rows` takes, with a zero appended if the model has no intercept."""
         xp = namespace(x)
         return x if self.fit_intercept else xp.concat([x, xp.zeros_like(x[..., :1])], axis=-1)
 
@@ -41,7 +41,7 @@ class Model(NamedTuple):
         return result
 
     def hessian_product(self, x: Array, vector: Array, probe: Array | None = None) -> Array:
-        """The Hessian times `vector`. x and `probe` are extended, as `Rows` takes them."""
+        """Return the Hessian times `vector`. x and `probe` must already have been passed through `extend`."""
         total = self.rows.hessian_product(self.loss, x, self.extend(vector), probe)
         return self.finish(vector, 0.0, total)[1]
 

@@ -8,16 +8,16 @@ from optkit._support.arrays import inner, like, max_abs, namespace, to_host
 from optkit.losses import Logistic, Softmax, Squared
 from optkit.protocols import Array
 
-# The most products, rows × columns², that are spent on looking for classes that are separable in part.
+# The search for classes that are separable only in part is skipped if rows × columns² exceeds about this.
 MOST_PRODUCTS = 1e9
-# A direction may be a separating one if it has lost all but this share of the curvature that it had at zero.
+# A direction may separate the classes if its curvature is below this fraction of its curvature at x = 0.
 SATURATED = 1e-3
 # The number of rows on which the effect of rounding is measured.
 WITNESSES = 256
 
 
 def separation(model: Model, x: Array) -> str | None:
-    """Without a penalty, the loss of separable classes has no minimum: it falls along some ray for ever."""
+    """Warn if the classes are separable and there is no penalty, since the loss then has no minimum."""
     if model.l2 or not isinstance(model.loss, Logistic | Softmax):
         return None
     value = _evaluate(model, x)[0]
@@ -34,7 +34,7 @@ def separation(model: Model, x: Array) -> str | None:
 
 
 def _saturated_part(model: Model, x: Array) -> Array:
-    """The part of x that moves only rows whose probabilities are almost 0 or 1."""
+    """Return the component of x that affects only rows whose probabilities are almost 0 or 1."""
     here, origin = (
         model.rows.gram(model.loss, model.extend(point), None)[: model.size, : model.size]
         for point in (x, 0 * x)
@@ -46,7 +46,10 @@ def _saturated_part(model: Model, x: Array) -> Array:
 
 
 def rounding(model: Model, x: Array, returned: Array, gap: float) -> str | None:
-    """Large terms that cancel in the predictions, as of columns far from zero, need double precision."""
+    """Warn if rounding x to `returned` raises the objective noticeably.
+
+    That happens when large terms cancel in the predictions, as they do if columns are far from zero.
+    """
     error, n = returned - x, model.rows.shape[0]
     if not max_abs(error):
         return None
@@ -54,7 +57,8 @@ def rounding(model: Model, x: Array, returned: Array, gap: float) -> str | None:
         witnesses = model.rows.take(np.arange(WITNESSES) * n // WITNESSES)
         model = model._replace(rows=witnesses, scale=model.scale * n / WITNESSES)
     value, gradient = _evaluate(model, x)
-    # An exact fit is spoiled by any rounding, so what counts there is how much the model explains.
+    # Any rounding is large relative to the value of an exact fit, so the rise is also compared with how much
+    # the model explains.
     explained = _evaluate(model, 0 * x)[0] if not isinstance(model.loss, Squared) else _spread(model, x)
     rise = _evaluate(model, returned)[0] - value - inner(gradient, error)
     if rise <= gap * (abs(value) + abs(explained) / 100):

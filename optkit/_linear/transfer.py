@@ -38,7 +38,8 @@ def to_cupy(values: Any) -> Any:
         return cupy.from_dlpack(values.detach())
     values = to_numpy(values)
     if values.dtype.kind not in "biufc":
-        return values  # Text or objects: a function's own business, or an error that the run will name.
+        # Text and objects stay as they are. The user's function handles them, or the run raises.
+        return values
     if not scipy.sparse.issparse(values):
         return _upload(cupy, values, values.dtype.newbyteorder("="))
     matrix = values.tocsr()

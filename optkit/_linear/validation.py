@@ -1,4 +1,4 @@
-"""Checks on a linear model's data. `first` is the number, in the whole data, of a block's first row."""
+"""Checks on a linear model's data. `first` is the index of a block's first row in the whole data."""
 
 import math
 from typing import Any
@@ -78,7 +78,7 @@ def check_vector_shape(name: str, shape: tuple[int, ...], n: int) -> None:
 
 
 def check_structure(matrix: Any) -> None:
-    """A CSR matrix can be built from any indices, and no kernel checks its bounds."""
+    """Check a CSR matrix's indices, since it can be built from any numbers and no kernel checks bounds."""
     if not is_sparse(matrix):
         return
     indices, indptr = matrix.indices, matrix.indptr
@@ -86,7 +86,7 @@ def check_structure(matrix: Any) -> None:
     stored = min(indices.shape[0], matrix.data.shape[0])
     if int(indptr[0]) != 0 or used > stored or bool(xp.any(indptr[1:] < indptr[:-1])):
         raise ValueError("X is a damaged CSR matrix: indptr must rise from 0 to the number of entries")
-    if xp is np:  # Negative indices are large unsigned ones, which saves a sweep.
+    if xp is np:  # Viewed as unsigned, negative indices are large, so the maximum finds them too.
         indices = indices.view(indices.dtype.str.replace("i", "u"))
     if used and (int(xp.max(indices[:used])) >= matrix.shape[1] or (xp is not np and xp.min(indices) < 0)):
         raise ValueError(
@@ -135,7 +135,11 @@ def labels_in(y: Array, loss: Loss, first: int = 0) -> list[Any]:
 
 
 def encoding(classes: list[Any], loss: Loss, complete: bool = True) -> Any:
-    """How `as_targets` passes labels to `loss`: the label of +1, or a tuple of all to number, or None."""
+    """Return the encoding for `as_targets`.
+
+    It is the label that becomes +1 for a binary loss, the tuple of all labels for a multiclass loss, and None
+    for a regression.
+    """
     if not getattr(loss, "multiclass", False):
         return positive_class(classes, complete) if classes else None
     if len(classes) < 2:
@@ -149,7 +153,10 @@ def encoding(classes: list[Any], loss: Loss, complete: bool = True) -> Any:
 
 
 def positive_class(classes: list[Any], complete: bool = True) -> Any:
-    """The larger of exactly two `classes`. Unless `complete`, a long list holds only the least of them."""
+    """Return the larger of `classes`, or raise an error if there are not exactly two.
+
+    If `complete` is false, a long list holds only the smallest labels, so the message gives no exact count.
+    """
     if len(classes) == 2:
         return classes[1]
     more = len(classes) > LABELS_SHOWN

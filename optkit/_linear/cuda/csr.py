@@ -1,7 +1,8 @@
 """The products of `dense`, for a CSR matrix whose rows are sorted and have no duplicates.
 
-Sums by column are made by atomic additions, as in cuSPARSE, so their last bits may differ from run to run.
-They are spread over several copies of a short result, so that fewer threads queue for one number.
+Sums by column are made by atomic additions, as in cuSPARSE, so their last bits may differ from run to run. If
+the result is short, the additions are spread over several copies of it, so that fewer threads contend for
+each entry.
 """
 
 from optkit._linear.cuda.launch import THREADS, Kernel, added, cupy, lanes_for, lanes_in_row
@@ -106,7 +107,7 @@ _GATHER = Kernel(
 
 
 def take(X: DeviceCsr, picks: Array) -> DeviceCsr:
-    """Copies of the rows at `picks`. Their number of entries costs a wait."""
+    """Copy the rows at `picks`. This waits for the device once, to learn their number of entries."""
     count, empty = picks.size, cupy().empty
     _LENGTHS(count + 1, X.indptr, picks, lengths := empty(count + 1, picks.dtype))
     starts = cupy().cumsum(lengths)
@@ -147,7 +148,7 @@ def row_gram(X: DeviceCsr) -> Array:
 
 
 def _teams(X: DeviceCsr) -> tuple[int, int]:
-    """A team of threads works on one row at a time. These are the number of teams, and the size of each."""
+    """Return the number of teams and the threads in each. A *team* of threads works on one row at a time."""
     n = X.shape[0]
     lanes = lanes_in_row(X.nnz // n, n)
     return min(n, THREADS // lanes), lanes

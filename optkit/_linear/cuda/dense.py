@@ -7,7 +7,8 @@ As in `Rows`, a row a of X ends in a 1. Vectors come in stacks, with one for eac
 from optkit._linear.cuda.launch import LEAST_TERMS, Kernel, added, cupy, lanes_for, lanes_in_row, nothing
 from optkit.protocols import Array
 
-# A thread sums a square of a Gram matrix with this side: more saves reads, and takes more registers.
+# Each thread sums a square tile of a Gram matrix with this side. A larger tile saves reads, but takes more
+# registers.
 TILE = 4
 
 _TIMES = Kernel(
@@ -100,7 +101,7 @@ def row_gram(X: Array) -> Array:
 
 def _gram(X: Array, weights: Array, side: int) -> Array:
     tiles = (-(-side // TILE)) ** 2
-    # Each lane has a matrix of its own, so it needs many rows for the lanes to stay smaller than X.
+    # Each lane has its own matrix, so a lane must cover many rows for these matrices to stay smaller than X.
     lanes = lanes_for(X.shape[0], tiles, max(LEAST_TERMS, 8 * side))
     out = cupy().empty((lanes, side, side))
     _GRAM(lanes * tiles, X, weights, lanes, out)

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 from optkit.protocols import Array
 
-# The threads that it takes to keep a device busy: more leaves more lanes to add up.
+# The number of threads that keeps a device busy. With more, there are more lanes to add up.
 THREADS = 1 << 16
-# The fewest terms in a lane: fewer spreads small data more widely, and takes more memory for the lanes.
+# The fewest terms in a lane. With fewer, small data uses more threads, but the lanes take more memory.
 LEAST_TERMS = 32
-# Neighbouring threads that share a row, so that they read neighbouring memory. It is the size of a warp.
+# Up to this many neighbouring threads share a long row, so that they read neighbouring memory. It is the size
+# of a warp.
 MOST_SHARING = 32
 
 _PREAMBLE = """
@@ -48,7 +49,7 @@ def _compiled(library: Any, kernel: Kernel) -> Any:
 
 
 def cupy() -> Any:
-    """Whoever has one of its arrays has imported it."""
+    """Return the CuPy module, which is already imported if the caller has a CuPy array."""
     return sys.modules["cupy"]
 
 
@@ -58,12 +59,12 @@ def nothing() -> Array:
 
 
 def lanes_for(terms: int, sums: int, least_terms: int = LEAST_TERMS) -> int:
-    """Into how many lanes to cut each of so many `sums`."""
+    """Return the number of lanes for each sum, given the number of `sums` and the `terms` in each."""
     return max(1, min(THREADS // max(sums, 1), terms // least_terms))
 
 
 def lanes_in_row(terms: int, rows: int) -> int:
-    """The same for sums along rows, where a long row is shared even if there are many."""
+    """Like `lanes_for`, for sums along rows. A long row gets several lanes even if there are many rows."""
     return max(lanes_for(terms, rows), min(MOST_SHARING, terms // (2 * LEAST_TERMS)))
 
 

@@ -1,4 +1,4 @@
-"""A loss's elementwise work, in one kernel for each use."""
+"""A loss's elementwise operations, fused into one kernel each for trial steps, derivatives and curvatures."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,7 +24,7 @@ _LOOP = """
 
 
 class FusedLoss(NamedTuple):
-    """`kernels` is all that was compiled, and does not depend on the loss's settings."""
+    """A loss as CUDA kernels. Its floating-point settings are in `constants`, and not in their source."""
 
     kernels: tuple[Kernel, Kernel, Kernel]
     constants: tuple[tuple[float, ...], ...]
@@ -51,7 +51,10 @@ class FusedLoss(NamedTuple):
 
 
 def fused(loss: Loss) -> FusedLoss | None:
-    """None for a loss that is more than elementwise code. One whose settings may change is traced anew."""
+    """Return the kernels for a loss, or None if its code is not purely elementwise.
+
+    The result is cached only for a frozen dataclass, since the settings of any other loss may change.
+    """
     if getattr(vars(type(loss)).get("__dataclass_params__"), "frozen", False):
         with suppress(TypeError):  # A field may not be hashable.
             return _fused_once(loss)
@@ -80,7 +83,7 @@ def _fused(loss: Loss) -> FusedLoss | None:
         "raw float64 out, raw float64 parts",
         first,
         before="const double z = predictions[row];",
-        # 0·z carries a NaN or an infinity in X past a loss that would hide it.
+        # Adding 0·z makes the value NaN if X holds a NaN or an infinity, even where the loss would be finite.
         after=f"values += weight * {value} + 0.0 * z; out[row] = weight * {derivative};",
         finally_="parts[i] = values;",
     )

@@ -19,16 +19,17 @@ from optkit._support.warning import warn
 from optkit.losses import Loss
 from optkit.protocols import Array
 
-# From this many columns on, products of matrices are bound by arithmetic, at which cuBLAS is better.
+# From this many columns on, matrix products are limited by arithmetic, which cuBLAS does faster.
 CUBLAS_COLUMNS = 128
-# How far a kernel may be from the plain code. Curvature from differences has only about ten digits.
+# How much a kernel's result may differ from the plain code's. A curvature from finite differences has only
+# about ten correct digits.
 TOLERANCE = 1e-7
 
 _verdicts: dict[tuple[Any, ...], bool] = {}
 
 
 class FusedRows(ArrayRows):
-    """See `Rows`. A multiclass loss is not elementwise, so only its products with X are ours."""
+    """See `Rows`. A multiclass loss is not elementwise, so it uses these kernels only for products with X."""
 
     _products: Any = dense
 
@@ -133,7 +134,7 @@ def _agrees(key: tuple[Any, ...], subject: str, compare: Callable[[], list[tuple
 def _compare_products(
     ours: type[ArrayRows], plain: type[ArrayRows], dtypes: tuple[Any, ...]
 ) -> list[tuple[Any, Any]]:
-    """On enough rows and columns for every sum to have several lanes."""
+    """Return pairs of our results and the plain code's, on data large enough that sums have several lanes."""
     rng, send = np.random.default_rng(0), cupy().asarray
     pairs: list[tuple[Any, Any]] = []
     for n, d in ((150, 6), (3, 120)):

@@ -1,7 +1,7 @@
 """Turns elementwise array code into C, by running it on symbols.
 
-So a loss is written once, and a user's is fused as a built-in one is. Code that does more than combine
-entries, such as a reduction or an `if` on an array, raises an error on symbols.
+A loss is therefore written only once, and a user's loss is fused into kernels just as a built-in one is. Code
+that is not elementwise, such as a reduction or an `if` on an array, raises an error on symbols.
 """
 
 from collections.abc import Callable
@@ -40,7 +40,7 @@ class Program(NamedTuple):
     results: tuple[str, ...]
     """The C names of what the function returned."""
     constants: tuple[float, ...]
-    """The values of c0, c1 and so on. They are not in the source, so changing one compiles nothing."""
+    """The values of c0, c1 and so on. They are not in the source, so changing one needs no recompilation."""
 
 
 def traced(function: Callable[..., tuple[Any, ...]], *names: str) -> Program:

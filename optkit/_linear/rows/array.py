@@ -1,4 +1,4 @@
-"""Sums over rows in plain array code: the path for small problems and for every backend but NumPy's."""
+"""Sums over rows in plain array code, which serves small problems and every backend other than NumPy."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -11,7 +11,8 @@ from optkit._support.arrays import device_of, fetched, floats, namespace, to_hos
 from optkit.losses import Loss
 from optkit.protocols import Array
 
-# Entries that are widened to float64 or scaled at a time: more takes memory, fewer takes more calls.
+# This many entries are converted to float64 or scaled at a time. More takes memory, and fewer takes more
+# calls.
 BLOCK_ENTRIES = 1 << 22
 
 Trial = Callable[[float], Any]
@@ -123,7 +124,7 @@ class ArrayRows:
         return ((rows, self._widen(block)) for rows, block in self._views(split))
 
     def _views(self, split: bool) -> Iterator[tuple[slice, Any]]:
-        """The matrix, in blocks of rows if it must be widened or the caller will copy it."""
+        """Yield the matrix, in blocks of rows if it is not float64 or the caller will copy it."""
         n = self.shape[0]
         whole = self.entries <= BLOCK_ENTRIES or (not split and self.matrix.dtype == self._xp.float64)
         if whole:
@@ -184,7 +185,7 @@ class ArrayRows:
 
     def _lazy_sums(self, loss: Loss, z: Array) -> tuple[Array, Array]:
         y = self._targets()
-        # 0·z carries a NaN or an infinity in X past a loss that would hide it.
+        # Adding 0·z makes the value NaN if X holds a NaN or an infinity, even where the loss would be finite.
         value = self._xp.sum(self._weigh(loss.value(z, y)) + 0 * (z if z.ndim == 1 else z[0, :]))
         return value, self.transposed_times(self._weigh(loss.derivative(z, y)))
 

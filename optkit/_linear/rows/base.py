@@ -1,4 +1,4 @@
-"""What `LinearObjective` asks of its data, wherever that is kept."""
+"""The protocols through which `LinearObjective` reads its data, wherever that is stored."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -14,14 +14,14 @@ HostArray = np.ndarray[Any, np.dtype[Any]]
 
 
 class Margins(NamedTuple):
-    """The predictions along a line, start + step·rate, through which a trial costs O(rows)."""
+    """The predictions along a line, start + step·rate. With them, a trial step size takes O(rows) time."""
 
     start: Array
     rate: Array
     trial: Callable[[float], tuple[float, float]]
-    """step ↦ the summed loss and its slope."""
+    """A function that takes a step size, and returns the summed loss and its slope."""
     sums: Callable[[Array], tuple[float, Array]]
-    """predictions ↦ the summed loss and its gradient."""
+    """A function that takes predictions, and returns the summed loss and its gradient."""
 
     def at(self, step: float) -> tuple[Array, float, Array]:
         """The predictions at `step`, the summed loss and its gradient."""
@@ -30,10 +30,10 @@ class Margins(NamedTuple):
 
 
 class FewRows(Protocol):
-    """A matrix whose rows are few enough to form all their products. See `Rows` for the conventions."""
+    """A matrix with so few rows that XXᵀ can be formed. See `Rows` for the conventions."""
 
     def row_gram(self) -> HostArray:
-        """XXᵀ, without the 1s."""
+        """XXᵀ, without the intercept's column of 1s."""
 
     def times(self, vector: Array) -> Array:
         """a·vector for each row."""
@@ -45,11 +45,12 @@ class FewRows(Protocol):
 class Rows(Protocol):
     """Rows of X with their targets and weights.
 
-    Vectors are float64 and have one entry per column, then one for the intercept; a row a below ends in 1
-    to match. Results are weighted sums over the rows, so those of blocks of rows add up.
+    Vectors are float64 and have one entry per column, then one for the intercept. In the formulas below, a is
+    a row of X with a 1 appended to match. Results are weighted sums over the rows, so the results for blocks
+    of rows can be added.
 
-    Under a multiclass loss, vectors have a leading axis with an entry for each class, and so have the
-    predictions. The results of `moments`, `gram` and `curved_rows` have that of the loss's curvature.
+    Under a multiclass loss, vectors and predictions have a leading axis with an entry for each class. The
+    results of `moments`, `gram` and `curved_rows` have the same leading axis as the loss's curvature.
     """
 
     @property
@@ -67,7 +68,7 @@ class Rows(Protocol):
         """A float64 vector on the device where the sums are made."""
 
     def running(self) -> AbstractContextManager[object]:
-        """The context in which sums are best made."""
+        """The context in which to compute sums. It may select a device, or limit BLAS to one thread."""
 
     def take(self, rows: HostArray) -> "Rows": ...
 
@@ -75,19 +76,22 @@ class Rows(Protocol):
         """Σ loss and Σ loss'·a. If X holds a NaN or an infinity, so does one of them."""
 
     def margins(self, loss: Loss, x: Array, direction: Array, known: Array | None) -> Margins:
-        """One sweep that prepares a line; `known` is its start."""
+        """Compute the predictions along a line in one pass. `known` holds those at x, if they are known."""
 
     def hessian_product(self, loss: Loss, x: Array, vector: Array, probe: Array | None = None) -> Array:
-        """Σ c·(a·vector)·a, with c as in `gram`, or under a multiclass loss a row's whole Hessian."""
+        """Σ c·(a·vector)·a, with c as in `gram`. Under a multiclass loss, c is the row's whole Hessian."""
 
     def moments(self, loss: Loss, x: Array) -> tuple[Array, Array]:
         """Σ loss''·a and Σ loss''·a², entry by entry."""
 
     def gram(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> HostArray:
-        """Σ c·aaᵀ, where c is the lesser of loss'' at x and at `probe`. `known` may spare predicting at x."""
+        """Σ c·aaᵀ, where c is the lesser of loss'' at x and at the point `probe`, if that is given.
+
+        `known` may hold the predictions at x, which saves computing them.
+        """
 
     def curved_rows(self, loss: Loss, x: Array, probe: Array | None) -> tuple[FewRows, Array]:
-        """At least the rows whose c is positive, and their √c. Asked only where rows are few."""
+        """Return rows that include all whose c is positive, and their √c. It is called only for few rows."""
 
     def find_non_finite(self) -> tuple[int, int, float] | None:
         """The row, column and value of an entry of X that is NaN or infinite."""

@@ -1,4 +1,4 @@
-"""Sums over data in blocks: each is made where its block is, and only the totals come back."""
+"""Sums over data in blocks. Each block is summed where it is stored, and only the totals are sent back."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,14 +22,15 @@ from optkit.losses import Loss
 
 Result = TypeVar("Result")
 
-# A subset is brought here, where steps on it cost no rounds, up to this size and this share of the rows.
+# A subset of up to this size and this fraction of the rows is copied into this process's memory. Steps on it
+# then need no *rounds*, which are waits for the workers.
 SAMPLE_BYTES, SAMPLE_SHARE = 32 << 20, 1 / 4
-# A sample of fewer rows per column than this says too little to be worth limiting.
+# The limit on a sample's size is at least this many rows per column, since a smaller sample is too inexact.
 LEAST_ROWS_PER_COLUMN = 200
 
 
 class _Reader(NamedTuple):
-    """Turns a block as the caller gave it into rows. It travels with every task."""
+    """Converts a block from the form in which the caller gave it to `Rows`. It is sent with every task."""
 
     encoding: Any
     whole_entries: float
@@ -45,13 +46,13 @@ class _Reader(NamedTuple):
         return matrix if picks is None else matrix[picks], y, weights
 
     def sweep(self, work: Callable[[Any], Result], block: Block) -> Result:
-        """`work` on the block's quickest rows."""
+        """Call `work` on the block, as the quickest kind of `Rows` that suits it."""
         rows = resident_rows(*self.arrays(block), self.whole_entries)
         with rows.running(), np.errstate(all="ignore"):
             return work(rows if block.picks is None else rows.take(block.picks))
 
     def visit(self, work: Callable[[ArrayRows], Result], block: Block) -> Result:
-        """`work` on the block's rows as plain arrays."""
+        """Call `work` on the block, as `ArrayRows`."""
         with np.errstate(all="ignore"):
             return work(ArrayRows(*self.arrays(block, block.picks)))
 
@@ -68,7 +69,7 @@ class BlockRows:
         self._whole = store
         self._rows: HostArray | None = None
         self._row_gram: HostArray | None = None
-        # A row travels with its target and its weight.
+        # Each row is copied with its target and its weight, which take 16 bytes.
         self._fitting_rows = SAMPLE_BYTES / (stored_bytes / self.shape[0] + 16)
 
     @property
@@ -101,7 +102,7 @@ class BlockRows:
         return subset
 
     def as_arrays(self, whole: Block) -> ArrayRows:
-        """These rows of `whole`, which is all the store's data as one block."""
+        """Return this object's rows as plain arrays. `whole` is all the store's data as one block."""
         return ArrayRows(*self._reader.arrays(whole, self._rows))
 
     def sums(self, loss: Loss, x: HostArray) -> tuple[float, HostArray]:
@@ -129,7 +130,7 @@ class BlockRows:
         return self, np.sqrt(self._each(_join, lambda _: methodcaller("curvatures", loss, x, probe)))
 
     def row_gram(self) -> HostArray:
-        """Σ SSᵀ over slabs S of columns, each put together from its pieces in the blocks."""
+        """XXᵀ, computed as Σ SSᵀ. Each S is a range of columns, joined from its pieces in the blocks."""
         if self._row_gram is None:
             (n, d), blocks = self.shape, occupied(self.store)
             count = min(math.ceil(self.entries / max(BLOCK_ENTRIES, n * n)) or 1, d)
@@ -153,22 +154,25 @@ class BlockRows:
         return self._each(_first, lambda rows: partial(_non_finite, rows.start))  # type: ignore[no-any-return]
 
     def total(self, work: Callable[[Rows], Any], numbers: int) -> Any:
-        """The sum over the blocks of what `work` makes of their rows, which is about so many `numbers`."""
+        """Return the sum of `work(rows)` over the blocks. Each result has about `numbers` entries."""
         sweep = partial(self._reader.sweep, work)
         return self.store.run(merged(_add, [Task(sweep, [i]) for i, _ in occupied(self.store)], numbers))
 
     def _total(self, numbers: int, method: str, *arguments: Any) -> Any:
-        """The sum over the blocks of a method of `Rows` that returns about so many `numbers`."""
+        """Return the sum of a method of `Rows` over the blocks. Each result has about `numbers` entries."""
         return self.total(methodcaller(method, *arguments), numbers)
 
     def _each(self, merge: Callable[..., Any], work_for: Callable[[slice], Any], numbers: int = 1) -> Any:
-        """Merge what `work_for(the block's place)` makes of each block's `ArrayRows`."""
+        """Call a function on each block's `ArrayRows`, and merge the results.
+
+        `work_for` takes the slice of all the rows that a block holds, and returns the function for it.
+        """
         tasks = [Task(partial(self._reader.visit, work_for(rows)), [i]) for i, rows in occupied(self.store)]
         return self.store.run(merged(merge, tasks, numbers))
 
 
 def _by_block(rows: HostArray, heights: Sequence[int]) -> list[HostArray]:
-    """Ascending row numbers, as numbers within each block."""
+    """Split increasing row numbers by block, and count each from the start of its block."""
     starts = np.cumsum([0, *heights[:-1]])
     parts = np.split(rows.astype(np.int64, copy=False), np.searchsorted(rows, starts[1:]))
     dtype = np.int32 if max(heights) < 2**31 else np.int64

@@ -24,17 +24,18 @@ from optkit.losses import Loss
 
 Result = TypeVar("Result")
 
-# Work is measured in entries of X. More chunks spread over more threads but pay more for handing over, so
-# their number is the square root of the work in units of this. A row's loss and bookkeeping count too.
+# Work is measured in entries of X, and a row's loss and bookkeeping count as `ROW_WORK` entries. More chunks
+# can use more threads, but each has an overhead, so there are about √(work / CHUNK_WORK) of them.
 CHUNK_WORK, ROW_WORK = 80_000, 15
-# A chunk does at least this much work per entry of its own sum, which must be zeroed and added up.
+# A chunk does at least this much work per entry of its result, since each result must be zeroed and added.
 WORK_PER_OUTPUT = 8
-# Rows are taken this many at a time by BLAS, and where the matrix is not stored by rows.
+# The rows in a block that is passed to BLAS, or in a block of a matrix that is not stored by rows.
 TALL_BLOCK = 1024
-# Sparse rows are multiplied by BLAS if they are at least this dense, and outweigh their bookkeeping.
+# The Gram matrix of sparse rows is computed by BLAS if they are at least this dense, and have at least
+# `ROW_WORK` entries on average.
 GRAM_DENSITY = 0.25
 
-# The predictions of a multiclass loss whose curvatures are held at a time: fewer takes more calls.
+# Under a multiclass loss, curvatures are held for this many predictions at a time. Fewer takes more calls.
 GRAM_SLAB_ENTRIES = 1 << 18
 
 _KINDS = {
@@ -58,9 +59,11 @@ def _unsigned(indices: HostArray) -> HostArray:
 
 
 def _thinned(curvatures: HostArray, first: int, kept: float) -> HostArray:
-    """An importance sample: each row stays with a chance in proportion to its curvature, and makes up for it.
+    """Return the curvatures of an importance sample of about a fraction `kept` of the rows, and 0 elsewhere.
 
-    Multiples of the golden ratio stand in for random numbers, so that a model depends on its point alone.
+    A row is kept with a probability in proportion to its curvature, and its curvature is divided by that
+    probability. Multiples of the golden ratio stand in for random numbers, so that the same point always
+    gives the same model.
     """
     if np.count_nonzero(curvatures) <= kept * len(curvatures):
         return curvatures
@@ -186,7 +189,8 @@ class CompiledRows:
             out = np.zeros((*curvatures.shape[:-1], size, size)) if out is None else out
             if x.ndim == 1:
                 self._add_gram(sparse, lo, hi, curvatures, out)
-            else:  # The threads share the classes. The last comes first, since it may have every row.
+            else:
+                # The classes are divided among the threads. The last goes first, since it may sum every row.
                 each: Any = map_in_order if self._work > 6 * CHUNK_WORK else map
                 list(
                     each(
@@ -201,13 +205,13 @@ class CompiledRows:
                 (total,) = chunk(lo, hi, total)
             return total + total.mT if sparse else total  # type: ignore[no-any-return]
 
-        # Each chunk holds a d × d sum, so there are few: together they stay far smaller than X.
+        # Each chunk holds a d × d sum, so the chunks are few enough that their sums stay far smaller than X.
         least = 2 if self._work > 4 * size**2 else 1
         (total,) = self._total(chunk, work=2 * self._work, outputs=4 * size**2, least=least)
         return total + total.T if sparse else total  # type: ignore[no-any-return]
 
     def _add_gram(self, sparse: bool, lo: int, hi: int, curvatures: HostArray, out: HostArray) -> None:
-        """Add Σ curvature·aaᵀ or, if `sparse`, a matrix that gives it when added to its transpose."""
+        """Add Σ curvature·aaᵀ to `out`. If `sparse`, add instead a matrix T for which T + Tᵀ is that sum."""
         size = len(out)
         if sparse:
             kernels.half_gram(self.matrix, self._rows, lo, hi, curvatures, out)
@@ -223,7 +227,7 @@ class CompiledRows:
 
     @property
     def reads_rows_quickly(self) -> bool:
-        """These are all the rows, and each is stored in one piece."""
+        """Whether this is the whole matrix and not a subset, and each row is contiguous in memory."""
         return not len(self._rows) and (isinstance(self.matrix, tuple) or self.matrix.flags.c_contiguous)
 
     def weigh(self, values: HostArray) -> HostArray:
@@ -251,7 +255,7 @@ class CompiledRows:
         return self._plain.take(self._rows) if len(self._rows) else self._plain
 
     def _terms(self, loss: Loss) -> tuple[int, float, HostArray, HostArray] | None:
-        """The loss as the kernels take it; None for a user's own, which runs as array code on each chunk."""
+        """Return the loss as the kernels take it, or None if they lack it and it must run on each chunk."""
         kind = _KINDS.get(type(loss))
         return None if kind is None else (kind, float(getattr(loss, "width", 0.0)), self.y, self.weights)
 

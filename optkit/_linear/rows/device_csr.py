@@ -1,4 +1,4 @@
-"""CSR matrices on a device. The array API has none, so this is the one place that names the libraries."""
+"""CSR matrices on a device. The array API has no sparse type, so this module calls CuPy and PyTorch."""
 
 import sys
 from abc import ABC, abstractmethod
@@ -34,7 +34,8 @@ class DeviceCsr(ABC):
             return _TorchCsr(matrix.values(), matrix.col_indices(), matrix.crow_indices(), matrix.shape[1])
         with device_of(matrix.data):
             matrix = matrix.tocsr()
-            if not matrix.has_canonical_format:  # The products need it, and CuPy would make it so in place.
+            # The products need the canonical format, and CuPy would convert the user's matrix in place.
+            if not matrix.has_canonical_format:
                 matrix = matrix.copy()
                 matrix.sum_duplicates()
         return CupyCsr(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
@@ -43,7 +44,7 @@ class DeviceCsr(ABC):
         return self
 
     def __getitem__(self, rows: Array) -> Self:
-        """Copies of `rows`, in one wait and with work in proportion to them rather than to the matrix."""
+        """Copy `rows`. This waits for the device once, and its work depends only on the size of the copy."""
         xp, device = namespace(self.data), self.data.device
         starts = xp.take(self.indptr, rows)
         indptr = xp.cumulative_sum(xp.take(self.indptr, rows + 1) - starts, include_initial=True)
@@ -53,7 +54,7 @@ class DeviceCsr(ABC):
         return type(self)(xp.take(self.data, places), indices, indptr, self.shape[1])
 
     def split(self, height: int) -> list[tuple[slice, Self]]:
-        """Views of consecutive blocks of rows, with their places."""
+        """Return views of consecutive blocks of rows, each with the slice of the rows that it holds."""
         n, width = self.shape
         if height >= n:
             return [(slice(0, n), self)]
@@ -88,7 +89,7 @@ class DeviceCsr(ABC):
 
     @abstractmethod
     def with_data(self, data: Array) -> Self:
-        """The same pattern with other values, without a wait."""
+        """Return a matrix with the same sparsity pattern and other values, without waiting for the device."""
 
     @abstractmethod
     def __matmul__(self, dense: Array) -> Array: ...
@@ -118,7 +119,7 @@ class CupyCsr(DeviceCsr):
         from cupyx.scipy.sparse import csr_matrix
 
         matrix = csr_matrix((self.data, self.indices, self.indptr), shape=self.shape)
-        matrix.has_canonical_format = True  # Finding that out would be another wait.
+        matrix.has_canonical_format = True  # Otherwise CuPy would wait for the device to check it.
         return matrix
 
     def _factor(self) -> Any:

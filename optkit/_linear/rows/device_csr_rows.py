@@ -13,7 +13,7 @@ from optkit.protocols import Array
 
 
 class DeviceCsrRows(ArrayRows):
-    """See `Rows`. Products of two sparse factors are made in blocks, which bounds the library's workspace."""
+    """See `Rows`. Two sparse matrices are multiplied in blocks, to limit the library's working memory."""
 
     matrix: DeviceCsr
 

@@ -1,13 +1,13 @@
 """Numba kernels for sweeps over rows.
 
-They stay in one file because Numba's disk cache notices a change only in the file of the function cached.
+They stay in one file because Numba's disk cache notices a change only in the file of the cached function.
 `stacked.py` and `dual/kernels.py` compile helpers from here into their own kernels, so after changing one of
 those helpers, delete their caches too.
 
 `matrix` is a dense array or a CSR triple (data, indices, indptr). A kernel covers positions lo to hi of
-`rows`, or those rows of the matrix itself if `rows` is empty. Empty `weights` are all 1. Vectors over
-the columns end with an entry for the intercept. Each storage format supplies three operations on a block
-of rows; everything else is written once.
+`rows`, or rows lo to hi of the matrix itself if `rows` is empty. If `weights` is empty, every weight is 1.
+Vectors over the columns end with an entry for the intercept. Each storage format supplies four operations,
+`_fetch`, `_dots`, `_add` and `_add_row`. Everything else is written once for all formats.
 """
 
 import math
@@ -24,9 +24,9 @@ from optkit.losses import LARGEST_EXPONENT
 
 SQUARED, LOGISTIC, SQUARED_HINGE, HINGE, POISSON = range(5)
 
-# Rows per block: few enough to stay in the fastest cache between their two uses.
+# The rows in a block. They are few enough to stay in the fastest cache between predicting and summing.
 BLOCK = 64
-# How many rows ahead memory is requested: more hides more latency, until the requests queue up.
+# Memory is prefetched this many rows ahead. More hides more latency, until the requests queue up.
 AHEAD = 16
 CACHE_LINE = 64
 # A vector of more bytes than this does not stay in a core's own cache, so its entries are prefetched too.
@@ -50,7 +50,7 @@ _unsigned = np.uint64  # An unsigned index needs no test for being negative.
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _prefetch(context: Any, array: Any, offset: Any) -> Any:
-    """Ask for the cache line `offset` bytes into `array`. An address out of range is ignored."""
+    """Prefetch the cache line `offset` bytes into `array`. An address out of range is ignored."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
@@ -82,7 +82,10 @@ def _prefetch_entry(matrix: Any, p: Any) -> None:
 
 @_helper
 def _prefetch_column(indices: Any, p: Any, end: Any, vector: Any) -> None:
-    """Ask for the part of `vector` that a later entry than p will need. The row of entry p ends at `end`."""
+    """Prefetch the element of `vector` for the column of a stored entry some way after entry p.
+
+    `end` is the end of the row that holds entry p. It is used to keep the look-ahead within `indices`.
+    """
     if vector.nbytes > CORE_CACHE:
         lead = min(_unsigned(4 * AHEAD), _unsigned(len(indices)) - end)
         _prefetch(vector, np.int64(indices[p + lead]) * vector.strides[0])
@@ -99,11 +102,11 @@ def _fetch_by_rows(matrix: Any, rows: Any, k: int) -> None:
 
 
 def _fetch_by_columns(matrix: Any, rows: Any, k: int) -> None:
-    """A row has no neighbouring entries to fetch."""
+    """Do nothing, since the entries of a row are not adjacent in memory."""
 
 
 def _fetch_sparse(matrix: Any, rows: Any, k: int) -> Any:
-    """Also return the position of that row's first entry."""
+    """Prefetch the start of a row some way after position k, and return the index of its first entry."""
     indptr = matrix[2]
     _prefetch(indptr, _row_ahead(rows, k + AHEAD) * indptr.itemsize)
     first = _unsigned(indptr[_unsigned(min(_row_ahead(rows, k), len(indptr) - 1))])
@@ -208,7 +211,7 @@ def _add_row_sparse(matrix: Any, i: Any, factor: float, square: bool, out: Any) 
 
 
 def _by_format(sparse: Any, by_rows: Any, by_columns: Any) -> Any:
-    """One name for three implementations, chosen by the type of the first argument when it is compiled."""
+    """Return a function that Numba compiles as one of the three, by the type of its first argument."""
 
     def operation(*arguments: Any) -> None:
         raise TypeError("only a kernel can call this")
@@ -241,7 +244,7 @@ _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(9, -1, -1))
 
 @_exact_helper
 def _exp_of_minus(t: float) -> float:
-    """exp(−t) for t ≥ −709, as 2ᵏ·exp(r) with |r| ≤ ln(2)/2; 0 where that would be subnormal."""
+    """exp(−t) for t ≥ −709, computed as 2ᵏ·exp(r) with |r| ≤ ln(2)/2. It is 0 if it would be subnormal."""
     shifted = -t / math.log(2) + _ROUNDER
     k = shifted - _ROUNDER
     r = (-t - k * _LN2_HIGH) - k * _LN2_LOW
@@ -276,7 +279,7 @@ def _poisson(z: float, y: float) -> tuple[float, float]:
     """The derivative and the value of `losses.Poisson`."""
     excess = z - LARGEST_EXPONENT if z > LARGEST_EXPONENT else 0.0
     mean, log_ratio = _exp_of_minus(-min(z, LARGEST_EXPONENT)), z - _log(y)
-    series = 0.0  # exp(u) − 1 − u, whose terms would cancel near the minimum.
+    series = 0.0  # A series gives exp(u) − 1 − u, since those terms would cancel near the minimum.
     for coefficient in _EXP_TAIL_SERIES:
         series = series * log_ratio + coefficient
     near = abs(log_ratio) < 0.3 and y > 0
@@ -308,7 +311,10 @@ def _apply_loss(kind: int, width: float, count: int, z: Any, y: Any) -> None:
 
 @_helper
 def _block_loss(terms: Any, rows: Any, lo: int, hi: int, z: Any, scratch: Any) -> float:
-    """Replace predictions by weighted derivatives, and return the weighted loss: NaN if any is not finite."""
+    """Replace the predictions z by the weighted derivatives, and return the weighted sum of the loss.
+
+    The sum is NaN if any prediction is not finite.
+    """
     kind, width, y, weights = terms
     total = 0.0
     for k in range(hi - lo):
@@ -414,7 +420,10 @@ def add_rows(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, square: boo
 
 @_kernel
 def gather(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: Any) -> int:
-    """Write √curvature·a for each curved row into the zeros of `out`, and return how many there were."""
+    """Write √curvature·a to `out` for each row of positive curvature, and return the number of those rows.
+
+    `out` must be filled with zeros.
+    """
     count = 0
     for k in range(lo, hi):
         _fetch(matrix, rows, k)
@@ -428,7 +437,10 @@ def gather(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: Any) 
 
 @_kernel
 def half_gram(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: Any) -> None:
-    """Add T to `out`, where T + Tᵀ = Σ curvature·aaᵀ over CSR rows, in any order and with any duplicates."""
+    """Add to `out` a matrix T such that T + Tᵀ = Σ curvature·aaᵀ over CSR rows.
+
+    The entries of a row may be in any order, and may have duplicates.
+    """
     data, indices, indptr = matrix
     one, two, three = _unsigned(1), _unsigned(2), _unsigned(3)
     d, mass = _unsigned(len(out) - 1), 0.0
@@ -439,7 +451,8 @@ def half_gram(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: An
             continue
         mass += curvature
         p, end = _unsigned(indptr[i]), _unsigned(indptr[i + one])
-        # Three entries at a time meet all later ones: fewer short loops, whose ends are mispredicted.
+        # Three entries at a time are multiplied by all later ones. That makes fewer short loops, whose ends
+        # the processor mispredicts.
         while p + two < end:
             j0, j1, j2 = indices[p], indices[p + one], indices[p + two]
             a0, a1, a2 = data[p], data[p + one], data[p + two]

@@ -1,7 +1,8 @@
 """Rows on a device, for a run that keeps its vectors on the host.
 
-A step makes some dozens of small operations on vectors with an entry per column. On a device each is a
-launch, and each number that it yields is a wait. Here a vector goes up, and one answer comes down.
+A step makes some dozens of small operations on vectors with an entry per column. On a device, each of them
+launches a kernel, and the host must wait for each number that it needs. With these rows those operations run
+on the host. Each sum over the rows sends its vectors to the device, and fetches one result.
 """
 
 from contextlib import AbstractContextManager
@@ -15,7 +16,8 @@ from optkit._support.arrays import beside, fetched, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array
 
-# Up to this many entries, a pass over X that may be wasted is taken to cost less than a wait.
+# Up to this many entries, a pass over X that may prove needless is assumed to cost less than a wait for the
+# device.
 HOPEFUL_ENTRIES = 1 << 22
 
 

@@ -18,7 +18,7 @@ COMPILED_ENTRIES = 50_000
 
 
 def resident_rows(matrix: Any, y: Array, weights: Array | None, whole_entries: float = 0) -> Rows:
-    """The quickest `Rows` for `matrix`, which may be one block of data with `whole_entries` entries."""
+    """Return the quickest `Rows` for `matrix`. If it is one block of X, `whole_entries` is the size of X."""
     rows = (DeviceCsrRows if isinstance(matrix, DeviceCsr) else ArrayRows)(matrix, y, weights)
     if is_cupy(y):
         from optkit._linear.cuda.rows import cupy_rows
@@ -34,7 +34,11 @@ def resident_rows(matrix: Any, y: Array, weights: Array | None, whole_entries: f
 
 
 def as_targets(y: Array, encoding: Any) -> Array:
-    """y as the losses take it: in float64, as places in a tuple of labels, or as ±1 given the label of +1."""
+    """Return y in the form that the losses take.
+
+    If `encoding` is None, that is y in float64. If it is a tuple of labels, it is each label's index in the
+    tuple. Otherwise it is +1 where y equals `encoding`, and −1 elsewhere.
+    """
     if encoding is None:
         return in_float64(y)
     xp = namespace(y)

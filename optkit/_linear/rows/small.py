@@ -1,4 +1,4 @@
-"""Sums over the rows of a small matrix on the host, where the time goes into calls and not into entries."""
+"""Sums over the rows of a small matrix on the host, where the overhead of calls outweighs the arithmetic."""
 
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -12,7 +12,7 @@ from optkit.losses import Logistic, Loss
 
 
 class SmallRows(ArrayRows):
-    """Keeps a dense copy of the matrix with its 1s, so that each product is one call. See `Rows`."""
+    """Keeps a dense copy of X with the intercept's 1s, so that each product is one call. See `Rows`."""
 
     @cached_property
     def _columns(self) -> HostArray:

@@ -13,14 +13,15 @@ import numpy as np
 from optkit._linear.rows.base import HostArray
 from optkit._linear.rows.kernels import _exp_of_minus, _kernel, _log, _log1p, _row, _unsigned
 
-# The entries of a dense X that BLAS gets at a time. Fewer fit a faster cache, but take more calls.
+# The number of entries of a dense X passed to BLAS at a time. Fewer fit a faster cache, but take more calls.
 PIECE_ENTRIES = 1 << 17
-# The rows whose softmax is taken at a time, class after class, while they stay in the fastest cache.
+# The softmax is computed for this many rows at a time, so that they stay in the fastest cache for all
+# classes.
 SOFTMAX_ROWS = 128
 
 
 def pieces(lo: int, hi: int, height: int) -> Iterator[tuple[int, int]]:
-    """The bounds of consecutive runs of at most `height` rows, or of one."""
+    """Yield the bounds of consecutive runs of at most `height` rows. A run has at least one row."""
     height = max(height, 1)
     return ((first, min(first + height, hi)) for first in range(lo, hi, height))
 
@@ -59,7 +60,10 @@ def softmax(z: HostArray, y: HostArray, weights: HostArray) -> tuple[float, Host
 
 
 def _dense_blocks(matrix: HostArray, rows: HostArray, lo: int, hi: int) -> Iterator[tuple[slice, HostArray]]:
-    """Positions lo to hi in float64, with their places from lo. Only what must be converted is copied."""
+    """Yield the rows at positions lo to hi in float64 blocks, each with its slice counted from lo.
+
+    A block is copied only if it must be gathered or converted.
+    """
     for first, last in pieces(lo, hi, PIECE_ENTRIES // matrix.shape[1]):
         block = matrix[rows[first:last]] if len(rows) else matrix[first:last]
         as_it_is = block.dtype == np.float64 and block.itemsize in block.strides
@@ -135,7 +139,7 @@ def _softmax(z: Any, y: Any, weights: Any, values: Any, out: Any) -> None:
         for i in range(count):
             shortfall = top[i] - own[i]
             total = others[i] + _exp_of_minus(shortfall)
-            # The sum less its largest term, which is 1. A tiny loss keeps its digits this way.
+            # This is the sum without its largest term, which is 1, so that a tiny loss keeps its precision.
             own[i] = others[i] if shortfall == 0 else total - 1
             values[start + i], top[i] = shortfall, weights[start + i] / total
         for i in range(count):

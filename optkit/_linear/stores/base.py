@@ -7,7 +7,7 @@ import numpy as np
 
 from optkit._linear.rows.base import HostArray
 
-# The most results, and the most numbers in them, that one task merges: fewer makes a deeper tree.
+# One task merges at most this many results, with about this many numbers in all. Fewer makes a deeper tree.
 MOST_MERGED, MOST_MERGED_NUMBERS = 16, 1 << 20
 
 
@@ -18,11 +18,11 @@ class Block(NamedTuple):
     y: Any
     weights: Any = None
     picks: HostArray | None = None
-    """The rows that count, if not all."""
+    """The indices of the rows that are used, or None if all are."""
 
 
 class Task(NamedTuple):
-    """`function` of the results of `inputs`, in which a number stands for that `Block`."""
+    """A call of `function` on the results of `inputs`. An integer input is the index of a `Block`."""
 
     function: Callable[..., Any]
     inputs: Sequence["Task | int"]
@@ -33,7 +33,7 @@ class Store(Protocol):
 
     @property
     def heights(self) -> Sequence[int]:
-        """How many rows count in each block. It may be 0."""
+        """The number of rows in use in each block. It may be 0."""
 
     @property
     def width(self) -> int: ...
@@ -43,12 +43,12 @@ class Store(Protocol):
 
     @property
     def rounds(self) -> int | None:
-        """How often the calling thread has waited for workers; None where there are none."""
+        """How many times the calling thread has waited for workers, or None if there are no workers."""
 
     def run(self, task: Task) -> Any: ...
 
     def restricted(self, picks: Sequence[HostArray]) -> Self:
-        """The same blocks, of which only these rows count."""
+        """Return a store of the same blocks that uses only the rows `picks` of each."""
 
 
 def merged(merge: Callable[..., Any], tasks: Sequence[Task], numbers: int = 1) -> Task:
@@ -63,6 +63,6 @@ def merged(merge: Callable[..., Any], tasks: Sequence[Task], numbers: int = 1) -
 
 
 def occupied(store: Store) -> list[tuple[int, slice]]:
-    """The number of each block that has rows, and the place of those among all the rows."""
+    """Return the index of each block that has rows, with the slice of all the rows that it holds."""
     ends = np.cumsum(store.heights).tolist()
     return [(i, slice(ends[i] - height, ends[i])) for i, height in enumerate(store.heights) if height]

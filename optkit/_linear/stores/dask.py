@@ -32,7 +32,7 @@ _LOST = (
 
 
 class _Rounds(threading.local):
-    """Counted by thread, so that fits which share a cluster or an objective each see their own."""
+    """A count for each thread, so that fits which share a cluster or an objective count only their own."""
 
     count = 0
 
@@ -41,10 +41,11 @@ _rounds = _Rounds()
 
 
 class DaskStore:
-    """See `Store`. A round is one graph, so Dask recomputes whatever a lost worker held or was doing.
+    """See `Store`. Each `run` submits one graph, so Dask recomputes whatever a lost worker held or was doing.
 
-    On a cluster the blocks are persisted. Without one they are computed anew in each round, since they
-    may not fit in this machine's memory, unless they come from a shuffle.
+    One such call is a *round*. On a cluster the blocks are persisted. Without a cluster they are computed
+    anew in each round, since they may not fit in this machine's memory. Blocks that come from a shuffle are
+    always persisted.
     """
 
     def __init__(self, X: Any, y: Any, weights: Any) -> None:
@@ -76,7 +77,7 @@ class DaskStore:
                 graph[key] = (task.function, *map(add, task.inputs))  # type: ignore[arg-type]
             return key
 
-        # The last merge is made here, which spares the workers a hop.
+        # The last merge runs in this process, which saves a transfer between workers.
         keys = [add(part) for part in task.inputs]  # type: ignore[arg-type]
         arrays = list(self._arrays.values())
         _rounds.count += 1
@@ -100,7 +101,7 @@ class DaskStore:
 
     @contextmanager
     def _reporting_loss(self, *more: Any) -> Iterator[Any]:
-        """Gives the client, if any. Dask has many errors for one that is closed, and this has one."""
+        """Yield the client, if any, and turn Dask's various errors for lost data into one clear error."""
         client = client_of([*self._arrays.values(), *more])
         if client and client.status in _CLOSED:
             raise RuntimeError(_LOST)
@@ -160,7 +161,7 @@ def _aligned(name: str, values: Any, heights: Sequence[int]) -> Any:
 
 
 def _from_blocks(blocks: Sequence[HostArray]) -> Any:
-    """The blocks go into the graph. Unlike scattered data, they then outlive any worker."""
+    """Return a Dask array whose graph holds the blocks. Unlike scattered data, they outlive any worker."""
     name = f"optkit-{uuid4().hex}"
     graph = {(name, i): block for i, block in enumerate(blocks)}
     return da.Array(graph, name, (tuple(map(len, blocks)),), blocks[0].dtype)

@@ -16,7 +16,7 @@ from optkit._linear.rows.base import HostArray
 from optkit._linear.stores.base import Block, Task
 from optkit._support.arrays import to_host
 
-# The entries in a block: more takes memory, fewer pays more for starting the kernels' threads.
+# The entries in a block. More takes more memory, and fewer starts the kernels' threads more often.
 STREAMED_ENTRIES = 1 << 22
 # The work on a row needs about as much memory as this many entries.
 ROW_ENTRIES = 4
@@ -81,7 +81,10 @@ def _bounds(matrix: Any) -> list[int]:
 
 
 def _csr_view(matrix: Any, rows: slice) -> Any:
-    """SciPy's slices copy, and so does its constructor when given a small view of a large array."""
+    """Return a view of some rows of a CSR matrix.
+
+    SciPy's slicing would copy them, and so would its constructor if given a small view of a large array.
+    """
     indptr = matrix.indptr[rows.start : rows.stop + 1]
     stored = slice(indptr[0], indptr[-1])
     view = scipy.sparse.csr_array((0, 0), dtype=matrix.dtype)
@@ -100,7 +103,7 @@ def _mapping(array: Any) -> Any:
 
 
 def _release(block: Block) -> None:
-    """Take a block's pages out of this process. They stay in the system's cache while there is room."""
+    """Release a block's pages from this process. They stay in the system's cache while there is room."""
     matrix = block.matrix
     parts = [matrix.data, matrix.indices] if is_sparse(matrix) else [matrix]
     for array in (*parts, block.y, block.weights):
@@ -110,5 +113,5 @@ def _release(block: Block) -> None:
             origin = np.frombuffer(owner.base, np.uint8).ctypes.data
             low, high = (address - origin for address in byte_bounds(array))
             low -= low % mmap.PAGESIZE
-            with suppress(OSError):  # It is only advice, which locked pages refuse.
+            with suppress(OSError):  # The call is only a hint, and fails for locked pages.
                 owner.base.madvise(mmap.MADV_DONTNEED, low, high - low)

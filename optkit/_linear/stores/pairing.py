@@ -13,7 +13,8 @@ from optkit._support.warning import warn
 
 # How Dask names the tasks that write a partition out for a local shuffle, in whatever order they finish.
 _WRITER = "shuffle-partition-"
-# And those that assign rows to partitions for a sort, at cuts that each copy of the sort samples anew.
+# How it names the tasks that assign rows to partitions for a sort. Each copy of the sort samples its own
+# boundaries between the partitions.
 _CUTTER = "set_partitions_pre"
 
 
@@ -29,7 +30,7 @@ def computed(*values: Any) -> tuple[Any, ...]:
 
 
 def settled(*values: Any) -> tuple[Any, ...]:
-    """`values`, in an order of rows that is common to all and stays the same whenever they are computed."""
+    """Return `values` with their rows in one common order, which is the same each time they are computed."""
     lazy = list(filter(is_dask, values))
     if not lazy:
         return values
@@ -49,7 +50,8 @@ def settled(*values: Any) -> tuple[Any, ...]:
             "some of X, y and sample_weight have been computed, while others still await a Dask shuffle or "
             "merge, which may put their rows in another order. Take them all from one persisted frame."
         )
-    # Frames share their shuffle if they are computed together. Each array has a copy of its own.
+    # Frames share one shuffle if they are computed together. Each array has its own copy of the shuffle, so
+    # those are made deterministic.
     held = iter(dask.persist(*[value if _is_frame(value) else _written_in_order(value) for value in lazy]))
     return tuple(next(held) if is_dask(value) else value for value in values)
 

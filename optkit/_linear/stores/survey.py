@@ -1,4 +1,4 @@
-"""The checks on data in blocks, made in one round and without reading a dense X."""
+"""The checks on data in blocks. They take one request to the workers, and do not read a dense X."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from optkit.losses import Loss
 
 class Survey(NamedTuple):
     classes: list[Any]
-    """The labels. Where only two are allowed, the least few."""
+    """The distinct labels. If the loss allows only two, this holds at most the smallest few."""
     weight: float
     entries: int
     stored_bytes: int
@@ -31,7 +31,7 @@ def survey(store: Store, loss: Loss) -> Survey:
 
 
 def _inspect(rows: slice, width: int, loss: Loss, most: int | None, block: Block) -> Survey | ValueError:
-    """An error is returned, not raised, so that the one reported is the first in the data."""
+    """Check one block. An error is returned and not raised, so that the first in the data is reported."""
     height = rows.stop - rows.start
     try:
         matrix = validation.as_matrix(block.matrix)
