@@ -34,7 +34,7 @@ def decompress(file: IO[bytes]) -> Iterator[bytes]:
             done += len(piece)
             yield piece
     except _IrregularStream:
-        # Either the file is damaged or compressed data imitated a marker. A sequential pass tells which.
+        # The file is damaged, or compressed data happened to match a marker. A sequential read tells which.
         file.seek(0)
         with bz2.open(file) as stream:
             stream.seek(done)
@@ -81,7 +81,7 @@ def _stream_length(end_marker: int) -> int:
 def _find(marker: int, data: bytes) -> Iterator[int]:
     """Yield the bit offsets at which `marker` occurs."""
     for shift in range(8):
-        # At every shift the marker fills the five bytes after its first.
+        # Whatever its bit offset, the marker fills the five whole bytes after the byte in which it starts.
         whole_bytes = (marker << (8 - shift)).to_bytes(7)[1:6]
         at = 0
         while (at := data.find(whole_bytes, at + 1)) > 0:

@@ -5,7 +5,7 @@ import unicodedata
 
 # How spreadsheets, databases, R and pandas write the absence of a value.
 MISSING = r"|\?|\\N|nan|n/a|<na>|null|#n/a|#(div/0|value|ref|num|null)!|#name\?"
-# These also stand for a missing number, but each is a fair name for a class.
+# The added spellings mean a missing value only among numbers, since each could be the name of a class.
 _MISSING_NUMBER = re.compile(rf"{MISSING}|na|none|-+|\.|[-+]?inf(inity)?", re.IGNORECASE)
 
 _TRUTH_VALUES = {"true": 1.0, "false": 0.0}
@@ -69,7 +69,7 @@ def is_utf8(cell: str) -> bool:
 def looks_western(cell: str) -> bool:
     """Return whether Windows-1252 is a plausible reading of a cell that is not UTF-8.
 
-    Western words have a few accents among plain letters. Other scripts come out as runs of accents.
+    Western words have a few accented letters among plain ones. Other scripts decode to runs of such letters.
     """
     return not re.search(r"\ufffd|[^\0-\x7f]{3}|(?<![A-Za-z])[^\0-\x7f]{2}(?![A-Za-z])", tidy(cell))
 

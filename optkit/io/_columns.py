@@ -22,7 +22,7 @@ class Columns:
                 self._by_folded_name[table.names[at].casefold()].append(at)
 
     def find(self, column: str | int) -> int | None:
-        """Return where a column is, if it is there. Letter case matters only between similar names.
+        """Return a column's position, or None. Letter case matters only if two names differ in nothing else.
 
         A number is a position, or a name such as 2021 if the table has no such position.
         """
@@ -49,7 +49,7 @@ class Columns:
             cause = f"there is no header in which to find the column {quote(column)}"
         else:
             for at in table.positions:
-                table.name(at)  # A wrong code page is the likelier cause, if there is one.
+                table.name(at)  # This raises if the encoding is wrong, which is the likelier cause.
             shown = [quote(table.names[at]) for at in table.positions[:_NAMES_SHOWN]]
             more = ", ..." if len(table.positions) > _NAMES_SHOWN else ""
             cause = f"there is no column {quote(column)}; the header has {', '.join(shown)}{more}"

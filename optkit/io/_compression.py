@@ -1,4 +1,4 @@
-"""The bytes of a file, decompressed as its first bytes call for."""
+"""The bytes of a file, decompressed according to the format that its first bytes show."""
 
 import bz2
 import gzip
@@ -28,7 +28,7 @@ _UNSUPPORTED = {
 
 
 class _CountingFile(FileIO):
-    """Knows how much has been read, which a pipe cannot tell."""
+    """A file that counts the bytes read from it, since a pipe cannot report its position."""
 
     count = 0
 

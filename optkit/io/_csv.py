@@ -65,21 +65,21 @@ def read_csv(
 ) -> tuple[NDArray[np.float64], NDArray[Any] | None, list[str] | None]:
     """Read numeric features and labels from a CSV or TSV file. Needs the ``csv`` extra.
 
-    Options left at None are detected from the file. For a table with text columns or missing values, use
-    ``optkit train``, which encodes them.
+    Options that are left at None are detected from the file. For a table with text columns or missing values,
+    use ``optkit train``, which encodes them.
 
     Parameters
     ----------
     path : str or path-like
         The file, plain or compressed with gzip, bzip2, xz or zip.
     target : str, int or None, default -1
-        The column of labels: a name, or a position counted from 0 (negative from the end). None reads
-        no labels.
+        The column of labels: a name, or a position counted from 0. A negative position counts from the end.
+        With None, no labels are read.
     columns : sequence of str or int, optional
         The feature columns, in the order wanted. Other columns are ignored, whatever they hold. By
-        default all but the target.
+        default, every column except the target is a feature.
     require_target : bool, default True
-        If False, a target column that is absent or wholly empty gives ``y = None``, as suits prediction.
+        If False, a target column that is absent or wholly empty gives ``y = None``. Use this for prediction.
     text_labels : bool, optional
         Whether labels are kept as text or read as numbers.
     header : bool, optional
@@ -89,14 +89,14 @@ def read_csv(
     decimal : {".", ","}, optional
         The decimal mark.
     encoding : str, optional
-        The code page of a file that is neither UTF-8 nor UTF-16.
+        The encoding, such as ``"cp1252"``, of a file that is neither UTF-8 nor UTF-16.
     skip_lines : collection of int, optional
         Lines to leave out, counted from 1 as in error messages.
 
     Returns
     -------
     X : numpy.ndarray
-        The features in float64. Each equals Python's ``float`` of its text.
+        The features in float64. Each is rounded exactly as Python's ``float`` would round its text.
     y : numpy.ndarray or None
         The labels, in float64 or as strings.
     names : list of str or None
@@ -105,8 +105,8 @@ def read_csv(
     Raises
     ------
     DataFileError
-        If the file is wrong or ambiguous: a missing value, text among the features, rows of unequal
-        width. The message gives the file, the line, the column and the cause.
+        If the file is wrong or ambiguous, for example if it has a missing value, text among the features or
+        rows of unequal width. The message gives the file, the line, the column and the cause.
 
     Examples
     --------
@@ -141,7 +141,7 @@ def open_table(
     usual: CsvOptions = CsvOptions(),
     keep_blank: bool = False,
 ) -> Table:
-    """Find the table in a file. Names among `wanted` show its header, and `usual` settles what is open."""
+    """Find the table in a file. A row with a name in `wanted` is its header, and `usual` resolves doubts."""
     blocks, wanted = list(blocks), list(wanted)
     number, line = next(iter(first_lines(blocks).items()), (0, ""))
     hinted = hint[1] if (hint := _SEPARATOR_HINT.fullmatch(line)) and is_separator(hint[1]) else None
@@ -155,7 +155,7 @@ def open_table(
     names = {tidy(column).casefold() for column in wanted if isinstance(column, str)}
     uncommented = {number: line for number, line in lines.items() if not line.startswith("#")} or lines
     separator = options.separator or hinted or find_separator(path, uncommented, usual.separator, names)
-    # A spreadsheet that splits at commas pads the lines of such a file with them.
+    # A spreadsheet that splits a semicolon-separated file at commas pads its lines with trailing commas.
     if separator == ";" and next(iter(uncommented.values())).endswith(",\n"):
         blocks = [block._replace(text=re.sub(rb"(?m)(?<!,),+$", b"", block.text)) for block in blocks]
     sample = list(islice((r for r in records(path, blocks, separator) if not r.is_empty), len(lines)))

@@ -3,7 +3,7 @@
 A number is read as digits × 10^exponent. Where both factors are exact in float64, one multiplication or
 division rounds correctly (Clinger). Otherwise the digits are multiplied by the leading 128 bits of the
 power of ten, as in the Eisel-Lemire method, and the result stands if the bits left out cannot change it.
-A number that cannot be settled so gives NaN, and the caller turns to Python's `float`.
+If neither way determines the result, it is NaN, and the caller falls back on Python's `float`.
 """
 
 import math
@@ -31,7 +31,7 @@ _GREATEST_EXACT_EXPONENT = 55
 
 def _leading_bits(exponent: int) -> tuple[int, int]:
     """Return (m, scale) such that m has 128 bits and m = floor(10^exponent / 2^scale)."""
-    guard = 1300  # Enough bits that the least power still has 128.
+    guard = 1300  # Extra bits, so that even the smallest power has 128 significant ones.
     power = (10 ** max(exponent, 0) << guard) // 10 ** max(-exponent, 0)
     excess = power.bit_length() - 128
     return power >> excess, excess - guard
@@ -96,7 +96,7 @@ def parse_number(text: NDArray[np.uint8], at: int) -> tuple[float, int]:
 
 @cached_kernel(nogil=True)
 def _round(digits: np.uint64, exponent: int) -> float:
-    """Return the float64 nearest to digits × 10^exponent, or NaN if 128 bits of the power cannot tell."""
+    """Return the float64 nearest to digits × 10^exponent, or NaN if 128 bits of the power are too few."""
     if digits == _0 or exponent < _LEAST_EXPONENT:
         return 0.0
     if exponent > _GREATEST_EXPONENT:

@@ -7,7 +7,7 @@ from optkit._support import warning
 
 FilePath = str | os.PathLike[str]
 
-# Longer quotations say no more about the cause and stop a message fitting on one line.
+# A longer quotation would not explain more, and the message would no longer fit on one line.
 _LONGEST_QUOTATION = 40
 
 on_command_line = ContextVar("on_command_line", default=False)

@@ -9,7 +9,7 @@ from optkit.io._cells import is_missing_number, is_number, tidy
 from optkit.io._errors import DataFileError, FilePath, option
 from optkit.io._records import Record
 
-# A word seen once marks a header only in a column whose other words recur about this often.
+# A word that occurs once suggests a header only if its column's other words each occur about this often.
 _ROWS_PER_CLASS = 10
 
 Top = tuple[Record | None, list[Record], int]
@@ -22,7 +22,7 @@ def find_header(
 ) -> Top:
     """Return the header, if there is one, the records of the sample that are data, and the line they follow.
 
-    `header` is the user's word on whether there is one, and `usual` tells whether an earlier file had one.
+    `header` says whether there is one, if the user stated that. `usual` says whether an earlier file had one.
     A row that holds one of `names`, which are in lower case, is a header.
     """
     found = None
@@ -54,8 +54,8 @@ class _Sample:
 
     def header(self, required: bool, usual: bool | None, names: Collection[str]) -> Record | None:
         above = list(takewhile(lambda record: not self._is_data(record), self.records))
-        # Titles and notes fill fewer cells than a header. Of equals, the first is the header and the
-        # others will be refused as data, unless an empty line sets a preamble apart.
+        # Titles and notes fill fewer cells than a header. If rows fill equally many, the first is the header
+        # and the others are later refused as data, unless an empty line marks the end of a preamble.
         best, previous_line = None, 0
         for record in above[: len(above) if self.numeric else len(self.records) // 2 + 1]:
             fresh_start = record.line > previous_line + 1
@@ -104,7 +104,7 @@ class _Sample:
         )
 
     def _names_years(self, record: Record) -> bool:
-        """Return whether a row, and no other, has only years in order where the numbers are."""
+        """Return whether this row, and no other, has a sorted series of years in the numeric columns."""
 
         def has_years(record: Record) -> bool:
             cells = [cell for cell in self._numeric_cells(record) if is_number(cell)]
@@ -114,10 +114,10 @@ class _Sample:
         return has_years(record) and len(self.records) > 1 == sum(map(has_years, self.records))
 
     def _is_doubtful(self, record: Record, is_data: bool) -> bool:
-        """Return whether a row has marks both of a header and of data."""
+        """Return whether a row looks partly like a header and partly like data."""
         cells = self._numeric_cells(record)
         if not is_data:
-            # A first row with a slip in it, or with only missing values, must not vanish as a header.
+            # A first row of data with a typo, or with only missing values, must not be taken for a header.
             numbers = sum(is_number(cell) or is_missing_number(cell) for cell in cells if cell)
             return numbers > 0 and 2 * numbers >= len(cells)
         if len(record.cells) != self.width:

@@ -15,7 +15,7 @@ from optkit.io._errors import DataFileError, FilePath
 from optkit.io._libsvm_lines import MAX_INDEX, LineParser, Rows
 from optkit.io._text import Block, read_blocks
 
-# Below this, parsing in Python takes about as long as loading Numba, let alone compiling.
+# Below this size, parsing in Python takes no longer than loading Numba, even if nothing needs compiling.
 _COMPILE_FROM_BYTES = 3 << 20
 
 
@@ -29,15 +29,15 @@ def read_libsvm(
     path : str or path-like
         The file, plain or compressed with gzip, bzip2, xz or zip.
     n_features : int, optional
-        The number of columns. By default the largest index decides. An index beyond it is an error.
+        The number of columns. An index beyond it is an error. By default it follows from the largest index.
     zero_based : bool or "auto", default "auto"
-        Whether indices start at 0 or at 1. ``"auto"`` takes 0 if the file uses index 0. State it for files
-        that must agree, since one of them may happen not to use that index.
+        Whether indices start at 0 or at 1. ``"auto"`` means 0 if the file uses index 0. Pass True or False
+        for files whose columns must match, since one of them may happen not to use index 0.
 
     Returns
     -------
     X : scipy.sparse.csr_matrix
-        The features in float64, with sorted indices. Each equals Python's ``float`` of its text.
+        The features in float64, with sorted indices. Each is rounded as by Python's ``float``.
     y : numpy.ndarray
         The labels in float64.
 
@@ -99,7 +99,7 @@ def _parse(parser: LineParser, blocks: Iterator[Block]) -> Iterator[Rows]:
 
 def _join(parts: Iterator[Rows]) -> list[NDArray[Any]]:
     """Return the labels, row lengths, indices and values of all parts."""
-    # Buffers that grow in place spare the second copy of the data that concatenating at the end would hold.
+    # The buffers grow in place. Concatenating the parts at the end would hold a second copy of the data.
     buffers = [bytearray() for _ in range(4)]
     for part in parts:
         for buffer, array in zip(buffers, part._replace(starts=np.diff(part.starts)), strict=True):

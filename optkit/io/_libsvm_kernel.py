@@ -1,4 +1,4 @@
-"""The compiled parser of LIBSVM lines. It declines whatever is unusual and leaves that to the plain one."""
+"""The compiled parser of LIBSVM lines. It declines any unusual block, which the Python parser then reads."""
 
 import math
 
@@ -25,8 +25,8 @@ def scan(
 ) -> int:
     """Fill the arrays of a CSR matrix and return the number of rows, or DECLINED.
 
-    Nothing checks bounds: `text` must end in a line feed, and the arrays must have room for one row a
-    line and one entry a colon. Entries keep the order of the text, duplicates included.
+    No bounds are checked, so `text` must end in a line feed, and the arrays must have room for one row per
+    line and one entry per colon. Entries keep the order of the text, duplicates included.
     """
     at = rows = entries = 0
     labelled = False

@@ -1,6 +1,6 @@
 """Parsing of a block of LIBSVM lines.
 
-The plain parser defines the format and words every error. The compiled one returns the same rows sooner.
+The Python parser defines the format and raises every error. The compiled one returns the same rows faster.
 """
 
 import math
@@ -14,7 +14,7 @@ from scipy.sparse import csr_matrix
 from optkit.io._errors import DataFileError, FilePath, quote
 from optkit.io._text import Block, count
 
-# Five times the widest public data sets, while one vector of weights still takes only 2 GiB.
+# This is five times the width of the widest public data sets, and a vector of that many weights takes 2 GiB.
 MAX_INDEX = 2**28
 
 _NO_BREAK_SPACE = "\N{NO-BREAK SPACE}".encode()
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
 
 class _BadToken(Exception):
-    """A fault whose file and line the caller adds."""
+    """An error in a token. The caller adds the file and the line to the message."""
 
 
 @dataclass(frozen=True)

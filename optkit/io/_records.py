@@ -1,7 +1,7 @@
 """The separator of a delimited file, and its records with their lines.
 
-Arrow parses the rows in bulk, but keeps no line numbers and knows no preamble. So the first records, and
-those of a block that is irregular, are read here with the standard library.
+Arrow parses the rows in bulk, but keeps no line numbers and cannot recognize a preamble. So the first
+records, and those of any irregular block, are read here with the standard library.
 """
 
 import csv
@@ -18,11 +18,11 @@ from optkit.io._cells import is_number, tidy
 from optkit.io._errors import DataFileError, FilePath
 from optkit.io._text import Block
 
-# In order of preference: a file with semicolons may have decimal commas in every field.
+# In order of preference. The comma is last, since a file with semicolons may have one in every number.
 _SEPARATORS = "\t;|,"
-# The layout is judged from this many lines. More see past a longer preamble and slow down wide files.
+# The layout is detected from this many lines. More would allow a longer preamble, but slow down wide files.
 _SAMPLE_LINES = 100
-# Of very long lines, fewer are taken: they stop at this many characters once there are eight.
+# If lines are very long, the sample ends after this many characters, once it has at least eight lines.
 _SAMPLE_CHARACTERS, _FEWEST_LINES = 2 << 20, 8
 
 _reader = partial(csv.reader, skipinitialspace=True)
@@ -47,7 +47,7 @@ def is_separator(character: str) -> bool:
 
 def first_lines(blocks: Iterable[Block]) -> dict[int, str]:
     """Return the first lines that are not empty, by their numbers."""
-    # The module has one limit for the whole process, and it is only ever raised here.
+    # The csv module has one limit for the whole process, so this raises it but never lowers it.
     csv.field_size_limit(max(csv.field_size_limit(), min(LINE_BYTES.value, 2**31 - 1)))
     found, size = {}, 0
     for number, line in chain.from_iterable(enumerate(_lines(block), block.first_line) for block in blocks):
@@ -82,7 +82,7 @@ def records(path: FilePath, blocks: list[Block], separator: str) -> Iterator[Rec
 
 
 def find_separator(path: FilePath, lines: dict[int, str], usual: str | None, names: Collection[str]) -> str:
-    """Return the separator that shows one of `names`, gives most lines one width, and then most numbers."""
+    """Return the separator that best reveals `names`, then rows of equal width, then numbers."""
 
     def score(separator: str) -> tuple[bool, int, int]:
         for number, line in lines.items():

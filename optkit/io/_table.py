@@ -1,4 +1,4 @@
-"""A delimited file as a rectangle of cells that know their lines and column names."""
+"""A delimited file as a table of cells, with the line number of each row and the name of each column."""
 
 import csv
 import io
@@ -18,7 +18,7 @@ from optkit.io._records import Record, records
 from optkit.io._text import Block, count
 from optkit.io._words import Words, arrow, plain_number
 
-# Arrow's time and memory for each column of a block call for larger blocks, one at a time, in a wide table.
+# Arrow has an overhead for each column of a block, so a wide table is read in larger blocks, one at a time.
 _BYTES_PER_COLUMN, _MOST_COLUMNS_ON_THREADS = 2_000, 5_000
 # Arrow counts bytes in 32 bits.
 _LARGEST_BLOCK = 1 << 28
@@ -29,9 +29,9 @@ _NULLS = [space + word for word in ("", "NA", "N/A", "n/a", "?", "null", "NULL")
 class Table:
     """The rows of a file.
 
-    `positions` are where the columns are, leaving out those with neither a name nor a value. `names` has
-    the name at every position, or is None without a header. `sample` has the cells of the first rows. After
-    `read`, `lines` has each row's line, and `blank_lines` those of bare separators, if these are kept.
+    `positions` lists the columns that have a name or a value. `names` has the name at every position, or is
+    None without a header. `sample` has the cells of the first rows. After `read`, `lines` has each row's line
+    number. With `keep_blank`, `blank_lines` has the numbers of the lines that hold only separators.
     """
 
     def __init__(self, path: FilePath, blocks: list[Block], separator: str, top: Top, keep_blank: bool):
@@ -94,7 +94,7 @@ class Table:
         return [self._decode(cell, line, self.column(position)) for cell, line in cells]
 
     def column(self, position: int) -> str | int:
-        """Return what messages call a column."""
+        """Return the name or the number by which messages refer to a column."""
         return self.names[position] if self.names and self.names[position] else position + 1
 
     def error(self, cause: str, row: int, position: int | None = None) -> DataFileError:
@@ -103,7 +103,7 @@ class Table:
         return DataFileError(self.path, cause, int(self.lines[row]), column)
 
     def _parse(self, block: Block, typings: list[Any], decimal: str) -> tuple[Any, NDArray[np.intp]]:
-        """Return a record batch in the first of the typings that fits, and the line of each row."""
+        """Return a record batch with the first column types in `typings` that fit, and each row's line."""
         pa, parser = arrow(), arrow("csv")
 
         def parse(text: bytes) -> Any:
@@ -122,7 +122,7 @@ class Table:
         batch = parse(block.text)
         if batch is not None and len(batch) == len(lines) and self._is_regular(block.text, batch):
             return batch, lines
-        # Arrow gets the rows again, with every cell quoted and every row of the same width.
+        # Otherwise the rows are rewritten for Arrow, with every cell quoted and every row of the same width.
         mended, kept = io.StringIO(), []
         writer = csv.writer(mended, delimiter=self.separator, lineterminator="\n", quoting=csv.QUOTE_ALL)
         for record in records(self.path, [block], self.separator):
@@ -135,7 +135,7 @@ class Table:
         return parse(mended.getvalue().encode(errors="surrogateescape"))[:-1], np.array(kept, np.intp)
 
     def _is_regular(self, text: bytes, batch: Any) -> bool:
-        """Return whether a text has no empty row, and nothing that Arrow splits otherwise than `records`."""
+        """Return whether a text has no empty row, and Arrow splits it just as `records` would."""
         separator, traps = rf"\x{ord(self.separator):02x}", []
         if not any(column.type == "double" and not column.null_count for column in batch.columns):
             traps.append(rf'^[{separator}"\s\v\xc2\xa0\xe3\x80]*\n')

@@ -63,7 +63,7 @@ def count(text: bytes, character: str) -> int:
 
 def _block(text: bytes, first_line: int) -> Block:
     if not text.isascii():
-        # Files joined end to end have a mark at the start of each part.
+        # Concatenated files have a byte-order mark at the start of each part.
         text = text.removeprefix(codecs.BOM_UTF8).replace(b"\n" + codecs.BOM_UTF8, b"\n")
     return Block(text, first_line)
 
@@ -87,7 +87,7 @@ def _encoding(start: bytes, declared: str | None) -> str | None:
             return encoding
     if declared is not None:
         return declared
-    # Unmarked UTF-16 shows in its digits and separators, whose high bytes are zero.
+    # UTF-16 without a byte-order mark is recognized by its digits and separators, whose high bytes are zero.
     even, odd = start[:4096:2], start[1:4096:2]
     for high, low, encoding in (odd, even, "utf-16-le"), (even, odd, "utf-16-be"):
         if high.count(0) - low.count(0) > len(high) / 2:

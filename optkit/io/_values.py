@@ -16,7 +16,7 @@ from optkit.io._words import Words
 
 Mark = Literal[".", ","]
 Clean = Callable[[str], str]
-"""Takes the number out of a cell that may hold more."""
+"""A function that extracts the number from a cell that may also hold other text, such as a unit."""
 
 _NOTE = "the row has no numbers; if it holds units or a note,"
 _TOTAL = re.compile(r"\W*(grand |sub)?(total[es]?|sum|summe|somme|suma|gesamt|итого|合计|合計)\W*", re.I)
@@ -27,11 +27,11 @@ _TOTAL_TOLERANCE = 1e-3
 def find_decimal_mark(
     table: Table, positions: Sequence[int], usual: Mark | None = None, trust: bool = False, clean: Clean = str
 ) -> Mark | None:
-    """Return the mark of the first number that can be read in only one way, or None if no number tells.
+    """Return the decimal mark of the first number that can be read in only one way, or else `usual`.
 
-    `usual` is the mark of an earlier file, which settles a doubt if there is `trust` in it.
+    `usual` is an earlier file's mark, or None. If only ambiguous marks occur, it is used only with `trust`.
     """
-    # 1.234 is plain enough, except where semicolons or an earlier file point to decimal commas.
+    # The point in 1.234 is taken as decimal, unless semicolons or an earlier file suggest decimal commas.
     suspect_points = table.separator == ";" or usual == ","
 
     def in_all_rows() -> Iterable[tuple[str, int, int]]:
@@ -103,7 +103,7 @@ def numeric_labels(
 ) -> NDArray[np.float64] | None:
     """Return the values of the labels, with NaN for missing ones, or None if they are text."""
     if (is_word := np.isinf(values)).any():
-        # Numbers under the other decimal mark must not pass for the names of classes.
+        # Numbers written with the other decimal mark must not be mistaken for the names of classes.
         has_numbers = bool(np.isfinite(values).any()) or any(map(_cells.is_numeral, words.distinct))
         if as_text is None and not has_numbers:
             return None
@@ -113,7 +113,7 @@ def numeric_labels(
         raise table.error(cause + remedy, row, position)
     if as_text is None and np.isnan(values).all():
         return None
-    # Leading zeros mark a code such as 007, which would not survive as a number.
+    # Leading zeros indicate a code such as 007, which would lose them if it were read as a number.
     whole = values == np.trunc(values)
     return None if as_text is None and words.of_rows(whole).match("0[0-9]+").any() else values
 

@@ -1,4 +1,4 @@
-"""A column of text in Arrow's memory. Python looks only at its distinct cells, and only where it must."""
+"""A column of text in Arrow's memory. Only its distinct cells become Python strings, and only if needed."""
 
 import math
 from collections.abc import Callable
@@ -43,7 +43,7 @@ class Words:
 
     @cached_property
     def distinct(self) -> list[str]:
-        """In the order in which they first occur."""
+        """The distinct cells, in the order in which they first occur."""
         return self.pick(np.arange(len(self._encoded.dictionary)))
 
     @property
@@ -59,14 +59,14 @@ class Words:
         return [cell.decode(errors="surrogateescape") for cell in cells]
 
     def match(self, pattern: str) -> NDArray[np.bool_]:
-        """Return which distinct cells match a pattern, but for outer spaces and letter case."""
+        """Return which distinct cells match a pattern, ignoring outer spaces and letter case."""
         whole = rf"(?is)^[ \t]*({pattern})[ \t]*$"
         return np.asarray(arrow("compute").match_substring_regex(self._encoded.dictionary, whole))
 
     def values(self, decimal: str, convert: Converter = _cells.feature_value) -> NDArray[np.float64]:
         """Return the number in each row: NaN if it is missing, and infinite if the cell is anything else."""
         pa, compute = arrow(), arrow("compute")
-        # Cells that seldom recur are converted at once. Arrow is slow to reject many, so a few go first.
+        # A column of many distinct numbers is cast whole. A failed cast is slow, so 100 cells go first.
         with suppress(pa.ArrowInvalid):
             if decimal == "." and len(self.cells[:100].cast(pa.float64()).unique()) > 20:
                 return np.asarray(self.cells.cast(pa.float64())).copy()
