@@ -130,3 +130,13 @@ def test_the_warning_of_separable_classes_points_at_the_caller(solve):
     with pytest.warns(UserWarning, match="separable") as caught:
         solve(optkit.LinearObjective([[-1.0], [1.0]], [0, 1], l2=0))
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("intercept", [1e9, -1e12])
+@pytest.mark.parametrize("shape", [(300, 5), (30, 800), (3000, 30)])
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+def test_a_start_with_a_huge_intercept_reaches_the_optimum(loss, shape, intercept):
+    objective = optkit.LinearObjective(*classification(*shape), loss, l2=1e-2)
+    result = optkit.minimize(objective, np.append(np.zeros(shape[1]), intercept))
+    assert result.success
+    assert result.fun == pytest.approx(optkit.minimize(objective).fun, rel=2e-4)

@@ -5,7 +5,7 @@ Here a is a row of X, and c is its *curvature*, the weighted second derivative o
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, Self, cast
 
@@ -60,7 +60,7 @@ def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
         rows, roots = model.rows.curved_rows(model.loss, x, probe)
         products = rows.row_gram() if roots.shape[0] else np.zeros((0, 0))
         woodbury = RowFactor(model, rows, math.sqrt(model.scale) * roots, products)
-        return Curvature(woodbury, woodbury.bound, safety, passes=3, passes_per_solve=2)
+        return _trusted(Curvature(woodbury, woodbury.bound, safety, passes=3, passes_per_solve=2), point)
     summed = model if kept == 1 else model._replace(rows=cast(Thinnable, model.rows).thinned(kept))
     hessian = gram(summed, model.loss, x, probe, point.memo)[: model.size, : model.size]
     hessian *= model.scale
@@ -69,7 +69,7 @@ def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
     solve = Cholesky(hessian, x)
     product = partial(model.hessian_product, x, probe=probe)
     refined = solve.refine(product, None if model.l2 else model.rows.shape[1])
-    return Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns)
+    return _trusted(Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns), point)
 
 
 def gram(model: Model, loss: Loss, x: Array, probe: Array | None, known: Array | None) -> HostArray:
@@ -87,7 +87,20 @@ def gram(model: Model, loss: Loss, x: Array, probe: Array | None, known: Array |
 def diagonal(model: Model, point: Point) -> Curvature:
     first, second = model.rows.moments(model.loss, model.extend(point.x))
     solve = CentredDiagonal(model, model.scale * first, model.scale * second)
-    return Curvature(solve, solve.bound if model.l2 else None, safety=None)
+    return _trusted(Curvature(solve, solve.bound if model.l2 else None, safety=None), point)
+
+
+def _trusted(curvature: Curvature, point: Point) -> Curvature:
+    """Withdraw a model's bounds if a free intercept is so far out that the loss is a straight line in it.
+
+    The model then says nothing about the distance to the optimum.
+    """
+    coupling = curvature.bound.coupling if isinstance(curvature.bound, ConvexityBound) else None
+    if coupling is None or float(coupling[-1]):
+        return curvature
+    if float(point.gradient[-1] * point.x[-1]) <= FADING * abs(point.value):
+        return curvature
+    return replace(curvature, bound=ConvexityBound(0.0, None), safety=curvature.safety and math.inf)
 
 
 def gap_bound(
