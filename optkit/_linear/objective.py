@@ -54,9 +54,10 @@ class LinearObjective:
     Its parameters are one vector, which holds the weights w and then the intercept b. Under the softmax loss
     they are a matrix, with one such row for each of `classes`.
 
-    X is never changed. It is copied only if it is sparse in a format other than CSR, or has fewer than 50,000
-    cells. All sums are computed in float64. If a large X holds a NaN or an infinity, the error is raised by
-    the first pass over the data that finds it, and not when the objective is built.
+    X is never changed. It is copied only if it has fewer than 50,000 cells, is sparse in a format other than
+    CSR, or stores entries in several parts. All sums are computed in float64. If a large X holds a NaN or an
+    infinity, the error is raised by the first pass over the data that finds it, and not when the objective is
+    built.
 
     Parameters
     ----------

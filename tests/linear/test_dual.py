@@ -232,3 +232,26 @@ def test_counts_that_are_all_zero_are_not_swept():
     objective = LinearObjective(X, np.zeros(2400), "poisson", l2=1e-2, penalize_intercept=True)
     assert ascend(objective, 0) is None
     assert optkit.minimize(objective).success
+
+
+@pytest.mark.parametrize("size", [1e8, 1e12, 1e15])
+@pytest.mark.parametrize("intercept", INTERCEPTS[1:])
+def test_the_floor_stays_true_after_a_huge_start(size, intercept):
+    objective = LinearObjective(*counts(), "hinge", l2=1e-2, **intercept)
+    optimum = optkit.minimize(objective, options={"gap_tol": 1e-7}).fun
+    dual = ascend(objective, 0, size * np.random.default_rng(0).standard_normal(objective.size))
+    for _ in range(40):
+        dual = ascend(objective, 16, dual.x, dual.state)
+        assert dual.floor <= optimum * (1 + 1e-9)
+    assert dual.floor > optimum * (1 - 1e-3)
+
+
+@pytest.mark.parametrize("dtype", [float, bool])
+def test_a_matrix_with_an_entry_for_each_token_is_swept_as_its_counts_are(dtype):
+    X, y = counts()
+    repeats = X.data.astype(int)
+    arrays = np.ones(repeats.sum(), dtype), X.indices.repeat(repeats), np.r_[0, repeats.cumsum()][X.indptr]
+    tokens = scipy.sparse.csr_array(arrays, shape=X.shape)
+    dual, expected = (ascend(LinearObjective(matrix, y, "hinge", l2=1e-2), 8) for matrix in (tokens, X))
+    np.testing.assert_allclose(dual.x, expected.x, atol=1e-9)
+    assert tokens.nnz == repeats.sum()

@@ -32,6 +32,7 @@ from optkit._linear.dual.kernels import LOGISTIC, POISSON, QUADRATIC
 from optkit._linear.model import Model
 from optkit._linear.rows.base import HostArray
 from optkit._linear.rows.compiled import CHUNK_WORK, WORK_PER_OUTPUT, CompiledRows
+from optkit._support.arrays import max_abs
 from optkit._support.threads import map_in_order
 from optkit.protocols import Dual, DualRequest
 
@@ -162,6 +163,10 @@ class Ascent:
         idle = passes >= request.passes and estimate > state.estimate
         boldness = state.boldness / 2 if idle else state.boldness
         x, pulls = self._widened(self._columns.x) if passes else request.x, self._widened(self._columns.pulls)
+        if max_abs(request.x) > 2 * max_abs(x):
+            # The pulls were updated through the weights, and keep the rounding errors of that larger start.
+            request.report(1)
+            pulls = self._pulls_of(self._table[:, 0])
         state = _Multipliers(self._table, pulls, state.squares, self._strength, boldness, estimate)
         return Dual(x, self._model.scale * self._floor(pulls), estimate, passes, state)
 
@@ -169,6 +174,9 @@ class Ascent:
         whole = np.zeros(self._model.size)
         whole[self._columns.used] = values
         return whole
+
+    def _pulls_of(self, u: HostArray) -> HostArray:
+        return self._rows.transposed_times(self._rows.weigh(u))[: self._model.size]
 
     def _begin(self) -> _Multipliers:
         """Return the first multipliers.
@@ -189,7 +197,7 @@ class Ascent:
             self._request.report(2)
             z, y = rows.times(model.extend(x)), rows.y.astype(float)
             u = -model.loss.derivative(z, y)
-            pulls = rows.transposed_times(rows.weigh(u))[: model.size]
+            pulls = self._pulls_of(u)
             if self._bound(u, pulls) > 0:
                 return _Multipliers(np.column_stack([u, z if poisson else y * z]), pulls, squares, strength)
         return _Multipliers(table, np.zeros(model.size), squares, strength)
@@ -209,7 +217,8 @@ class Ascent:
 
         gaps, travel, movers, entries = map(sum, zip(*map_in_order(half, range(halves)), strict=True))
         self._odometer += REACH * math.sqrt(travel / max(movers, 1))
-        self._skipping = self._conjugate.kind == QUADRATIC and movers < BUSY * len(table)
+        weighty = np.count_nonzero(rows.weights) or len(table)
+        self._skipping = self._conjugate.kind == QUADRATIC and movers < BUSY * weighty
         return gaps / STALENESS, entries / (rows.entries + len(table))
 
     def _merge(self) -> tuple[float, float, float]:
@@ -244,7 +253,7 @@ class Ascent:
                 return 0.0
             self._request.report(1)
             u = u - excess / capacity * room
-            pulls = rows.transposed_times(rows.weigh(u))[:-1]
+            pulls = self._pulls_of(u)[:-1]
         return max(self._bound(u, pulls), 0.0)
 
     def _bound(self, u: HostArray, pulls: HostArray) -> float:
@@ -260,7 +269,7 @@ def _stiffness(model: Model, rows: CompiledRows) -> float:
     """
     n, d = rows.shape
     sample = rows.take(np.arange(0, n, math.isqrt(n)))
-    squares = sample.transposed_times(sample.weigh(np.ones(sample.shape[0])), square=True)
+    squares = sample.transposed_times(sample.weigh(np.ones(sample.shape[0])), square=True)[: model.size]
     return float(squares.sum()) / sample.shape[0] * model.scale / (2 * model.l2) * rows.entries / (n * d)
 
 
@@ -272,6 +281,7 @@ def ascend(model: Model, request: DualRequest, cost: float) -> Dual | None:
     rows, conjugate = model.rows, conjugate_of(model.loss)
     if conjugate is None or not isinstance(rows, CompiledRows) or not rows.reads_rows_quickly:
         return None
+    rows = rows.summed or rows  # A sweep would overshoot if it squared the parts of an entry one by one.
     if request.state is None and cost < math.inf and cost**2 < _stiffness(model, rows):
         return None
     return Ascent(model, rows, conjugate, request).run()

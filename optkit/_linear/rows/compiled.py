@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from copy import copy
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from operator import iadd
 from typing import Any, Self, TypeVar
@@ -229,6 +229,25 @@ class CompiledRows:
     def reads_rows_quickly(self) -> bool:
         """Whether this is the whole matrix and not a subset, and each row is contiguous in memory."""
         return not len(self._rows) and (isinstance(self.matrix, tuple) or self.matrix.flags.c_contiguous)
+
+    @cached_property
+    def summed(self) -> "CompiledRows | None":
+        """A copy that stores each entry once, or None if a sample of the rows shows that these already do.
+
+        A CSR matrix that is built from lists of tokens stores a 1 for each occurrence.
+        """
+        plain, n = self._plain, self.shape[0]
+        if not is_sparse(plain.matrix):
+            return None
+        sample = plain.matrix[np.arange(0, n, math.isqrt(n))]
+        stored = sample.nnz
+        sample.sum_duplicates()
+        if sample.nnz == stored:
+            return None
+        matrix = plain.matrix.copy()
+        matrix.data = matrix.data.astype(float, copy=False)
+        matrix.sum_duplicates()
+        return CompiledRows(matrix, plain.y, plain.weights)
 
     def weigh(self, values: HostArray) -> HostArray:
         return self._weigh(values, 0, self.shape[0])
