@@ -20,6 +20,9 @@ LEFT = 0.01
 OPENING_ROWS_PER_VARIABLE = 20
 # A batch has at least this share of the rows, since the snapshot costs a whole pass anyway.
 LEAST_SHARE = 1 / 64
+# A step on fewer rows than this costs mostly Python's overhead, and on a device its waits. So a minibatch is
+# raised to this size, but not above n/8.
+WORTHWHILE_ROWS = 4096
 # Beyond this share of the rows, an epoch costs more than steps on the whole objective.
 LARGEST_SHARE = 1 / 4
 # An epoch ends when another step would gain less than the sampling noise, or else after this many.
@@ -87,8 +90,9 @@ class SVRG(Sampled):
 
 
 def _opening_size(problem: Problem, variables: int) -> float:
-    share = min(LEAST_SHARE * problem.n_terms, _sample_limit(problem) / 2)
-    return max(share, OPENING_ROWS_PER_VARIABLE * variables)
+    n = problem.n_terms
+    least = max(OPENING_ROWS_PER_VARIABLE * variables, min(WORTHWHILE_ROWS, n / 8))
+    return max(min(LEAST_SHARE * n, _sample_limit(problem) / 2), least)
 
 
 def _sample_limit(problem: Problem) -> float:
