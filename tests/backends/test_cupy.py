@@ -17,6 +17,7 @@ from optkit.protocols import Point
 from tests.backends import cupy_double, places
 from tests.backends.cuda_on_cpu import needs_compiler
 from tests.backends.problems import FORMS, LOSSES, PseudoHuber, assert_close, data, short_run
+from tests.shared_data import FOLDER, needs_data
 
 forms = pytest.mark.parametrize("form", FORMS)
 methods = pytest.mark.parametrize("method", optkit.methods.names())
@@ -161,6 +162,16 @@ def test_a_logistic_fit_stays_within_its_waits_and_launches(ledger, form, dtype,
     for what, (waits, launches) in limits.items():
         assert 0 < costs[what].waits <= waits
         assert 0 < costs[what].launches <= launches
+
+
+@needs_compiler
+@needs_data
+@pytest.mark.parametrize("name", ["ijcnn1", "magic04"])
+def test_a_fit_of_real_data_with_few_columns_stays_within_its_waits_and_launches(name):
+    with cupy_double.installed():
+        cost = device_benchmark.costs(*optkit.io.read_libsvm(FOLDER / f"{name}.bz2"))["whole CGVR fit"]
+    assert 0 < cost.waits <= 40
+    assert 0 < cost.launches <= 300
 
 
 LAYOUTS = {
