@@ -46,6 +46,8 @@ USUAL_GAP, KINKED_GAP, SMALL_PROBLEM_GAP = 1e-6, 1e-4, 1e-14
 # If factoring the Hessian takes no longer than this many steps, Newton steps beat even the quickest dual
 # sweeps.
 CHEAP_HESSIAN = 2.0
+# About how many Hessians a fit by Newton steps takes. Least squares takes one, and is then exact.
+HESSIANS = 8
 
 
 class LinearObjective:
@@ -242,6 +244,7 @@ class LinearObjective:
         """
         model = self._model
         cost = math.inf if self.kinked else min(models.factor_costs(model))
+        cost /= HESSIANS if isinstance(model.loss, losses.Squared) else 1
         if self._l1 or not model.l2 or model.rows.entries < inputs.COMPILED_ENTRIES or cost <= CHEAP_HESSIAN:
             return None
         from optkit._linear.dual.ascent import ascend

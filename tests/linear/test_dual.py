@@ -56,7 +56,8 @@ def test_sweeps_alone_reach_the_optimum_with_weights_and_any_intercept(loss, int
 
 @pytest.mark.parametrize("intercept", INTERCEPTS)
 @pytest.mark.parametrize("loss", [*SMOOTH_LOSSES, "hinge", optkit.losses.Hinge(0.3)])
-def test_the_floor_is_never_above_the_optimum_and_closes_in_on_it(loss, intercept):
+def test_the_floor_is_never_above_the_optimum_and_closes_in_on_it(loss, intercept, monkeypatch):
+    monkeypatch.setattr("optkit._linear.objective.HESSIANS", 1)
     objective = LinearObjective(*counts(), loss, l2=1e-2, **intercept)
     dual, floors = ascend(objective, 0), []
     for passes in (1, 1, 2, 4, 8, 60):
@@ -171,7 +172,7 @@ def test_a_users_objective_with_a_dual_is_stopped_by_its_floor():
     np.testing.assert_allclose(result.x, 1 - 1e-4)
 
 
-@pytest.mark.parametrize("loss", SMOOTH_LOSSES)
+@pytest.mark.parametrize("loss", ["logistic", "squared_hinge"])
 def test_a_thinned_hessian_reaches_the_optimum_despite_rare_columns(loss):
     rng = np.random.default_rng(0)
     X, y = classification(12_000, 300)
@@ -255,3 +256,11 @@ def test_a_matrix_with_an_entry_for_each_token_is_swept_as_its_counts_are(dtype)
     dual, expected = (ascend(LinearObjective(matrix, y, "hinge", l2=1e-2), 8) for matrix in (tokens, X))
     np.testing.assert_allclose(dual.x, expected.x, atol=1e-9)
     assert tokens.nnz == repeats.sum()
+
+
+@pytest.mark.parametrize("rows", [3000, 16_000])
+def test_least_squares_on_some_hundreds_of_columns_is_solved_exactly_by_one_hessian(rows):
+    X, y = classification(rows, 500)
+    result = optkit.minimize(LinearObjective(X, y, "squared", l2=1e-1))
+    assert result.passes <= 6
+    assert newton_gap(Reference(X, y, loss="squared", l2=1e-1), result.x) < 1e-14

@@ -131,6 +131,8 @@ def factor_costs(model: Model) -> tuple[float, float]:
 
 def _kept(model: Model) -> float:
     """Return the fraction of the rows to sum in the Hessian. It is 1 unless thinning saves enough time."""
+    if isinstance(model.loss, Squared):  # One step with its whole Hessian is exact.
+        return 1.0
     share = THINNED_ROWS * model.size / model.rows.shape[0]
     thins = hasattr(model.rows, "thinned") and model.l2 and not model.outputs and share < 1 / 2
     return share if thins and _costs(model, 1.0)[0] > _costs(model, share)[0] + 2 else 1.0
