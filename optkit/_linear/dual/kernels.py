@@ -14,19 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from optkit._linear.rows.kernels import (
-    AHEAD,
-    BLOCK,
-    CACHE_LINE,
-    _by_format,
-    _exp_of_minus,
-    _helper,
-    _kernel,
-    _prefetch,
-    _prefetch_column,
-    _prefetch_entry,
-    _unsigned,
-)
+from optkit._linear.rows.compiling import _by_format, _helper, _kernel, _prefetch, _unsigned
+from optkit._linear.rows.formats import AHEAD, BLOCK, CACHE_LINE, _prefetch_column, _prefetch_entry
+from optkit._linear.rows.loss_terms import _exp_of_minus
 from optkit.losses import LARGEST_EXPONENT
 
 QUADRATIC, LOGISTIC, POISSON = range(3)

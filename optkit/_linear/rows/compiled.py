@@ -16,7 +16,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from optkit import losses
-from optkit._linear.rows import kernels, stacked
+from optkit._linear.rows import formats, kernels, loss_terms, stacked
 from optkit._linear.rows.array import ArrayRows, is_sparse
 from optkit._linear.rows.base import HostArray, Margins, curvature_of, curvature_times
 from optkit._support.threads import map_in_order, serial_blas
@@ -39,11 +39,11 @@ GRAM_DENSITY = 0.25
 GRAM_SLAB_ENTRIES = 1 << 18
 
 _KINDS = {
-    losses.Squared: kernels.SQUARED,
-    losses.Logistic: kernels.LOGISTIC,
-    losses.SquaredHinge: kernels.SQUARED_HINGE,
-    losses.Hinge: kernels.HINGE,
-    losses.Poisson: kernels.POISSON,
+    losses.Squared: loss_terms.SQUARED,
+    losses.Logistic: loss_terms.LOGISTIC,
+    losses.SquaredHinge: loss_terms.SQUARED_HINGE,
+    losses.Hinge: loss_terms.HINGE,
+    losses.Poisson: loss_terms.POISSON,
 }
 
 
@@ -88,13 +88,13 @@ class CompiledRows:
         self.y = _frozen(np.ascontiguousarray(y))
         self.weights = _NOTHING if weights is None else _frozen(np.ascontiguousarray(weights))
         self.matrix: Any
-        self._block = kernels.BLOCK
+        self._block = formats.BLOCK
         if is_sparse(matrix):
             data = _frozen(np.ascontiguousarray(matrix.data))
             self.matrix = (data, _unsigned(matrix.indices), _unsigned(matrix.indptr))
         else:
             self.matrix = _frozen(matrix)
-            self._block = kernels.BLOCK if matrix.flags.c_contiguous else TALL_BLOCK
+            self._block = formats.BLOCK if matrix.flags.c_contiguous else TALL_BLOCK
 
     def zeros(self, size: int) -> HostArray:
         return np.zeros(size)

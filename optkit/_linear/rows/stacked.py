@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from optkit._linear.rows.base import HostArray
-from optkit._linear.rows.kernels import _exp_of_minus, _kernel, _log, _log1p, _row, _unsigned
+from optkit._linear.rows.compiling import _kernel, _unsigned
+from optkit._linear.rows.formats import _row
+from optkit._linear.rows.loss_terms import _exp_of_minus, _log, _log1p
 
 # The number of entries of a dense X passed to BLAS at a time. Fewer fit a faster cache, but take more calls.
 PIECE_ENTRIES = 1 << 17
