@@ -243,9 +243,11 @@ class LinearObjective:
         ascent does not apply, or if Newton steps would be quicker.
         """
         model = self._model
+        if self._l1 or not model.l2 or model.rows.entries < inputs.COMPILED_ENTRIES:
+            return None
         cost = math.inf if self.kinked else min(models.factor_costs(model))
         cost /= HESSIANS if isinstance(model.loss, losses.Squared) else 1
-        if self._l1 or not model.l2 or model.rows.entries < inputs.COMPILED_ENTRIES or cost <= CHEAP_HESSIAN:
+        if cost <= CHEAP_HESSIAN:
             return None
         from optkit._linear.dual.ascent import ascend
 

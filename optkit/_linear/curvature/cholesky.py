@@ -1,6 +1,7 @@
 """Linear solves with a positive semidefinite matrix, which is factored on the host and used on any device."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
@@ -20,7 +21,21 @@ MOST_REFINED = 400
 REFINED_FLOOR = 1e-8
 
 
-class Cholesky:
+class Solver(ABC):
+    """v ↦ M⁻¹v. It remembers its latest answer, since several pieces ask about the same gradient."""
+
+    _latest: tuple[Array, Array] = (None, None)
+
+    def __call__(self, vector: Array) -> Array:
+        if vector is not self._latest[0]:
+            self._latest = (vector, self._solve(vector))
+        return self._latest[1]
+
+    @abstractmethod
+    def _solve(self, vector: Array) -> Array: ...
+
+
+class Cholesky(Solver):
     """The function v ↦ matrix⁻¹v, for vectors of the same backend and device as `model`.
 
     The matrix is first scaled to a unit diagonal, so its units do not matter. The diagonal is then increased
@@ -34,7 +49,6 @@ class Cholesky:
         self._scale = 1 / np.sqrt(np.where(diagonal > 1e-300, diagonal, 1.0))
         self._model = model
         self._root: Array | None = None
-        self._latest: tuple[Array, Array] = (None, None)
         if not len(matrix):
             return
         matrix *= self._scale
@@ -46,11 +60,6 @@ class Cholesky:
             shift *= 30
         if namespace(model) is not np:  # The array API has no triangular solve.
             self._root = like(self._inverse_root(), model)
-
-    def __call__(self, vector: Array) -> Array:
-        if vector is not self._latest[0]:  # Several pieces ask about the same gradient.
-            self._latest = (vector, self._solve(vector))
-        return self._latest[1]
 
     def _solve(self, vector: Array) -> Array:
         if self._root is not None:

@@ -11,7 +11,7 @@ from typing import Protocol, Self, cast
 
 import numpy as np
 
-from optkit._linear.curvature.cholesky import Cholesky
+from optkit._linear.curvature.cholesky import Cholesky, Solver
 from optkit._linear.model import Model
 from optkit._linear.rows.base import FewRows, HostArray, Rows
 from optkit._support.arrays import dot, inner, like, namespace, to_host
@@ -177,7 +177,7 @@ class ConvexityBound:
         return SAFETY * dot(weights, weights) / (4 * self.l2) + slope * slope / (FADING * mass)
 
 
-class RowFactor:
+class RowFactor(Solver):
     """Solves with the Hessian through a rows × rows factor, by Woodbury's identity on A = diag(roots)·X.
 
     The intercept is eliminated by its Schur complement.
@@ -189,22 +189,16 @@ class RowFactor:
         host_roots = to_host(roots)
         kernel = host_roots[:, None] * products * host_roots
         kernel[np.diag_indices(len(kernel))] += self._ridge
-        self._solve = Cholesky(kernel, roots)
-        self._coupling = self._solve(roots)
+        self._factor = Cholesky(kernel, roots)
+        self._coupling = self._factor(roots)
         self.bound = ConvexityBound.of(model, rows.transposed_times(roots * roots))
         self._schur = 2 * model.intercept_l2 + self._ridge * dot(roots, self._coupling) or self._ridge
-        self._latest: tuple[Array, Array] = (None, None)
 
-    def __call__(self, vector: Array) -> Array:
-        if vector is not self._latest[0]:  # Several pieces ask about the same gradient.
-            self._latest = (vector, self._solved(vector))
-        return self._latest[1]
-
-    def _solved(self, vector: Array) -> Array:
+    def _solve(self, vector: Array) -> Array:
         xp = namespace(vector)
         weights = vector[:-1] if self._fit_intercept else vector
         image = self._roots * self._rows.times(xp.concat([weights, xp.zeros_like(vector[:1])]))
-        dual = self._solve(image)
+        dual = self._factor(image)
         intercept = (vector[-1:] - self._coupling @ image) / self._schur
         if self._fit_intercept:
             dual = dual + self._ridge * intercept * self._coupling

@@ -143,6 +143,7 @@ class Ascent:
         self._copies = [np.zeros((rows.shape[1] + 1, 2), order=layout) for _ in range(halves)]
         self._orders = np.empty((halves, rows.shape[0] // halves + 2 * RUN), np.int64)
         self._odometer, self._skipping = 0.0, False
+        self._busy = BUSY * (np.count_nonzero(rows.weights) or rows.shape[0])
 
     def run(self) -> Dual | None:
         """Run the round. Return None if the gap is not finite, or if no column has curvature."""
@@ -217,8 +218,7 @@ class Ascent:
 
         gaps, travel, movers, entries = map(sum, zip(*map_in_order(half, range(halves)), strict=True))
         self._odometer += REACH * math.sqrt(travel / max(movers, 1))
-        weighty = np.count_nonzero(rows.weights) or len(table)
-        self._skipping = self._conjugate.kind == QUADRATIC and movers < BUSY * weighty
+        self._skipping = self._conjugate.kind == QUADRATIC and movers < self._busy
         return gaps / STALENESS, entries / (rows.entries + len(table))
 
     def _merge(self) -> tuple[float, float, float]:
