@@ -33,6 +33,8 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     program = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", program)
     for language, code in FENCE.findall(page.read_text(encoding="utf-8")):
+        for backend in re.findall(r"^import (torch|jax)\b", code, re.MULTILINE):
+            pytest.importorskip(backend, reason=f"the rest of the page needs {backend}")
         assert language in {"python", "sh", *NOT_RUN}, f"mark this block's language:\n{code}"
         if language == "sh":
             if os.name != "posix":
@@ -52,9 +54,13 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_docstring_examples_give_what_they_show(tmp_path, monkeypatch):
+@pytest.mark.parametrize("needs_torch", [False, True])
+def test_docstring_examples_give_what_they_show(needs_torch, tmp_path, monkeypatch):
+    if needs_torch:
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
-    names = [module.name for module in pkgutil.walk_packages(optkit.__path__, "optkit.")]
+    modules = pkgutil.walk_packages(optkit.__path__, "optkit.")
+    names = [module.name for module in modules if module.name.startswith("optkit.torch") == needs_torch]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
