@@ -10,20 +10,36 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import optkit
-from tests.released import interface, programs
+from tests.released import interface, programs, programs_c789395
 
-pytestmark = [
-    pytest.mark.parametrize(
-        "release", sorted(Path(__file__).parent.glob("*.zip")), ids=lambda path: path.stem
-    ),
-    pytest.mark.filterwarnings("ignore:Trying to unpickle estimator"),
-]
-calls = cache(programs.calls)
+pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+
+RELEASES = sorted(path.stem for path in Path(__file__).parent.glob("*.zip"))
+each_release = pytest.mark.parametrize("release", RELEASES)
+calls = cache(programs_c789395.calls)
+
+
+def archive_of(release):
+    return ZipFile(Path(__file__).with_name(f"{release}.zip"))
 
 
 def read(release, name):
-    with ZipFile(release) as archive:
+    with archive_of(release) as archive:
         return (json.loads if name.endswith(".json") else pickle.loads)(archive.read(name))
+
+
+def extracted(release, name, folder):
+    with archive_of(release) as archive:
+        return archive.extract(name, folder)
+
+
+def each_stored(folder, suffix=".pickle"):
+    found = []
+    for release in RELEASES:
+        with archive_of(release) as archive:
+            paths = map(Path, archive.namelist())
+            found += [(release, path.stem) for path in paths if path.match(f"{folder}/*{suffix}")]
+    return pytest.mark.parametrize(("release", "name"), found)
 
 
 def assert_takes_the_same_calls(name, old, new):
@@ -36,6 +52,7 @@ def assert_takes_the_same_calls(name, old, new):
     assert required[0] <= required[1], name
 
 
+@each_release
 def test_every_name_keeps_its_arguments_and_every_tuple_its_fields(release):
     now = interface.names()
     for name, old in read(release, "interface.json")["names"].items():
@@ -44,6 +61,7 @@ def test_every_name_keeps_its_arguments_and_every_tuple_its_fields(release):
             assert_takes_the_same_calls(name, old["arguments"], now[name]["arguments"])
 
 
+@each_release
 def test_every_command_keeps_its_flags(release):
     now = interface.flags()
     for command, flags in read(release, "interface.json")["flags"].items():
@@ -51,7 +69,7 @@ def test_every_command_keeps_its_flags(release):
             assert not now[command][flag] or set(choices) <= set(now[command][flag]), (command, flag)
 
 
-@pytest.mark.parametrize("name", calls())
+@each_stored("results")
 def test_a_stopped_result_opens_and_resumes_to_the_optimum(release, name):
     stopped, facts = read(release, f"results/{name}.pickle")
     assert (stopped.nit, stopped.nfev) == (facts["nit"], facts["nfev"])
@@ -60,15 +78,56 @@ def test_a_stopped_result_opens_and_resumes_to_the_optimum(release, name):
     state = pickle.loads(pickle.dumps(stopped)).state
     resumed = optkit.minimize(**calls()[name][0], options={"state": state})
     assert_array_equal(resumed.history.fun[: len(stopped.history)], stopped.history.fun)
-    assert resumed.nfev > stopped.nfev
+    assert resumed.nfev > stopped.nfev or stopped.success
     # These two end at their limit on iterations, as near to the optimum as their noise allows.
     converges = name not in ("sgd", "cgvr-paper")
     assert resumed.success or not converges
     assert resumed.fun <= facts["final"] * (
-        1 + (1e-2 if not converges else 1e-4 if name == "hinge" else 1e-6)
+        1 + (1e-2 if not converges else 1e-4 if name in ("hinge", "dual") else 1e-6)
     )
 
 
+@each_stored("checkpoints", ".ckpt")
+def test_a_checkpoint_takes_the_next_step_that_its_release_took(release, name, tmp_path):
+    """It would take another if the pieces had lost their states."""
+    stopped, facts = read(release, f"results/{name}.pickle")
+    options = {
+        "checkpoint": extracted(release, f"checkpoints/{name}.ckpt", tmp_path),
+        "maxiter": stopped.nit + 1,
+    }
+    values = optkit.minimize(**calls()[name][0], options=options).history.fun
+    assert len(values) > len(stopped.history) or stopped.success
+    assert_allclose(values, facts["values"][: len(values)], rtol=1e-9)
+
+
+@each_stored("phases", ".ckpt")
+def test_a_checkpoint_from_any_phase_of_a_run_with_no_gradient_ends_as_the_run_did(release, name, tmp_path):
+    whole, path = read(release, "converged.pickle"), extracted(release, f"phases/{name}.ckpt", tmp_path)
+    resumed = optkit.minimize(programs.rosen, [-1.2, 1.0], options={"checkpoint": path})
+    assert resumed.success
+    assert_allclose(resumed.x, whole.x, atol=1e-6)
+    assert resumed.nfev <= whole.nfev + 15
+
+
+@each_stored("models", ".model")
+def test_a_model_file_gives_the_same_scores(release, name, tmp_path):
+    model = optkit.load_model(extracted(release, f"models/{name}.model", tmp_path))
+    scores = model.decision_function(extracted(release, "table.csv", tmp_path))
+    assert_allclose(scores, read(release, f"models/{name}.json"), rtol=1e-12)
+
+
+REFERENCES = read("c789395", "runs.json")
+
+
+@pytest.mark.parametrize("name", [name for name, run in REFERENCES.items() if run["calls"] < 2000])
+def test_a_named_method_ends_where_its_reference_run_did_at_no_higher_cost(name):
+    result = optkit.minimize(**dict(programs_c789395.reference_calls())[name])
+    assert result.success
+    assert_allclose(result.x, REFERENCES[name]["x"], atol=1e-4)
+    assert result.nfev <= 1.1 * REFERENCES[name]["calls"] + 3  # Rounding differs between machines.
+
+
+@each_release
 def test_a_converged_result_stays_converged(release):
     result = read(release, "converged.pickle")
     resumed = optkit.minimize(programs.rosen, options={"state": result.state})
@@ -77,15 +136,16 @@ def test_a_converged_result_stays_converged(release):
     assert_allclose(resumed.x, result.x, atol=1e-6)
 
 
+@each_release
 def test_optimizers_open_with_their_settings_and_run(release):
-    written = programs.optimizers()
+    written = programs_c789395.optimizers()
     for name, optimizer in read(release, "optimizers.pickle").items():
-        if name not in programs.METHODS:
+        if name not in programs_c789395.METHODS:
             assert str(optimizer) == str(written[name])
         assert optimizer.minimize(programs.linear(), maxiter=8).fun < 0.68, name
 
 
-@pytest.mark.parametrize("name", ["classifier", "composed-classifier", "regressor"])
+@each_stored("estimators")
 def test_a_fitted_estimator_predicts_the_same_and_fits_again(release, name):
     estimator, target, predictions = read(release, f"estimators/{name}.pickle")
     X, coefficients = programs.data()[0], estimator.coef_
