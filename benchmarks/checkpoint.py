@@ -11,7 +11,7 @@ from scipy.optimize import rosen, rosen_der
 import optkit
 from benchmarks import datasets
 from optkit._run.run import Run
-from optkit._run.state_file import StateFile
+from optkit._run.saving.file import StateFile
 
 SECONDS = 8
 

@@ -4,14 +4,24 @@ from importlib import import_module
 from types import ModuleType
 
 from optkit import _released as _released
-from optkit import directions, gradients, linesearch, losses, methods, plot, preconditioners, protocols
+from optkit import (
+    directions,
+    gradients,
+    linesearch,
+    losses,
+    methods,
+    plot,
+    preconditioners,
+    protocols,
+    stopping,
+)
 from optkit._linear.objective import LinearObjective
 from optkit._objectives.differences import CentralDifferences
 from optkit._objectives.function import FiniteSum, Function
 from optkit._objectives.gradient_check import check_gradient
 from optkit._run.optimizer import Optimizer
 from optkit._run.run import Run, Step
-from optkit._run.state import State
+from optkit._run.saving.state import State
 from optkit._scipy.fmin import fmin_bfgs, fmin_cg, fmin_l_bfgs_b
 from optkit._scipy.line_search import line_search
 from optkit._scipy.minimize import minimize
@@ -50,6 +60,7 @@ __all__ = [
     "protocols",
     "regularization_path",
     "set_num_threads",
+    "stopping",
 ]
 
 

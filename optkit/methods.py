@@ -16,8 +16,11 @@ from optkit.directions import (
 from optkit.gradients import SVRG, DualAscent, LaggedSVRG, Minibatch, PlainSVRG, Smoothing
 from optkit.linesearch import Backtracking, BisectionWolfe, FixedStep, StrongWolfe
 from optkit.preconditioners import InnerSVRG, SampledHessian
+from optkit.stopping import Verified
 
 __all__ = ["get", "names"]
+
+_RESTARTING = Verified(restarts=True)
 
 _METHODS = {
     "cgvr": Optimizer(
@@ -25,9 +28,14 @@ _METHODS = {
         direction=PolakRibierePlus(),
         line_search=StrongWolfe(c2=0.1),
         preconditioner=InnerSVRG(first_choice=SampledHessian()),
+        stop=_RESTARTING,
     ),
     "qnvr": Optimizer(
-        direction=FlexibleLBFGS(), line_search=StrongWolfe(c2=0.9), preconditioner=InnerSVRG(), maxiter=1000
+        direction=FlexibleLBFGS(),
+        line_search=StrongWolfe(c2=0.9),
+        preconditioner=InnerSVRG(),
+        stop=_RESTARTING,
+        maxiter=1000,
     ),
     # Algorithms 3, 1 and 2 of Jin, Zhang, Huang and Geng (arXiv:1710.09979).
     "cgvr-paper": Optimizer(
@@ -43,10 +51,14 @@ _METHODS = {
     "slbfgs": Optimizer(gradient=PlainSVRG(), direction=SampledLBFGS(), line_search=FixedStep(), maxiter=300),
     "sgd": Optimizer(gradient=Minibatch(), direction=Momentum(0.9), line_search=FixedStep(), maxiter=100),
     "gd": Optimizer(direction=SteepestDescent(), line_search=FixedStep()),
-    "CG": Optimizer(direction=PolakRibierePlus(cycles=6), line_search=StrongWolfe(c2=0.4)),
-    "BFGS": Optimizer(direction=BFGS(), line_search=StrongWolfe(c2=0.7)),
-    "L-BFGS": Optimizer(direction=LBFGS(), line_search=StrongWolfe(c2=0.7)),
-    "L-BFGS-B": Optimizer(direction=LBFGS(memory=None, rescale=True), line_search=StrongWolfe(c2=0.7)),
+    "CG": Optimizer(direction=PolakRibierePlus(cycles=6), line_search=StrongWolfe(c2=0.4), stop=_RESTARTING),
+    "BFGS": Optimizer(direction=BFGS(), line_search=StrongWolfe(c2=0.7), stop=_RESTARTING),
+    "L-BFGS": Optimizer(direction=LBFGS(), line_search=StrongWolfe(c2=0.7), stop=_RESTARTING),
+    "L-BFGS-B": Optimizer(
+        direction=LBFGS(memory=None, rescale=True),
+        line_search=StrongWolfe(c2=0.7),
+        stop=Verified(restarts=True, fallback=True),
+    ),
     "prox-newton": Optimizer(direction=ProximalNewton(), line_search=Backtracking()),
     "prox-gradient": Optimizer(direction=ProximalGradient(), line_search=Backtracking()),
 }

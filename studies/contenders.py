@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import optkit
-from optkit._run.outcomes import Outcome
 from optkit.directions import FletcherReeves, PolakRibierePlus
 from optkit.gradients._svrg import MOST_INNER_STEPS
 from optkit.linesearch import BisectionWolfe
 from optkit.protocols import Ray, SearchResult
+from optkit.stopping._outcomes import Outcome
 from studies.data import Part
 
 BASELINES = ("svrg", "slbfgs", "sgd")

@@ -90,6 +90,7 @@ def test_a_users_loss_and_objective_work_with_every_method(method):
 def test_a_named_method_prints_as_its_pieces_and_is_copied_with_one_replaced(method_name):
     method, rule = methods.get(method_name.swapcase()), directions.DaiYuan()
     names = vars(directions) | vars(gradients) | vars(linesearch) | vars(optkit.preconditioners)
+    names |= vars(optkit.stopping)
     assert eval(str(method), names | {"Optimizer": Optimizer}) == method
     assert pickle.loads(pickle.dumps(method)) == method
 

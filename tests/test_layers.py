@@ -9,7 +9,7 @@ from pathlib import Path
 import optkit
 
 ROOT = Path(optkit.__file__).parent
-PIECES = {"gradients", "directions", "linesearch", "preconditioners"}
+PIECES = {"gradients", "directions", "linesearch", "preconditioners", "stopping"}
 LAYERS = [
     {"_support"},
     {"protocols"},

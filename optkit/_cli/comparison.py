@@ -6,11 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 from optkit._cli.output import outputs_in
-from optkit._run.outcomes import Outcome
 from optkit._support.extras import require
 from optkit._training.optimum import Optimum
 from optkit.plot._convergence import add_panels, convergence
 from optkit.plot._gaps import column
+from optkit.stopping._outcomes import Outcome
 
 _TRACES = "traces.csv"
 _HEADER = "loss,method,iteration,passes,time,fun,grad_norm,gap,optimum\n"

@@ -13,7 +13,6 @@ from optkit._cli.output import outputs_in
 from optkit._cli.parsers import DATA_HELP, add_command
 from optkit._cli.report import measure, shorten, show_metrics
 from optkit._linear.objective import LOSSES
-from optkit._run.outcomes import Outcome
 from optkit._support.extras import require
 from optkit._support.warning import warn
 from optkit._training import scaling
@@ -21,6 +20,7 @@ from optkit._training.path import regularization_path
 from optkit._training.schema import Dataset
 from optkit._training.task import Task, choose_task
 from optkit._training.train import default_scaling, make_model, prepare
+from optkit.stopping._outcomes import Outcome
 
 _DESCRIPTION = """\
 Minimize mean(loss) + l2*|w|^2 + l1*|w|_1 for falling values of l1, starting with

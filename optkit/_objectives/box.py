@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from optkit._support.arrays import is_array, like, max_abs, namespace, to_host
-from optkit.protocols import Array
+from optkit.protocols import Array, Problem
 
 
 class Box(NamedTuple):
@@ -64,6 +64,10 @@ class Box(NamedTuple):
         xp = namespace(x)
         walls = xp.where(direction > 0, self.upper, self.lower)
         return walls, xp.where(direction == 0, math.inf, (walls - x) / direction)
+
+
+def inside(problem: Problem, x: Array) -> Array:
+    return x if problem.bounds is None else Box(*problem.bounds).clip(x)
 
 
 def _sides(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -29,31 +29,28 @@ VIOLENT = 1e-4
 UNEVEN = 1.1
 
 
-class Differenced(NamedTuple):
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
-    differences: Differences
-    account: Account
+class Differenced:
+    """The `FiniteDifferences` of `fun`, which may change the array that it is given."""
+
+    def __init__(self, fun: Callable[[Array], Any], differences: Differences, account: Account) -> None:
+        self.fun, self.differences, self.account = fun, differences, account
+        self.accuracy, self.automatic = account.meter.accuracy, differences.automatic
+        self._begins_forward = differences.scheme == "2-point" or differences.adaptive
 
     @property
     def forward(self) -> bool:
-        """Whether gradients are forward differences, so that central ones would be more accurate."""
-        hasty = self.differences.hasty and self.account.space is not None
-        return (hasty or self.differences.scheme == "2-point") and not self.account.meter.careful
+        return self._begins_forward and not self.accuracy.central
 
     @property
     def limits(self) -> tuple[Array | float, Array | float]:
         return self.account.space.limits if self.account.space else (-math.inf, math.inf)
 
     def precision(self, x: Array) -> float:
-        return max(self.account.meter.precision, epsilon(x))
-
-    def shaped(self, vector: Array) -> Array:
-        return self.account.space.shaped(vector) if self.account.space else vector
+        return max(self.accuracy.precision, epsilon(x))
 
     @property
     def typical(self) -> Array | float:
-        space, learned = self.account.space, self.account.meter.typical
+        space, learned = self.account.space, self.accuracy.typical
         return learned if learned is not None else space.typical if space else 1.0
 
     def lengths(self, x: Array) -> Array:
@@ -63,10 +60,6 @@ class Differenced(NamedTuple):
     def forward_steps(self, x: Array) -> Array:
         return UNEVEN * math.sqrt(self.precision(x)) * self.lengths(to_host(x).ravel())
 
-    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        value = self.value(x)
-        return value, self.gradient(x, value)
-
     def line(self, start: Point, direction: Array) -> Line | None:
         plain = self.differences.automatic and self.differences.scheme != "cs"
         worthwhile = plain and math.prod(direction.shape) >= LEAST_FOR_LINES
@@ -74,14 +67,13 @@ class Differenced(NamedTuple):
 
     def value(self, x: Array) -> float:
         self.account.charge(1, 0, 1)
-        value = returns.scalar(self.fun(duplicate(x), *self.args), self.account.meter)
-        self.account.note(x if x.ndim == 1 else namespace(x).reshape(x, (-1,)), value)
+        value = returns.scalar(self.fun(duplicate(x)), self.accuracy)
+        self.account.note(x, value)
         return value
 
     def gradient(self, x: Array, value: float) -> Array:
         if not math.isfinite(value):
             return namespace(x).full_like(x, math.nan)
-        self.account.charge(0, 1)
         differences, forward = self.differences, self.forward
         with np.errstate(all="ignore"):
             slopes = self._forward_slopes(x, value) if forward and differences.automatic else None
@@ -97,7 +89,7 @@ class Differenced(NamedTuple):
         slopes = np.zeros(math.prod(x.shape))
         movable = (lower < upper).nonzero()[0] if isinstance(upper, np.ndarray) else np.arange(slopes.size)
         offsets, rises = self._nudge(x, value, movable, self.forward_steps(x))
-        if self.account.meter.typical is None and self.account.space:
+        if self.accuracy.typical is None and self.account.space:
             self._learn_typical(x, value, movable, offsets, rises)
         rises[np.abs(rises) <= self.precision(x) * abs(value)] = 0.0  # Such a change is only rounding.
         slopes[movable] = rises / offsets
@@ -130,12 +122,12 @@ class Differenced(NamedTuple):
             mild = np.abs(higher) <= VIOLENT * max(abs(value), _grain(higher) / precision)
             offsets[faint[mild]], rises[faint[mild]] = longer[mild], higher[mild]
             typical[which[faint[mild]]] = 1.0
-        self.account.meter.typical = typical
+        self.accuracy.typical = typical
 
     def site(self, x: Array, value: float) -> Site:
         lower, upper = self.limits
         site = site_at(to_host(x).ravel(), value, self.typical, self.precision(x))
-        return site._replace(lower=lower, upper=upper, noise=self.account.meter.noise)
+        return site._replace(lower=lower, upper=upper, noise=self.accuracy.noise(value, ulps=0))
 
     def sample(self, x: Array, indices: Array, coordinates: Array) -> Array:
         """For each index, or row of indices, the value with those variables moved to their coordinates."""
@@ -152,24 +144,24 @@ class Differenced(NamedTuple):
         return self.values(points())
 
     def values(self, points: Iterable[Array]) -> Array:
-        fun, args, differences, account = self
+        fun, differences, account = self.fun, self.differences, self.account
         answers, points = [], iter(points)
         if differences.map is None:
             for x in points:
                 account.charge(1, 0, 1)
-                answers.append(self._number(fun(x, *args)))
+                answers.append(self._number(fun(x)))
         else:
             while batch := list(islice(points, BATCH)):
                 account.charge(len(batch), 0, len(batch))
-                answers += map(self._number, differences.map(partial(_call, fun, args), batch))
+                answers += map(self._number, differences.map(fun, batch))
         values = np.array(answers)
-        if differences.scheme != "cs" and differences.automatic and not account.meter.double:
-            returns.learn_precision(values, account.meter)
+        if differences.scheme != "cs" and differences.automatic and not self.accuracy.double:
+            self.accuracy.learn_precision(values)
         return values
 
     def _number(self, answer: Any) -> complex:
         if self.differences.scheme != "cs":
-            return returns.scalar(answer, self.account.meter)
+            return returns.scalar(answer, self.accuracy)
         return returns.complex_scalar(answer)
 
 
@@ -180,10 +172,6 @@ def _grain(rises: Array) -> float:
     """
     ratios = [rise.as_integer_ratio() for rise in rises.tolist() if rise and math.isfinite(rise)]
     return float(min(((top & -top) / bottom for top, bottom in ratios), default=0.0))
-
-
-def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:
-    return fun(x, *args)
 
 
 class _SlopeLine:
@@ -217,4 +205,7 @@ class _SlopeLine:
     def point(self, step: float) -> Point:
         x = self._start.x + step * self._direction
         value = self._values[step] if step in self._values else self._function.value(x)
-        return Point(x, value, self._function.gradient(x, value))
+        self._function.account.charge(gradients=1)
+        point = Point(x, value, self._function.gradient(x, value))
+        self._function.account.note(*point)
+        return point

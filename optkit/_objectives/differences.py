@@ -63,7 +63,7 @@ class Site(NamedTuple):
     lower: Array | float = -math.inf
     upper: Array | float = math.inf
     noise: float = 0.0
-    """The error of values, where it is known to be more than their precision explains."""
+    """The error of values, where it is more than their precision explains."""
 
 
 def typical_sizes(start: Array) -> Array:
@@ -93,7 +93,7 @@ class Differences:
     """Evaluates many points at once."""
     stretch: float = 1.0
     """A factor on the steps that are chosen automatically."""
-    hasty: bool = False
+    adaptive: bool = False
     """A run starts with forward differences, and turns to this scheme once their error matters."""
 
     def __post_init__(self) -> None:

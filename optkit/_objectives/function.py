@@ -3,19 +3,22 @@
 import math
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from optkit._objectives import returns
+from optkit._objectives.accuracy import Accuracy
 from optkit._objectives.autodiff import Differentiated
 from optkit._objectives.differenced import Differenced
 from optkit._objectives.differences import CentralDifferences, Differences
 from optkit._objectives.meter import Account, Meter
-from optkit._objectives.structure import Structure
+from optkit._objectives.structure import mapped
 from optkit._support.arrays import duplicate, namespace
 from optkit._support.checks import check_count
+from optkit._support.contracts import withdraw_shortcuts
 from optkit.protocols import Array, Line, Point, Traits
 
 Jacobian = Callable[..., Array] | CentralDifferences | Differences | str | bool | None
@@ -41,6 +44,11 @@ class Function:
 
     _hessp: Callable[..., Array] | None = None
     _autodiff = False
+    _account: Account | None = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        withdraw_shortcuts(cls, Function, ("value_only", "line", "hessian_product"))
 
     def __init__(
         self,
@@ -59,65 +67,61 @@ class Function:
         self._fun = Differentiated(fun) if self._autodiff else fun
         self._jac: Any = True if self._autodiff else _source_of_gradients(jac)
         self._args = args if isinstance(args, tuple) else (args,)
-        self._account = Account(Meter(), share=0.0, whole=False)  # Outside a run, nothing is kept.
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         """The value and the gradient at x. The functions get copies of x, which they may change."""
-        account, jac = self._account, self._jac
-        if isinstance(jac, Differences):
-            return Differenced(self._fun, self._args, jac, account).value_and_gradient(x)
-        if jac is True:
-            account.charge(1, 1, 1)
-            answer, gradient = returns.pair(self._fun(duplicate(x), *self._args))
-            return returns.scalar(answer, account.meter), gradient
-        account.charge(1, 0, 1)
-        value = returns.scalar(self._fun(duplicate(x), *self._args), account.meter)
+        if self._jac is True:
+            answer, gradient = returns.pair(self._fun(_copy(x), *self._args))
+            return returns.number(answer), gradient
+        value = returns.number(self._fun(_copy(x), *self._args))
+        if isinstance(self._jac, Differences):
+            return value, self._by_differences(x, value)
         if not math.isfinite(value):
-            return value, namespace(x).full_like(x, math.nan)
-        account.note(x, value)
-        account.charge(0, 1)
-        return value, jac(duplicate(x), *self._args)
+            return value, mapped(lambda part: namespace(part).full_like(part, math.nan), x)
+        return value, self._jac(_copy(x), *self._args)
+
+    @property
+    def value_only(self) -> Callable[[Array], Any] | None:
+        """`fun` as a function of x alone, or None if it also returns the gradient."""
+        return None if self._jac is True else _bound(self._fun, self._args)
+
+    @property
+    def gradient_only(self) -> Any:
+        """`jac` as a function of x alone, or else the scheme of differences."""
+        return _bound(self._jac, self._args) if callable(self._jac) else self._jac
 
     @property
     def hessian_product(self) -> Callable[[Array, Array], Array] | None:
         """A function of (x, vector) that gives the Hessian at x times the vector, or None without `hessp`."""
         hessp = self._hessp
-        return hessp and (lambda x, vector: hessp(duplicate(x), duplicate(vector), *self._args))
+        return hessp and (lambda x, vector: hessp(_copy(x), _copy(vector), *self._args))
 
     def line(self, start: Point, direction: Array) -> Line | None:
         """With finite differences, return a line whose trials compute one slope and not a whole gradient."""
-        differenced = self._differenced
-        return differenced and differenced.line(start, direction)
+        if not isinstance(self._jac, Differences):
+            return None
+        return self._differenced(_bound(self._fun, self._args)).line(start, direction)
 
     @property
     def run_traits(self) -> Traits:
         """The traits that let `minimize(backend=...)` move the arrays in `args` to another backend."""
-        return Traits(moved=self._moved)
+        return Traits(moved=self._moved, keeps_lists=self._autodiff)
 
-    # One evaluation may be many calls of `fun`, so within a run a `Function` does its own counting.
+    # A run takes differences itself, through `value_only`. The next two methods serve other callers, among
+    # them a subclass's `value_and_gradient`, whose samples are charged to the run's `_account`.
 
-    @property
-    def _differenced(self) -> Differenced | None:
-        if not isinstance(self._jac, Differences):
-            return None
-        return Differenced(self._fun, self._args, self._jac, self._account)
+    def _differenced(self, fun: Callable[[Array], Any]) -> Differenced:
+        account = self._account or Account(Meter(Accuracy()), whole=False)
+        return Differenced(fun, replace(self._jac, adaptive=False), account)
 
-    def _counted(self, account: Account) -> Self:
-        twin = copy(self)
-        twin._account = account
-        return twin
-
-    def _on_vectors(self, structure: Structure) -> Self:
-        """The same function of the flat vector, on which differences can be taken."""
-        twin, jac, hessp = copy(self), self._jac, self._hessp
-        twin._fun = partial(_pair_on_vector if jac is True else _value_on_vector, self._fun, structure)
-        if callable(jac):
-            twin._jac = lambda x, *args: structure.join(jac(structure.split(x), *args), x)
-        if hessp:
-            twin._hessp = lambda x, vector, *args: structure.join(
-                hessp(structure.split(x), structure.split(vector), *args), x, "the Hessian product"
-            )
-        return twin
+    def _by_differences(self, x: Array, value: float) -> Array:
+        fun, space = _bound(self._fun, self._args), self._account and self._account.space
+        split = space.structure.split if space and space.structure else None
+        function = self._differenced((lambda vector: fun(split(vector))) if split else fun)
+        value = returns.scalar(value, function.accuracy)
+        if space and space.structure:
+            return space.structure.split(function.gradient(space.structure.join(x, space.start), value))
+        return function.gradient(x, value)
 
     def _moved(self, send: Callable[[Any], Any]) -> Self:
         twin, rows = copy(self), isinstance(self, FiniteSum)  # Its first argument stays on the host.
@@ -125,18 +129,21 @@ class Function:
         return twin
 
 
-def _value_on_vector(fun: Callable[..., Any], structure: Structure, x: Array, *args: Any) -> Any:
-    return fun(structure.split(x), *args)
+def _copy(x: Any) -> Any:
+    return x.copy() if type(x) is np.ndarray else mapped(duplicate, x)
 
 
-def _pair_on_vector(fun: Callable[..., Any], structure: Structure, x: Array, *args: Any) -> tuple[Any, Array]:
-    value, gradient = returns.pair(fun(structure.split(x), *args))
-    return value, structure.join(gradient, x)
+def _bound(fun: Callable[..., Any], args: tuple[Any, ...]) -> Callable[[Array], Any]:
+    return partial(_call, fun, args) if args else fun
+
+
+def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: Array) -> Any:
+    return fun(x, *args)
 
 
 def _source_of_gradients(jac: Jacobian) -> Any:
     if jac is None or jac is False:
-        return Differences(hasty=True)
+        return Differences(adaptive=True)
     if isinstance(jac, str):
         return Differences(jac)
     if isinstance(jac, CentralDifferences):
@@ -193,4 +200,6 @@ class FiniteSum(Function):
 
     def subset(self, rows: Array) -> Function:
         """The mean of the terms at `rows`."""
-        return Function(self._fun, self._jac, (rows, *self._args[1:]), hessp=self._hessp)
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), n_terms=len(rows), _args=(self._args[0][rows], *self._args[1:]))
+        return twin

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from optkit._objectives.accuracy import Accuracy
 from optkit._objectives.differences import WIDEST, Differences
 from optkit._objectives.function import Function
 from optkit._objectives.meter import Meter
@@ -78,7 +79,7 @@ def check_gradient(
         raise TypeError(f"jac must be the gradient to check, as a function or True, not {jac!r:.80}")
     check_positive("rtol", rtol)
     x = as_start(x)
-    space, meter = Space.of(x, bounds), Meter(epsilon(x))
+    space, meter = Space.of(x, bounds), Meter(Accuracy(epsilon(x)))
     if space.box and bool(namespace(x).any(space.shaped(space.start) != x)):
         raise ValueError("x lies outside the bounds")
 
@@ -92,13 +93,13 @@ def check_gradient(
     plain = (lambda *arguments: fun(*arguments)[0]) if jac is True else fun
     found, other = (evaluate(Function(plain, Differences(stretch=by), args))[1] for by in (1.0, STRETCH))
     with np.errstate(all="ignore"):
-        longest = meter.precision**WIDEST * np.maximum(np.abs(to_host(space.start)), 1.0)
-        doubt = 2 * np.abs(found - other) + 4 * meter.precision * abs(value) / longest
+        longest = meter.accuracy.precision**WIDEST * np.maximum(np.abs(to_host(space.start)), 1.0)
+        doubt = 2 * np.abs(found - other) + 4 * meter.accuracy.precision * abs(value) / longest
         excess = np.maximum(np.abs(given - found) - doubt, 0.0)
         errors = np.where(excess == 0, 0.0, excess / np.maximum(np.abs(given), np.abs(found)))
     errors = np.where(np.isnan(errors), math.inf, errors)
     errors[np.broadcast_to(space.limits[0] == space.limits[1], errors.shape)] = 0.0  # Fixed variables.
     worst = tuple(int(index) for index in np.unravel_index(np.argmax(errors), space.shape))
     error = float(errors.max())
-    passed = error <= (rtol or meter.precision ** (1 / 3))
+    passed = error <= (rtol or meter.accuracy.precision ** (1 / 3))
     return GradientCheck(passed, error, worst, given.reshape(space.shape), found.reshape(space.shape))

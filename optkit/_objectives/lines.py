@@ -1,7 +1,6 @@
 """Any objective, seen along a line."""
 
 import math
-from collections.abc import Callable
 
 from optkit._objectives.box import Box
 from optkit._support.arrays import dot, epsilon, namespace
@@ -72,16 +71,6 @@ class BoundedLine(PlainLine):
             return self._box.clip(x)
         arrived = self._arrivals <= step * (1 + 4 * epsilon(x))
         return self._box.clip(namespace(x).where(arrived, self._walls, x))
-
-
-def with_slope_raised(line: Line, rise: float) -> Callable[[float], tuple[float, float]]:
-    """The trials of `line`, with a constant added to their slopes."""
-
-    def trial(step: float) -> tuple[float, float]:
-        value, slope = line(step)
-        return value, slope + rise
-
-    return trial
 
 
 def position_on(line: Line, start: Point, direction: Array, step: float) -> Array:

@@ -1,10 +1,11 @@
-"""What a run counts and learns as it evaluates its objective."""
+"""What a run counts as it evaluates its objective."""
 
 import math
 from dataclasses import dataclass
 from time import perf_counter
 from typing import NamedTuple
 
+from optkit._objectives.accuracy import Accuracy
 from optkit._objectives.space import Space
 from optkit.protocols import Array, Point
 
@@ -17,23 +18,8 @@ class BudgetSpent(BaseException):
 
 
 @dataclass
-class Budget:
-    max_values: float = math.inf
-    deadline: float = math.inf
-
-
-@dataclass
 class Meter:
-    precision: float = 0.0
-    """The relative precision of values: that of x, or that of their own dtype if it is coarser."""
-    careful: bool = False
-    """Forward differences have taken the run as far as they can, so central ones are wanted."""
-    typical: Array | None = None
-    """The size of each variable, on the host, once differences have shown which starts count as zero."""
-    double: bool = False
-    """Some value was not representable in float32, so the function is known to compute in float64."""
-    noise: float = 0.0
-    """The error of values, where it was measured to be more than their precision explains."""
+    accuracy: Accuracy
     values: int = 0
     gradients: int = 0
     products: int = 0
@@ -41,16 +27,17 @@ class Meter:
     passes: float = 0.0
     rounds: int = 0
     lowest: Point | None = None
-
-    def coarsen(self, precision: float) -> None:
-        self.precision = max(self.precision, precision)
+    """The lowest point that a line search or the gradient estimator has evaluated on the whole objective."""
+    probing: bool = False
+    """Another piece is at work. It may evaluate points that the method cannot reach, so none is recorded."""
+    max_values: float = math.inf
+    deadline: float = math.inf
 
 
 class Account(NamedTuple):
     """Where the whole objective, or a subset or smoothing of it, reports its work."""
 
     meter: Meter
-    budget: Budget = Budget()
     space: Space | None = None
     share: float = 1.0
     """Its share of the terms."""
@@ -58,19 +45,19 @@ class Account(NamedTuple):
 
     def charge(self, values: int = 0, gradients: int = 0, sweeps: float = 0.0) -> None:
         """Count work that is about to be done, or raise if the budget does not cover it."""
-        meter, budget = self.meter, self.budget
-        if meter.values + values > budget.max_values:
+        meter = self.meter
+        if meter.values + values > meter.max_values:
             raise BudgetSpent("maxfun")
-        if budget.deadline < math.inf and meter.values and perf_counter() > budget.deadline:
+        if meter.deadline < math.inf and meter.values and perf_counter() > meter.deadline:
             raise BudgetSpent("maxtime")
         meter.values += values
         meter.gradients += gradients
         meter.passes += sweeps * self.share
 
     def note(self, x: Array, value: float, gradient: Array | None = None) -> None:
-        """Record the point if it is the lowest seen so far on the whole objective."""
+        """Record the point if it is the lowest so far."""
         lowest = self.meter.lowest
-        if self.whole and (
+        if (self.whole and not self.meter.probing) and (
             lowest is None
             or -math.inf < value < lowest.value
             or (value == lowest.value and gradient is not None)

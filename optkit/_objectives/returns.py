@@ -5,17 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from optkit._objectives.meter import Meter
+from optkit._objectives.accuracy import Accuracy
 from optkit._support.arrays import detached, epsilon, is_array, namespace, to_host
 from optkit.protocols import Array
 
-SINGLE = float(np.finfo(np.float32).eps)
+
+class Rounded(float):
+    """A value that was computed in a type of lower `precision`."""
+
+    precision: float
 
 
-def scalar(value: Any, meter: Meter) -> float:
-    """A value as a float. The meter learns the precision of the type that it came in."""
+def scalar(value: Any, accuracy: Accuracy) -> float:
+    """A value as a float. `accuracy` learns the precision of the type that it came in."""
+    if type(value := number(value)) is Rounded:
+        accuracy.coarsen(value.precision)
+    return float(value)
+
+
+def number(value: Any) -> float:
+    """A value as a float, which is `Rounded` if it came in a shorter type."""
     if isinstance(value, float):
-        return float(value)
+        return value if type(value) is Rounded else float(value)
     if isinstance(value, tuple) and len(value) == 2:
         raise ValueError("fun must return a scalar, not a pair. If that is (value, gradient), pass jac=True.")
     array = detached(value) if is_array(value) else np.asarray(value)
@@ -30,12 +41,11 @@ def scalar(value: Any, meter: Meter) -> float:
             "fun must return a real number, not a complex one. Return its real part or its modulus."
         )
     try:
-        number = float(array.item() if xp is np else xp.reshape(array, ()))
+        rounded = Rounded(array.item() if xp is np else xp.reshape(array, ()))
     except (TypeError, ValueError):
         raise TypeError(f"fun must return a real number, not {value!r}") from None
-    if xp.isdtype(array.dtype, "real floating"):
-        meter.coarsen(epsilon(array))
-    return number
+    rounded.precision = epsilon(array) if xp.isdtype(array.dtype, "real floating") else 0.0
+    return rounded if rounded.precision > np.finfo(float).eps else float(rounded)
 
 
 def pair(answer: Any) -> tuple[Any, Any]:
@@ -60,14 +70,6 @@ def flat_gradient(gradient: Any, x: Array, shape: tuple[int, ...]) -> Array:
     if lengths not in ([x.shape[0]], [length for length in shape if length != 1]):
         raise ValueError(f"the gradient has shape {tuple(gradient.shape)}, but x has shape {shape}")
     return xp.reshape(gradient, (-1,))
-
-
-def learn_precision(values: Any, meter: Meter) -> None:
-    """Infer that the function computes in float32 if several distinct values all fit that type exactly."""
-    values = values[np.abs(values) < np.finfo(np.float32).max]
-    meter.double = bool((values.astype(np.float32) != values).any())
-    if not meter.double and np.unique(values).size > 2:
-        meter.coarsen(SINGLE)
 
 
 def complex_scalar(value: Any) -> complex:

@@ -1,6 +1,9 @@
 """The objective as the pieces see it."""
 
+import math
+from collections.abc import Callable
 from contextlib import nullcontext
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
@@ -8,12 +11,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from optkit._objectives import returns
+from optkit._objectives.accuracy import LEAST_SHARE, Accuracy
 from optkit._objectives.differenced import Differenced
-from optkit._objectives.differences import hessian_product
+from optkit._objectives.differences import Differences, hessian_product
 from optkit._objectives.function import Function
-from optkit._objectives.meter import Account, Budget, Meter
+from optkit._objectives.meter import Account, Meter
 from optkit._objectives.space import Space
-from optkit._support.arrays import device_of, epsilon, is_cupy, namespace
+from optkit._support.arrays import device_of, duplicate, epsilon, is_cupy, like, namespace
 from optkit._support.contracts import offers
 from optkit._support.threads import serial_blas
 from optkit.protocols import (
@@ -24,6 +28,7 @@ from optkit.protocols import (
     HasLine,
     HasProx,
     HasSmoothing,
+    HasValue,
     Line,
     Objective,
     Point,
@@ -58,23 +63,30 @@ class View:
 
     def __init__(self, source: Any, space: Space, account: Account, origin: Origin | None = None) -> None:
         self.space, self.account, self.origin = space, account, origin
-        self.meter = account.meter
-        self._counts_itself = isinstance(source, Function)
-        self.source = source._counted(account) if self._counts_itself else source
-        function: Differenced | None = self.source._differenced if self._counts_itself else None
-        self.differenced = function if function and function.differences.scheme != "cs" else None
-        """The function, if its gradients are differences of its values."""
-        self._structure = None if self._counts_itself else space.structure
-        self._shaped = self._structure.split if self._structure else space.shaped
-        self._offered: dict[type, bool] = {} if function or not self._counts_itself else {HasLine: False}
+        self.meter, self.accuracy = account.meter, account.meter.accuracy
+        self.start, self.bounds, self.export = space.start, space.box, space.export
+        self._structure, self._offered = space.structure, dict[type, bool]()
+        self._shaped = space.structure.split if space.structure else space.shaped
+        self._value: Callable[[Array], Any] | None = source.value_only if offers(source, HasValue) else None
+        self._gradient: Any = None if self._value is None else source.gradient_only
+        self.differences: Differenced | None = None
+        if self._value is None:
+            if isinstance(source, Function) and isinstance(source.gradient_only, Differences):
+                source = copy(source)  # A subclass, which takes its own differences.
+                source._account = account._replace(whole=False)
+        elif not callable(self._gradient):
+            scheme: Any = Differences(self._gradient) if isinstance(self._gradient, str) else self._gradient
+            flat = space.structure is None and len(space.shape) == 1
+            fun = self._value if flat else partial(_composed, self._value, self._shaped)
+            self._gradient = Differenced(fun, scheme, account)
+            self.differences = None if scheme.scheme == "cs" else self._gradient  # The complex step is exact.
+        self.source = source
 
     @classmethod
     def of(cls, objective: Objective, space: Space, meter: Meter | None = None) -> Self:
-        """The whole objective, with no budget yet."""
-        meter = meter or Meter(space.structure.precision if space.structure else epsilon(space.start))
-        if space.structure and isinstance(objective, Function):
-            objective = objective._on_vectors(space.structure)
-        return cls(objective, space, Account(meter, Budget(), space))
+        """The whole objective."""
+        precision = space.structure.precision if space.structure else epsilon(space.start)
+        return cls(objective, space, Account(meter or Meter(Accuracy(precision)), space))
 
     def offers(self, protocol: type) -> bool:
         if protocol not in self._offered:
@@ -97,18 +109,35 @@ class View:
         return replace(traits, running=serial_blas) if foreign else traits
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        if not self._counts_itself:
-            self.account.charge(1, 1, 1)
+        if self._value is not None:
+            return self.completed(x, self.value(x))[1:]
+        self.account.charge(1, 1, 1)
         value, gradient = self.source.value_and_gradient(self._shaped(x))
-        value = value if type(value) is float else returns.scalar(value, self.meter)
-        gradient = self._flat(gradient)
-        if self.space.box is not None:
-            gradient = self.space.box.tamed(x, gradient)
-        self.account.note(x, value, gradient)
-        return value, gradient
+        value = value if type(value) is float else returns.scalar(value, self.accuracy)
+        return value, self._noted(x, value, self._flat(gradient))
 
     def evaluate(self, x: Array) -> Point:
         return Point(x, *self.value_and_gradient(x))
+
+    def value(self, x: Array) -> float:
+        if self._value is None:
+            return self.value_and_gradient(x)[0]
+        self.account.charge(1, 0, 1)
+        value = returns.scalar(self._value(self._shaped(duplicate(x))), self.accuracy)
+        self.account.note(x, value)
+        return value
+
+    def completed(self, x: Array, value: float) -> Point:
+        """The point whose `value` is known, with its gradient. The objective must have `HasValue`."""
+        if not math.isfinite(value):
+            self.account.note(x, value, gradient := namespace(x).full_like(x, math.nan))
+            return Point(x, value, gradient)
+        self.account.charge(0, 1)
+        if isinstance(self._gradient, Differenced):
+            gradient = self._gradient.gradient(x, value)
+        else:
+            gradient = self._flat(self._gradient(self._shaped(duplicate(x))))
+        return Point(x, value, self._noted(x, value, gradient))
 
     @cached_property
     def penalized(self) -> bool:
@@ -116,20 +145,18 @@ class View:
         return self.offers(HasProx)
 
     @property
-    def coarse(self) -> bool:
-        """Whether gradients are forward differences, so that central ones would be more accurate."""
-        return self.differenced is not None and self.differenced.forward
+    def precision(self) -> float:
+        return self.accuracy.precision
 
-    def value(self, x: Array) -> float:
-        """The value at x. If gradients are finite differences, no gradient is computed."""
-        return self.differenced.value(self._shaped(x)) if self.differenced else self.value_and_gradient(x)[0]
+    def noise(self, value: float) -> float:
+        return self.accuracy.noise(value)
 
-    def completed(self, x: Array, value: float) -> Point:
-        """The point whose `value` is known, with its gradient by differences."""
-        assert self.differenced is not None
-        point = Point(x, value, self._flat(self.differenced.gradient(self._shaped(x), value)))
-        self.account.note(*point)
-        return point
+    def measure_noise(self, point: Point) -> float:
+        return self.accuracy.measure(self, point)
+
+    def sizes(self, x: Array) -> Array:
+        xp = namespace(x)
+        return xp.maximum(xp.abs(x), like(LEAST_SHARE * (self.differences or self.space).typical, x))
 
     @property
     def n_terms(self) -> int:
@@ -191,10 +218,17 @@ class View:
         return self._flat(self.source.proximal_step(self._shaped(x), step)) if self.penalized else x
 
     def line(self, start: Point, direction: Array) -> Line | None:
+        if self.differences:
+            return self.differences.line(start, direction)
         if not self.offers(HasLine):
             return None
         line = self.source.line(self._inward(start), self._shaped(direction))
         return line and _CountedLine(self, line, start)
+
+    def _noted(self, x: Array, value: float, gradient: Array) -> Array:
+        gradient = gradient if self.bounds is None else self.bounds.tamed(x, gradient)
+        self.account.note(x, value, gradient)
+        return gradient
 
     def _derive(self, method: str, argument: Any, share: float) -> "View":
         account = self.account._replace(share=self.account.share * share, whole=False)
@@ -215,6 +249,8 @@ class View:
 
     def _inward(self, point: Point) -> Point:
         """A point as the source takes it, with its memo if that is the source's own."""
+        if point.memo is None and not self._structure and len(self.space.shape) == 1:
+            return point
         owner, memo = point.memo or (None, None)
         shaped = Point(self._shaped(point.x), point.value, self._shaped(point.gradient))
         return shaped.with_memo(memo) if owner is self else shaped
@@ -224,6 +260,10 @@ class View:
         self.account.note(*flat)
         memo = getattr(point, "memo", None)
         return flat if memo is None else flat.with_memo((self, memo))
+
+
+def _composed(outer: Callable[[Array], Any], inner: Callable[[Array], Array], x: Array) -> Any:
+    return outer(inner(x))
 
 
 class _CountedLine:
@@ -239,15 +279,13 @@ class _CountedLine:
         self._trials = 0
 
     def __call__(self, step: float) -> tuple[float, float]:
-        if not self._view._counts_itself:
-            self._view.account.charge(values=1, sweeps=0 if self._trials else 1)
+        self._view.account.charge(values=1, sweeps=0 if self._trials else 1)
         self._trials += 1
         value, slope = self._line(step)
         return float(value), float(slope)
 
     def point(self, step: float) -> Point:
         if step != self._last[0]:
-            if not self._view._counts_itself:
-                self._view.account.charge(0 if self._trials else 1, 1, 1)
+            self._view.account.charge(0 if self._trials else 1, 1, 1)
             self._last = (step, self._view._outward(self._line.point(step)))
         return self._last[1]

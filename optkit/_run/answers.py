@@ -1,19 +1,35 @@
-"""The check on what a piece returns."""
+"""The calls of the pieces, with a check on what each returns."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
-from optkit.protocols import Direction, Estimate, FirstTrial, Metric, Point, SearchResult, SearchStatus
+from optkit._support.contracts import check_shape
+from optkit.protocols import (
+    Direction,
+    Ending,
+    Estimate,
+    FirstTrial,
+    Iteration,
+    Metric,
+    Point,
+    Position,
+    SearchResult,
+    SearchStatus,
+    Verdict,
+)
+
+Answer = TypeVar("Answer")
 
 # For each answer: how to write one, and a test of its fields.
 _ANSWERS: dict[type, tuple[str, Callable[[Any], bool]]] = {
     Estimate: (
-        "Estimate(objective, point, state), with a Point as point and as checkpoint",
+        "Estimate(objective, point, state), with a Point as point and as whole",
         lambda answer: (
             hasattr(answer.objective, "value_and_gradient")
             and isinstance(answer.point, Point)
-            and (answer.checkpoint is None or isinstance(answer.checkpoint, Point))
+            and (answer.whole is None or isinstance(answer.whole, Point))
         ),
     ),
     Metric: ("Metric(solve, state), with a function as solve", lambda answer: callable(answer.solve)),
@@ -29,17 +45,65 @@ _ANSWERS: dict[type, tuple[str, Callable[[Any], bool]]] = {
         "SearchResult(step, status), with a number and a SearchStatus",
         lambda answer: isinstance(answer.status, SearchStatus) and isinstance(answer.step, (float, Real)),
     ),
+    Verdict: (
+        "Verdict(state, ending, restart), with an Ending or None as ending, and a Point or None as restart",
+        lambda answer: (
+            (answer.ending is None or isinstance(answer.ending, Ending))
+            and (answer.restart is None or isinstance(answer.restart, Point))
+            and (answer.best is None or isinstance(answer.best, Point))
+        ),
+    ),
 }
 
 
-def check_answer(piece: object, method: str, answer: Any, kind: type) -> None:
-    """Require that what `piece.method` returned is a well-formed `kind`."""
+def check_answer(piece: object, method: str, answer: Any, kind: type[Answer]) -> Answer:
+    """Return what `piece.method` returned, if it is a well-formed `kind`."""
     form, well_formed = _ANSWERS[kind]
     if isinstance(answer, kind) and well_formed(answer):
-        return
+        return answer
     found = type(answer).__name__
     if isinstance(answer, tuple):
         found += f"({', '.join(type(field).__name__ for field in answer)})"
     raise TypeError(
         f"{type(piece).__name__}.{method} returned {found}; it must return optkit.protocols.{form}"
     )
+
+
+@dataclass(slots=True)
+class Pieces:
+    estimator: Any
+    rule: Any
+    preconditioner: Any
+    pace: Any
+    """The piece that chooses first trials, which is the line search if it can."""
+    line_search: Any
+    stop: Any
+
+    @property
+    def kinds(self) -> list[str]:
+        return [type(piece).__name__ for piece in (self.estimator, self.rule, self.preconditioner, self.pace)]
+
+    def estimate(self, *arguments: Any) -> Estimate:
+        return check_answer(self.estimator, "estimate", self.estimator.estimate(*arguments), Estimate)
+
+    def metric(self, *arguments: Any) -> Metric:
+        return check_answer(self.preconditioner, "metric", self.preconditioner.metric(*arguments), Metric)
+
+    def direction(self, state: Any, position: Position) -> Direction:
+        direction = check_answer(self.rule, "direction", self.rule.direction(state, position), Direction)
+        check_shape(self.rule, "the direction", direction.vector, position.gradient)
+        return direction
+
+    def first_trial(self, *arguments: Any) -> FirstTrial:
+        return check_answer(self.pace, "first_trial", self.pace.first_trial(*arguments), FirstTrial)
+
+    def search(self, *arguments: Any) -> SearchResult:
+        return check_answer(self.line_search, "search", self.line_search.search(*arguments), SearchResult)
+
+    def verdict(self, state: Any, now: Iteration) -> Verdict:
+        verdict = check_answer(self.stop, "verdict", self.stop.verdict(state, now), Verdict)
+        if verdict.refine and not (now.problem.differences and now.problem.differences.forward):
+            raise ValueError(
+                f"{type(self.stop).__name__} asked to refine a gradient that is no forward difference"
+            )
+        return verdict

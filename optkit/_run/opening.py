@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from optkit._objectives.function import Function
 from optkit._objectives.space import Space
 from optkit._objectives.view import View, traits_of
 from optkit._run.loop import Loop
 from optkit._run.options import Options
 from optkit._run.progress import Progress
 from optkit._run.run import Run
-from optkit._run.state import State, data_of, restore, saved_problem
-from optkit._run.state_file import StateFile
+from optkit._run.saving.file import StateFile
+from optkit._run.saving.state import State, data_of, restore, saved_problem
 from optkit.protocols import Array, Objective
 
 
@@ -43,9 +42,8 @@ def open_run(
         # The state comes from another objective, so only x is kept.
         return _afresh(loop_on(View.of(objective, replace(loop.problem.space, start=data["x"]))), options)
 
-    space = Space.of(
-        x0, bounds, traits_of(objective), autodiff=isinstance(objective, Function) and objective._autodiff
-    )
+    traits = traits_of(objective)
+    space = Space.of(x0, bounds, traits, traits.keeps_lists)
     loop = loop_on(View.of(objective, space))
     file = None if options.checkpoint is None else StateFile(options.checkpoint)
     if file is None or (saved := file.read(space.start)) is None:
@@ -54,7 +52,7 @@ def open_run(
         problem = saved_problem(saved, objective, None, None)
     except (LookupError, TypeError) as error:
         raise file.refusal(f"is damaged ({error!r})") from error
-    if saved["pieces"] != loop.kinds:
+    if saved["pieces"] != loop.pieces.kinds:
         raise file.refusal("comes from another method")
     if not space.is_like(problem.space):
         raise file.refusal("is for other variables, or other bounds")
@@ -69,4 +67,4 @@ def _delivering(loop_on: Callable[[View], Loop], deliver: Callable[[Array], Arra
 
 
 def _afresh(loop: Loop, options: Options, file: StateFile | None = None) -> Run:
-    return Run(loop, Progress.at_start(loop.problem, loop.rng), options, file)
+    return Run(loop, Progress(loop.problem.start), options, file)

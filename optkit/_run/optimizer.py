@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -12,11 +12,12 @@ from scipy.optimize import OptimizeResult
 from optkit._objectives.function import Function
 from optkit._objectives.view import View
 from optkit._run import scipy_call
+from optkit._run.answers import Pieces
 from optkit._run.loop import Loop
 from optkit._run.opening import open_run
 from optkit._run.options import RUN_OPTIONS, Options
 from optkit._run.run import Run, Step
-from optkit._run.state import State
+from optkit._run.saving.state import State
 from optkit._support.checks import suggest
 from optkit._support.contracts import check_piece, describe, lacks, offers
 from optkit.directions import LBFGS
@@ -35,13 +36,16 @@ from optkit.protocols import (
     LineSearch,
     Objective,
     Preconditioner,
+    StoppingRule,
 )
+from optkit.stopping import Verified
 
 _ROLES: dict[str, type] = {
     "gradient": GradientEstimator,
     "direction": DirectionRule,
     "line_search": LineSearch,
     "preconditioner": Preconditioner,
+    "stop": StoppingRule,
 }
 # SciPy's names for fields of the pieces.
 _ALIASES = {"maxcor": "memory", "maxls": "max_trials", "hess_inv0": "initial"}
@@ -51,8 +55,8 @@ _ALIASES = {"maxcor": "memory", "maxls": "max_trials", "hess_inv0": "initial"}
 class Optimizer:
     """An optimization method, made up of a gradient estimator, a direction rule and a line search.
 
-    It may also have a preconditioner. An optimizer is immutable, so it can be reused and shared between
-    threads.
+    It also has a stopping rule, and may have a preconditioner. An optimizer is immutable, so it can be
+    reused and shared between threads.
 
     Parameters
     ----------
@@ -65,6 +69,8 @@ class Optimizer:
     preconditioner
         A `Preconditioner`, or a function that takes a vector v and returns M⁻¹v, where M stands in for the
         Hessian.
+    stop
+        The stopping rule, which decides when the run ends. The default checks x, and never moves it.
     retry
         Whether to discard the direction rule's state after a failed line search, and search again.
     maxiter
@@ -87,6 +93,7 @@ class Optimizer:
     direction: DirectionRule = field(default_factory=LBFGS)
     line_search: LineSearch = field(default_factory=StrongWolfe)
     preconditioner: Preconditioner | Callable[[Array], Array] | None = None
+    stop: StoppingRule = field(default_factory=Verified)
     retry: bool = True
     maxiter: int | None = None
     host_vectors: bool = field(default=False, compare=False, repr=False)
@@ -154,13 +161,25 @@ class Optimizer:
         **options: Any,
     ) -> Run:
         """Start a run that takes a step each time it is advanced. The arguments are those of `minimize`."""
+        return self._open(objective, x0, bounds, state, options, None)
+
+    def _open(
+        self,
+        objective: Any,
+        x0: Any,
+        bounds: Any,
+        state: State | None,
+        options: dict[str, Any],
+        tol: float | None,
+    ) -> Run:
+        if tol is not None:
+            options.setdefault("gtol", tol)
         if options.get("maxiter") is None:
             options["maxiter"] = self.maxiter
-        settings = Options(**{name: options.pop(name) for name in RUN_OPTIONS if name in options})
+        settings = Options(**{name: options.pop(name) for name in RUN_OPTIONS if name in options}, tol=tol)
         method = self.replace(**options) if options else self
         if not offers(objective, Objective):
-            objective = Function(cast(Callable[..., Any], objective))
-        objective = cast(Objective, objective)
+            objective = Function(objective)
         method._check_needs(objective)
         loop_on = partial(method._loop, seed=settings.seed)
         return open_run(loop_on, objective, x0, bounds, state, settings, method.host_vectors)
@@ -240,9 +259,9 @@ class Optimizer:
         if preconditioner is not None and not offers(preconditioner, Preconditioner):
             preconditioner = Operator(preconditioner)
         search = self.line_search
-        pace = cast(HasFirstTrial, search) if offers(search, HasFirstTrial) else PredictedStep()
-        rng = np.random.default_rng(seed)
-        return Loop(self.gradient, preconditioner, self.direction, pace, search, self.retry, problem, rng)
+        pace = search if offers(search, HasFirstTrial) else PredictedStep()
+        pieces = Pieces(self.gradient, self.direction, preconditioner, pace, search, self.stop)
+        return Loop(pieces, self.retry, problem, np.random.default_rng(seed))
 
 
 def _settings(piece: Any) -> list[str]:

@@ -6,19 +6,15 @@ from numbers import Real
 from os import PathLike
 
 from optkit._support.checks import check_positive
+from optkit.protocols import Criteria
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(Criteria):
     maxiter: int | None = None
     maxfun: int | None = None
     maxtime: float | None = None
-    gtol: float | None = None
-    ftol: float | None = None
-    fallback_ftol: float | None = None
-    xrtol: float | None = None
     norm: float = math.inf
-    gap_tol: float | None = None
     seed: int | None = 0
     checkpoint: str | PathLike[str] | None = None
 
@@ -35,4 +31,4 @@ class Options:
             raise ValueError(f"norm must be a number, such as 2 or inf, not {self.norm!r}")
 
 
-RUN_OPTIONS = tuple(field.name for field in fields(Options))
+RUN_OPTIONS = tuple(field.name for field in fields(Options) if field.name != "tol")

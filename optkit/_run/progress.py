@@ -1,41 +1,45 @@
 """All that changes during a run."""
 
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any
 
 import numpy as np
 
-from optkit._objectives.view import View
 from optkit._run.loop import Plan
-from optkit._run.stopping import Judge
-from optkit.protocols import Array, Point
+from optkit.protocols import Array, Point, Verdict
 
 HISTORY = np.dtype(
-    [("fun", float), ("grad_norm", float), ("step", float), ("nfev", int), ("passes", float), ("time", float)]
+    [
+        *(("fun", float), ("grad_norm", float), ("step", float), ("nfev", int)),
+        *(("passes", float), ("time", float), ("restarted", bool)),
+    ]
 )
 
 
 @dataclass(eq=False)
 class Progress:
-    problem: View
-    """The objective, whose meter holds the counts of evaluations."""
-    rng: np.random.Generator
-    judge: Judge
+    """A saved state holds these fields under these names, beside the problem's counts."""
+
     opening: Array
     """Where the pieces begin: x0, unless the run is resumed without their states."""
-    stage: Plan | None = None
+    plan: Plan | None = None
+    verdict: Verdict = field(default_factory=Verdict)
+    """The stopping rule's last answer that did not end the run."""
+    due: bool = False
+    """The stopping rule has yet to let the run go on from `latest`."""
+    latest: Point | None = None
+    """The whole objective at the end of the last iteration."""
+    failed: bool = False
+    stuck: bool = False
+    start_value: float = 0.0
     start_seen: bool = False
     origin: Point | None = None
     """A finite sum at x0, once it has been evaluated there."""
     steps: int = 0
     iterations: int = 0
     elapsed: float = 0.0
-    history: list[tuple[float, float, float, int, float, float]] = field(default_factory=list)
-
-    @classmethod
-    def at_start(cls, problem: View, rng: np.random.Generator) -> Self:
-        return cls(problem, rng, Judge(problem), problem.space.start)
+    history: list[tuple[Any, ...]] = field(default_factory=list)
 
     @property
     def position(self) -> Array:
-        return self.stage.estimate.point.x if self.stage else self.opening
+        return self.plan.estimate.point.x if self.plan else self.opening

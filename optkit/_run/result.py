@@ -11,34 +11,34 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from optkit._objectives.view import View
 from optkit._run.loop import Loop
 from optkit._run.options import Options
-from optkit._run.outcomes import Outcome
 from optkit._run.progress import HISTORY, Progress
-from optkit._run.state import State, save
+from optkit._run.saving.state import State, save
 from optkit._support.arrays import identity, is_array, namespace
 from optkit._support.contracts import offers
 from optkit._support.warning import warn
-from optkit.protocols import Array, HasInverseHessian, HasTerms, Point
+from optkit.protocols import Array, Ending, HasInverseHessian, HasTerms, Point
+from optkit.stopping._outcomes import Outcome
 
 
 def make_result(
-    progress: Progress, loop: Loop, options: Options, outcome: Outcome, goes_on: bool
+    progress: Progress, loop: Loop, options: Options, ending: Ending, best: Point | None, goes_on: bool
 ) -> OptimizeResult:
     """Build the result. If the run `goes_on`, the result gets copies of whatever the run may still change."""
     data = partial(save, progress, loop)
-    problem, stage = progress.problem, progress.stage
+    problem, plan, rule = loop.problem, progress.plan, loop.pieces.rule
     meter, export = problem.meter, problem.space.export
-    best, box = _best(progress, options, outcome), problem.space.box
-    if box and problem.differenced:  # No difference can be taken between equal bounds.
+    best, box = best or _best(progress, problem, options, ending), problem.space.box
+    if box and problem.differences:  # No difference can be taken between equal bounds.
         xp = namespace(best.x)
         unknown = xp.full_like(best.x, math.nan)
         best = best._replace(gradient=xp.where(box.lower == box.upper, unknown, best.gradient))
-    if outcome.status == 0 or outcome is Outcome.STALLED:
+    if ending.status == 0 or ending.reason == Outcome.STALLED.reason:
         _review(problem, best.x)
     result = OptimizeResult(
-        message=outcome.message,
-        success=outcome.status == 0,
-        status=outcome.status,
-        reason=outcome.name.lower(),
+        message=ending.message,
+        success=ending.status == 0,
+        status=ending.status,
+        reason=ending.reason,
         library="optkit",
         fun=best.value,
         x=export(best.x),
@@ -49,10 +49,10 @@ def make_result(
         history=np.array(progress.history, dtype=HISTORY).view(np.recarray),
         state=State(deepcopy(data()) if goes_on else data),
     )
-    if offers(loop.rule, HasInverseHessian):
-        memory, solve = (stage.direction.state, stage.metric.solve) if stage else (None, identity)
+    if offers(rule, HasInverseHessian):
+        memory, solve = (plan.direction.state, plan.metric.solve) if plan else (None, identity)
         memory = deepcopy(memory) if goes_on else memory
-        inverse = cast(HasInverseHessian, loop.rule).inverse_hessian(memory, solve, progress.opening)
+        inverse = cast(HasInverseHessian, rule).inverse_hessian(memory, solve, progress.opening)
         result.hess_inv = problem.space.deliver(inverse) if is_array(inverse) else inverse
     if meter.products:
         result.nhev = meter.products
@@ -74,12 +74,12 @@ def _review(problem: View, x: Array) -> None:
             warn(complaint, OptimizeWarning)
 
 
-def _best(progress: Progress, options: Options, outcome: Outcome) -> Point:
-    latest, meter = progress.judge.latest, progress.problem.meter
-    if latest is not None and (outcome.status == 0 or outcome is Outcome.TOO_TIGHT):
+def _best(progress: Progress, problem: View, options: Options, ending: Ending) -> Point:
+    latest, meter = progress.latest, problem.meter
+    if latest is not None and ending.status == 0:
         # A run that left an optimal x0 may come back with a value that is higher by a few rounding errors.
-        start, end = progress.origin, latest.point
-        tie = start and 0 < end.value - start.value <= meter.precision**0.5 * abs(end.value)
+        start, end = progress.origin, latest
+        tie = start and 0 < end.value - start.value <= problem.precision**0.5 * abs(end.value)
         return start if start and tie and options.gtol is None else end
     x, value, gradient = meter.lowest or (progress.opening, math.nan, None)
     return Point(x, value, namespace(x).full_like(x, math.nan) if gradient is None else gradient)

@@ -1,34 +1,40 @@
-"""A run in progress: it drives the loop, and keeps the record."""
+"""A run in progress: it drives the loop within its budgets, asks the stopping rule, and keeps the record."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from time import perf_counter
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit._objectives.meter import BudgetSpent
-from optkit._run.budgets import Limits
+from optkit._run.iteration import gap, gradient_norm
 from optkit._run.loop import ACCEPTED, Loop, Plan
 from optkit._run.options import Options
-from optkit._run.outcomes import Outcome
-from optkit._run.probing import measured_error
 from optkit._run.progress import Progress
-from optkit._run.proximal import residual
 from optkit._run.result import make_result
-from optkit._run.state import save
-from optkit._run.state_file import StateFile
-from optkit._run.stopping import gradient_norm
-from optkit._run.trend import Checkpoint
+from optkit._run.saving.file import StateFile
+from optkit._run.saving.state import save
 from optkit._support.arrays import device_of, max_abs
-from optkit.protocols import Array, HasCurvature, HasTerms, SearchResult, SearchStatus
+from optkit.protocols import (
+    Array,
+    Ending,
+    HasCurvature,
+    HasTerms,
+    Iteration,
+    Move,
+    Point,
+    SearchResult,
+    SearchStatus,
+    Verdict,
+)
+from optkit.stopping._outcomes import Outcome
 
-Answer = TypeVar("Answer")
-
-_DEAD_ENDS = (Outcome.STALLED, Outcome.TOO_TIGHT, Outcome.PLATEAU)
+# Without maxiter a run may take 200 steps per variable, within these limits.
+LEAST_STEP_LIMIT, MOST_STEP_LIMIT = 15_000, 100_000
 
 
 class Step(NamedTuple):
@@ -59,15 +65,15 @@ class Run:
     def __init__(
         self, loop: Loop, progress: Progress, options: Options, file: StateFile | None = None
     ) -> None:
-        self._file = file
-        self._loop, self._progress, self._options = loop, progress, options
+        self._loop, self._progress, self._options, self._file = loop, progress, options, file
         self._problem, self._meter = loop.problem, loop.problem.meter
-        self._outcome = Outcome.RUNNING
-        self._opened = False
+        self._ending: Ending | None = None
+        self._best: Point | None = None
+        self._opened, self._gradient_norm = False, math.nan
         traits = self._problem.run_traits
         self._running = partial(self._counting, traits.rounds) if traits.rounds else traits.running
         self._began = perf_counter() - progress.elapsed
-        self._limits = Limits.impose(options, progress)
+        self._impose_limits()
 
     def __iter__(self) -> Self:
         return self
@@ -96,9 +102,144 @@ class Run:
                         with np.errstate(**callers_errors):
                             self._report(callback, step_size)
         except KeyboardInterrupt:
-            self._outcome = Outcome.INTERRUPTED
+            self._ending, self._best = Outcome.INTERRUPTED, None
         self._keep()
         return self._result(goes_on=False)
+
+    def _advance(self) -> float | None:
+        """Take one step and return its size, or return None if the run has ended."""
+        progress, steps = self._progress, self._progress.steps
+        if not self._opened:
+            if progress.plan or self._attempt(self._begin):
+                self._judge()
+            self._opened = True
+        if not self._ending and (progress.iterations >= self._most_iterations or steps >= self._most_steps):
+            self._ending = Outcome.MAXITER
+        if self._ending or not (found := self._attempt(self._step)):
+            return None
+        if progress.stuck and found.status is SearchStatus.UNBOUNDED:
+            self._ending = Outcome.UNBOUNDED
+        else:
+            if self._file:
+                self._file.write_if_due(self._saved)
+            self._judge()
+        return float(found.step)
+
+    def _begin(self) -> bool:
+        progress, problem, known = self._progress, self._problem, None
+        # A proximal step of size 0 makes a penalty finite.
+        x = progress.opening = problem.proximal_step(progress.opening, 0.0)
+        # A method that starts on a minibatch does not evaluate x0. That is usually made up for at the end,
+        # but maxfun or maxtime would leave no room for it then.
+        if self._options.maxfun is not None or self._options.maxtime is not None:
+            self._meter.probing = False
+            known, progress.start_seen = problem.evaluate(x), True
+        plan = self._loop.begin(Move(x, lambda: known or problem.evaluate(x)), progress.steps)
+        progress.start_value = plan.estimate.point.value
+        progress.origin = known or plan.estimate.whole if problem.offers(HasTerms) else None
+        progress.start_seen = progress.start_seen or plan.estimate.whole is not None
+        self._adopt(plan, 0.0)
+        return True
+
+    def _step(self) -> SearchResult:
+        """The loop's next step, unless the stopping rule has asked for a restart."""
+        progress, restart = self._progress, self._progress.verdict.restart
+        assert progress.plan is not None
+        if restart is None:
+            plan, found, stuck = self._loop.step(progress.plan, progress.steps)
+        else:
+            plan, found, stuck = self._jump(restart, progress.steps + 1), SearchResult(1.0), False
+        progress.steps, progress.failed, progress.stuck = (
+            progress.steps + 1,
+            found.status not in ACCEPTED,
+            stuck,
+        )
+        progress.iterations += plan.estimate.whole is not None
+        self._adopt(plan, found.step, restart is not None)
+        return found
+
+    def _refine(self) -> bool:
+        """Take the gradient again, and all later ones, by central differences."""
+        progress, self._meter.accuracy.central = self._progress, True
+        assert progress.latest is not None
+        plan = self._jump(self._problem.completed(*progress.latest[:2]), progress.steps)
+        progress.stuck = False
+        self._adopt(plan, None)
+        return True
+
+    def _jump(self, point: Point, steps: int) -> Plan:
+        assert self._progress.plan is not None
+        self._meter.probing = False
+        self._problem.account.note(*point)
+        return self._loop.jump(self._progress.plan, point, steps)
+
+    def _adopt(self, plan: Plan, step_size: float | None, restarted: bool = False) -> None:
+        """Make `plan` the next. If it ends an iteration, record that, unless no `step_size` led to it."""
+        progress, meter, whole = self._progress, self._meter, plan.estimate.whole
+        progress.plan, progress.due = plan, whole is not None
+        if restarted or step_size is None:
+            progress.verdict = Verdict(progress.verdict.state)
+        if whole is None:
+            return
+        progress.latest = whole
+        self._gradient_norm = size = gradient_norm(self._problem, whole, self._options.norm)
+        if step_size is not None:
+            elapsed = perf_counter() - self._began
+            progress.history.append(
+                (whole.value, size, step_size, meter.values, meter.passes, elapsed, restarted)
+            )
+
+    def _judge(self) -> None:
+        progress = self._progress
+        while not self._ending and (progress.due or progress.verdict.refine):
+            self._attempt(self._ask_rule if progress.due else self._refine)
+
+    def _ask_rule(self) -> None:
+        progress, problem, plan, point = (
+            self._progress,
+            self._problem,
+            self._progress.plan,
+            self._progress.latest,
+        )
+        assert plan is not None
+        assert point is not None
+        size = self._gradient_norm if self._opened else gradient_norm(problem, point, self._options.norm)
+        now = Iteration(
+            *(problem, self._options, progress.iterations, point, size, progress.start_value),
+            *(progress.failed, progress.stuck, plan.direction.vector if plan.direction.step == 1 else None),
+            partial(gap, problem, plan),
+        )
+        self._meter.probing = True
+        verdict = self._loop.pieces.verdict(progress.verdict.state, now)
+        if verdict.ending:  # It stays due, so a resumed run asks again with its own tolerances.
+            self._ending, self._best = verdict.ending, verdict.best
+        else:
+            progress.verdict, progress.due = verdict, False
+
+    def _attempt(self, work: Callable[[], Any]) -> Any:
+        """Do `work`, or return None if a budget runs out. On resuming, unfinished work is done afresh."""
+        generator, accuracy = self._loop.rng.bit_generator, vars(self._meter.accuracy)
+        draws, learned = generator.state, accuracy.copy()
+        try:
+            return work()
+        except BaseException as error:
+            generator.state = draws
+            accuracy.update(learned)
+            if not isinstance(error, BudgetSpent):
+                raise
+            self._ending = getattr(Outcome, error.option.upper())
+            return None
+
+    def _impose_limits(self) -> None:
+        """Limits count from where a `state` is resumed, but a checkpoint file continues one run."""
+        options, progress, meter = self._options, self._progress, self._meter
+        spent = (meter.values, progress.iterations, progress.steps)
+        values, iterations, steps = spent if options.checkpoint is None else (0, 0, 0)
+        meter.max_values = values + (options.maxfun or math.inf)
+        meter.deadline = perf_counter() + (math.inf if options.maxtime is None else options.maxtime)
+        allowed = min(max(200 * progress.opening.shape[0], LEAST_STEP_LIMIT), MOST_STEP_LIMIT)
+        self._most_iterations = math.inf if options.maxiter is None else iterations + options.maxiter
+        self._most_steps = steps + allowed if options.maxiter is None else math.inf
 
     @contextmanager
     def _counting(self, rounds: Callable[[], int]) -> Iterator[None]:
@@ -113,176 +254,34 @@ class Run:
         try:
             callback(self._describe(step_size))
         except StopIteration:
-            self._outcome = Outcome.CALLBACK
+            self._ending, self._best = Outcome.CALLBACK, None
 
-    def _advance(self) -> float | None:
-        """Take one step and return its size, or return None if the run has ended."""
-        progress = self._progress
-        if not self._opened:
-            self._open()
-        if self._outcome is not Outcome.RUNNING:
-            return None
-        if self._limits.reached(progress):
-            self._outcome = Outcome.MAXITER
-            return None
-        answer = self._attempt(self._step, progress.stage)
-        if answer is None:
-            return None
-        progress.stage, found, stuck = answer
-        progress.steps += 1
-        unbounded = stuck and found.status is SearchStatus.UNBOUNDED
-        exact = progress.stage.estimate.checkpoint is not None
-        if exact:
-            progress.iterations += 1
-            self._record(progress.stage, found.step, found.status not in ACCEPTED, stuck)
-        if unbounded:
-            self._outcome = Outcome.UNBOUNDED
-        else:
-            if self._file:  # Saved before the stopping tests, which a resumed run makes first.
-                self._file.write_if_due(self._saved)
-            if exact:
-                self._judge()
-        return float(found.step)
-
-    def _step(self, stage: Plan) -> tuple[Plan, SearchResult, bool]:
-        """The loop's next step, unless the stopping tests have found a better point."""
-        onward, steps = self._progress.judge.onward, self._progress.steps
-        if onward is None:
-            return self._loop.step(stage, steps)
-        return self._loop.jump(stage, onward, steps + 1), SearchResult(1.0), False
-
-    def _attempt(self, work: Callable[..., Answer], *arguments: Any) -> Answer | None:
-        """Do `work`, or return None if a budget runs out. On resuming, unfinished work is done afresh."""
-        generator = self._progress.rng.bit_generator
-        draws = generator.state
-        try:
-            return work(*arguments)
-        except BaseException as error:
-            generator.state = draws
-            if not isinstance(error, BudgetSpent):
-                raise
-            self._outcome = Outcome[error.option.upper()]
-            return None
-
-    def _open(self) -> None:
-        """Evaluate the start, or pick up a saved run, and see whether there is anything to do."""
-        progress = self._progress
-        stage = progress.stage or self._attempt(self._begin)
-        self._opened = True
-        if stage is None:
-            return
-        progress.stage = stage
-        if stage.estimate.checkpoint is not None:
-            if progress.judge.latest is None:
-                self._record(stage, 0.0, failed=False, stuck=False)
-            self._judge()
-
-    def _begin(self) -> Plan:
-        progress, known = self._progress, None
-        if self._problem.penalized:  # A proximal step of size 0 makes the penalty finite.
-            progress.opening = self._problem.proximal_step(progress.opening, 0.0)
-        # A method that starts on a minibatch does not evaluate x0. That is usually made up for at the end,
-        # but maxfun or maxtime would leave no room for it then.
-        if self._options.maxfun is not None or self._options.maxtime is not None:
-            known = progress.problem.evaluate(progress.opening)
-            progress.start_seen = True
-        stage = self._loop.begin(progress.opening, progress.steps, known=known)
-        progress.judge.start_value = stage.estimate.point.value
-        if self._problem.offers(HasTerms):
-            progress.origin = known or stage.estimate.checkpoint
-        progress.start_seen = progress.start_seen or stage.estimate.checkpoint is not None
-        return stage
-
-    def _record(self, stage: Plan, step_size: float, failed: bool, stuck: bool) -> None:
-        progress, meter, now = self._progress, self._meter, self._checkpoint(stage, failed, stuck)
-        progress.judge.watch(now)
-        elapsed = perf_counter() - self._began
-        progress.history.append((now.point.value, now.size, step_size, meter.values, meter.passes, elapsed))
-
-    def _checkpoint(self, stage: Plan, failed: bool, stuck: bool) -> Checkpoint:
-        estimate = stage.estimate
-        point = estimate.checkpoint
-        assert point is not None
-        box = self._problem.space.box
-        gradient = box.project(point.x, point.gradient) if box else point.gradient
-        if self._problem.penalized:
-            gradient = residual(self._problem, point)
-        size = gradient_norm(gradient, self._options.norm)
-        if box and not math.isfinite(max_abs(point.gradient)):
-            size = math.nan
-        # The metric estimates the gap from the local objective's gradient. That estimate is valid only where
-        # the local point is the checkpoint, which rules out an uncorrected minibatch.
-        gap = estimate.gap
-        if gap is None and estimate.point is estimate.checkpoint:
-            gap = stage.direction.diagnostics.get("gap", stage.metric.gap)
-        return Checkpoint(point, size, gap, stage.roughness, failed, stuck)
-
-    def _judge(self) -> None:
-        stage = self._progress.stage
-        planned = stage.direction.vector if stage and stage.direction.step == 1 else None
-        try:
-            self._outcome = self._progress.judge.verdict(self._options, planned)
-        except BudgetSpent as spent:
-            self._outcome = Outcome[spent.option.upper()]
-        if self._outcome in _DEAD_ENDS and self._problem.coarse and self._go_central():
-            self._judge()
-
-    def _go_central(self) -> bool:
-        """Take the gradient again, and all later ones, by central differences. False if a budget ran out."""
-        progress, problem, meter = self._progress, self._problem, self._meter
-        before, latest = progress.stage, progress.judge.latest
-        assert before is not None
-        assert latest is not None
-
-        def sharpen() -> Plan:
-            x, value, _ = latest.point
-            if self._options.gtol is None or latest.size > self._options.gtol:  # Noise may be what stalled.
-                meter.noise = measured_error(problem, latest.point)
-            return self._loop.jump(before, problem.completed(x, value), progress.steps)
-
-        stage, meter.careful = None, True
-        try:
-            stage = self._attempt(sharpen)
-        finally:
-            if stage is None:
-                meter.careful, meter.noise = False, 0.0
-        if stage is None:
-            return False
-        progress.stage, self._outcome = stage, Outcome.RUNNING
-        exact = stage.estimate.checkpoint is not None
-        progress.judge.forgive(self._checkpoint(stage, latest.failed, False) if exact else latest)
-        return exact
-
-    def _see_start(self) -> None:
+    def _see_start(self, ending: Ending) -> None:
         """Evaluate x0 if the method skipped it, so that the result is never worse than the start."""
-        progress, problem = self._progress, self._problem
-        if progress.start_seen or (progress.stage is None and self._meter.lowest is not None):
+        progress, problem, meter = self._progress, self._problem, self._meter
+        if progress.start_seen or (progress.plan is None and meter.lowest is not None):
             return
         # Once a convex problem is solved, a start at zero is not worth a pass over the data. Any other start
         # may be a warm one that is better than the solution found.
-        if self._outcome.status == 0 and problem.offers(HasCurvature) and max_abs(progress.opening) == 0:
+        if ending.status == 0 and problem.offers(HasCurvature) and max_abs(progress.opening) == 0:
             return
-        budget = problem.account.budget
-        budget.deadline, deadline = math.inf, budget.deadline
+        deadline, meter.deadline, meter.probing = meter.deadline, math.inf, False
         try:
             with self._running(), np.errstate(all="ignore"), suppress(BudgetSpent, KeyboardInterrupt):
                 progress.origin = problem.evaluate(progress.opening)
                 progress.start_seen = True
         finally:
-            budget.deadline = deadline
+            meter.deadline = deadline
 
     def _describe(self, step_size: float) -> Step:
-        progress = self._progress
-        assert progress.stage is not None
-        estimate = progress.stage.estimate
-        x, value, gradient = estimate.checkpoint or estimate.point
-        exact = estimate.checkpoint is not None
-        diagnostics = {**progress.stage.direction.diagnostics, "restart": float(progress.stage.fresh)}
-        export = self._problem.space.export
-        return Step(export(x), value, export(gradient), exact, progress.iterations, step_size, diagnostics)
-
-    def _position(self) -> Array:
-        return self._problem.space.export(self._progress.position)
+        plan, export = self._progress.plan, self._problem.export
+        assert plan is not None
+        x, value, gradient = plan.estimate.whole or plan.estimate.point
+        exact, diagnostics = plan.estimate.whole is not None, {**plan.direction.diagnostics}
+        diagnostics["restart"] = float(plan.fresh)
+        return Step(
+            export(x), value, export(gradient), exact, self._progress.iterations, step_size, diagnostics
+        )
 
     def _saved(self) -> dict[str, Any]:
         self._progress.elapsed = perf_counter() - self._began
@@ -293,7 +292,7 @@ class Run:
             self._file.write(self._saved())
 
     def _result(self, goes_on: bool) -> OptimizeResult:
-        self._see_start()
+        self._see_start(ending := self._ending or Outcome.RUNNING)
         self._progress.elapsed = perf_counter() - self._began
         with device_of(self._progress.opening):
-            return make_result(self._progress, self._loop, self._options, self._outcome, goes_on)
+            return make_result(self._progress, self._loop, self._options, ending, self._best, goes_on)

@@ -12,13 +12,13 @@ from optkit._objectives.function import Function, Jacobian
 from optkit._objectives.structure import mapped
 from optkit._objectives.workers import parallel_map
 from optkit._run import observers
-from optkit._run.outcomes import Outcome
 from optkit._support.arrays import duplicate, is_array, like, namespace
 from optkit._support.checks import check_choice
 from optkit._support.contracts import offers
 from optkit._support.warning import warn
 from optkit.directions import DaiYuan, FletcherReeves, HagerZhang, HestenesStiefel, PolakRibierePlus
 from optkit.protocols import Array, DirectionRule, Objective
+from optkit.stopping._outcomes import Outcome
 
 _BETAS: dict[str, DirectionRule] = {
     "pr+": PolakRibierePlus(),
@@ -58,8 +58,6 @@ def run(
     own = {name: settings.pop(name, None) for name in _OWN_OPTIONS}
     optimizer = _with_beta(optimizer, own["beta"])
     optimizer._check_options(settings, also=_OWN_OPTIONS)
-    if tol is not None:
-        settings = {"gtol": tol} | settings
 
     watching: list[observers.Observer] = []
     visited: list[Array] = []
@@ -68,9 +66,9 @@ def run(
     verbose = own["disp"] or (own["disp"] is None and (own["iprint"] or 0) > 0)
     with ExitStack() as stack:
         objective, x0 = move(_objective(fun, args, jac, _products(hess, hessp), own, stack), x0, backend)
-        run = optimizer.iterate(objective, x0, bounds=bounds, state=own["state"], **settings)
+        run = optimizer._open(objective, x0, bounds, own["state"], settings, tol)
         if own["return_all"]:
-            visited.append(run._position())
+            visited.append(run._problem.export(run._progress.position))
         if verbose:
             watching.append(stack.enter_context(observers.progress_bar()))
         if callback is not None:
@@ -158,7 +156,7 @@ def _objective(
         # As in SciPy, `eps` is the step of forward differences, and is ignored if `jac` names a scheme.
         forward = step is not None and not jac
         scheme = jac or ("2-point" if forward else "3-point")
-        hasty = not jac and relative_step is None
+        adaptive = not jac and relative_step is None
         spread = stack.enter_context(parallel_map(workers, (fun, args)))
-        jac = Differences(scheme, step if forward else None, relative_step, spread, hasty=hasty)
+        jac = Differences(scheme, step if forward else None, relative_step, spread, adaptive=adaptive)
     return Function(fun, jac, args, hessp=hessp)

@@ -11,7 +11,6 @@ from optkit._objectives.function import Function
 from optkit._objectives.lines import PlainLine
 from optkit._objectives.space import Space, as_start
 from optkit._objectives.view import View
-from optkit._run.loop import NOISE_ULPS
 from optkit._support.arrays import dot, like, namespace
 from optkit._support.checks import check_count, check_positive
 from optkit._support.warning import warn
@@ -104,11 +103,11 @@ def line_search(
     if old_fval is None:
         meter.values += 1
         old_fval = f(xk, *args)
-    start = Point(x, returns.scalar(old_fval, meter), returns.flat_gradient(gfk, x, space.shape))
+    start = Point(x, returns.scalar(old_fval, problem.accuracy), returns.flat_gradient(gfk, x, space.shape))
     line, slope = PlainLine(problem, start, direction), dot(start.gradient, direction)
     # Nocedal and Wright's equation 3.60: expect the last decrease again.
     first = 2.02 * (start.value - old_old_fval) / slope if old_old_fval is not None and slope else 1.0
-    noise = NOISE_ULPS * meter.precision * abs(start.value)
+    noise = problem.noise(start.value)
     ray = Ray(line, start.value, slope, first if 0 < first < 1 else 1.0, amax or math.inf, noise)
 
     def reached(step: float) -> Point:

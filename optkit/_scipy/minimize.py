@@ -11,7 +11,7 @@ from optkit._objectives.function import Jacobian
 from optkit._objectives.structure import size_of
 from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
-from optkit._run.state import data_of
+from optkit._run.saving.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
 from optkit._scipy.sums import method_for_sum
 from optkit._support.checks import suggest
@@ -20,9 +20,6 @@ from optkit.protocols import Array, HasL1, HasProx, HasTerms
 
 # Up to this many variables the default is dense BFGS, which needs fewer evaluations but n² work per step.
 MOST_FOR_BFGS = 200
-# After a step that lowers the value by less than this share, the run checks whether it is at a kink. A larger
-# share ends such runs sooner.
-FALLBACK_FTOL = 1e-7
 
 
 def minimize(
@@ -110,10 +107,6 @@ def minimize(
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
     method = _default_method(fun, x0, bounds, given) if method is None else method
-    if isinstance(method, str) and method.upper() == "L-BFGS-B" and "ftol" not in given:
-        # SciPy's L-BFGS-B always has an ftol, on which callers rely where their gtol cannot be met.
-        implied = {"ftol": tol} if tol is not None else {"fallback_ftol": FALLBACK_FTOL}
-        options = {**(options or {}), **implied, **given}
     return scipy_call.run(_optimizer(method), fun, x0, options=options, **arguments)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from optkit import methods
 from optkit._objectives.view import traits_of
-from optkit._run.state import data_of
+from optkit._run.saving.state import data_of
 from optkit._support.contracts import offers
 from optkit.protocols import HasCurvature, HasSmoothing, HasTerms
 

@@ -19,6 +19,14 @@ def lacks(candidate: object, protocol: type) -> list[str]:
     return [name for name in _members(protocol) if getattr(candidate, name, None) is None]
 
 
+def withdraw_shortcuts(subclass: type, base: type, names: Collection[str]) -> None:
+    """If `subclass` overrides `value_and_gradient`, set to None the members that would bypass it."""
+    if subclass.value_and_gradient is not base.value_and_gradient:  # type: ignore[attr-defined]
+        for name in names:
+            if getattr(subclass, name) is getattr(base, name):
+                setattr(subclass, name, None)
+
+
 def check_piece(role: str, piece: object, protocol: type) -> None:
     """Require an instance whose methods can be called as those of `protocol` are."""
     if isinstance(piece, type):

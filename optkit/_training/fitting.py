@@ -12,15 +12,13 @@ from optkit import methods
 from optkit._linear.objective import LinearObjective
 from optkit._objectives.backend import move, sent
 from optkit._run.optimizer import Optimizer
-from optkit._run.outcomes import Outcome
 from optkit._run.scipy_call import uninterrupted
 from optkit._scipy.minimize import minimize
 from optkit._support.arrays import max_abs, to_host
 from optkit._support.checks import check_count, check_positive
 from optkit._training.classes import is_multiclass
-from optkit.directions import ProximalNewton
 from optkit.losses import Loss
-from optkit.preconditioners import SampledHessian
+from optkit.stopping._outcomes import Outcome
 
 Observer = Callable[[int, int, float], None]
 """A function that is called after each iteration with the problem's number, the iteration and the value."""
@@ -53,8 +51,7 @@ class Solver:
 
 def estimates_gap(optimizer: Optimizer) -> bool:
     """Whether one of its pieces estimates the gap of a linear model, so that it stops on `gap_tol`."""
-    preconditioner = getattr(optimizer.preconditioner, "first_choice", optimizer.preconditioner)
-    return isinstance(preconditioner, SampledHessian) or isinstance(optimizer.direction, ProximalNewton)
+    return any(getattr(piece, "estimates_gap", False) for _, piece in optimizer._pieces())
 
 
 class Fit(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from optkit._linear.objective import LinearObjective
 from optkit._run.scipy_call import uninterrupted
-from optkit._run.stopping import EXACT_FIT
 from optkit._scipy.minimize import minimize
+from optkit.stopping._tolerances import EXACT_FIT
 
 # The relative accuracies that are tried in turn. At a kink, each further digit costs more than all before.
 _ACCURACIES, _KINKED_ACCURACIES = (1e-12, 1e-9, 1e-6), (1e-6, 1e-4)

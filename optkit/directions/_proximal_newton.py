@@ -95,6 +95,7 @@ class ProximalNewton:
     sample: int | None = 16
 
     handles_prox: ClassVar[bool] = True
+    estimates_gap: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count("working_set", self.working_set, required=True)

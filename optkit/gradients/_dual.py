@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
-from optkit._support.arrays import dot, identity
 from optkit.protocols import (
     Array,
-    Curvature,
-    CurvatureRequest,
     DualRequest,
     Estimate,
     GradientEstimator,
@@ -21,7 +18,7 @@ from optkit.protocols import (
     Problem,
 )
 
-# The largest number of passes in a round, which is the ascent between two checkpoints. Each checkpoint takes
+# The largest number of passes in a round, which is the ascent between two iterates. Each of those takes
 # one more pass. It is also about the number of steps, each with a new Hessian, that the fallback estimator
 # needs.
 ROUND = 16
@@ -53,7 +50,7 @@ class DualAscent:
     """A gradient estimator that finds each step by ascent on the dual, if the objective has `HasDual`.
 
     The objective runs the ascent itself, in *rounds* of up to 16 passes over the data. Each round gives a
-    point and a lower bound on the optimum. The run steps to that point and evaluates the objective there. It
+    point and a lower bound on the optimum. The estimator moves x to that point and evaluates it. The run
     stops once the value is close enough to the bound. If the gap shrinks so slowly that steps with a factored
     Hessian would finish sooner, `estimator` takes over for the rest of the run.
 
@@ -88,7 +85,7 @@ class DualAscent:
 
 
 def _round(state: _Rounds, problem: Problem, x: Array, rng: Generator) -> Estimate | None:
-    allowed = 0 if state.lowest is None else ROUND  # The first checkpoint is at the start.
+    allowed = 0 if state.lowest is None else ROUND  # The first iterate is the start.
     request = DualRequest(x, state.multipliers, state.wanted, allowed, rng, problem.count)
     dual = problem.source.dual_ascent(request)
     if dual is None:
@@ -108,9 +105,8 @@ def _round(state: _Rounds, problem: Problem, x: Array, rng: Generator) -> Estima
     wanted = dual.gap * (target / relative / 2 if relative > target else 0.01) if allowed else target
     passes, least = state.record[-1]
     record = (*state.record, (passes + dual.passes, min(least, relative)))
-    bowl = _Bowl(dual.x)
     following = _Rounds(dual.state, wanted, floor, lowest, record)
-    return Estimate(bowl, Point(x, *bowl.value_and_gradient(x)), following, point, restart=True, gap=gap)
+    return Estimate(problem, point, following, whole=point, gap=gap, final=True)
 
 
 def _is_worthwhile(record: tuple[tuple[float, float], ...], problem: Problem) -> bool:
@@ -124,17 +120,3 @@ def _is_worthwhile(record: tuple[tuple[float, float], ...], problem: Problem) ->
     earlier_passes, earlier_gap = record[(len(record) - 1) // 2]
     pace = math.log(earlier_gap / gap) / (passes - earlier_passes)
     return max(math.log(gap / traits.gap_tol), 1.0) < pace * ROUND * (1 + cost)
-
-
-@dataclass(frozen=True, eq=False)
-class _Bowl:
-    """The local objective ‖x − bottom‖² / 2, on which a unit step leads to the proposed point `bottom`."""
-
-    bottom: Array
-
-    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        offset = x - self.bottom
-        return dot(offset, offset) / 2, offset
-
-    def curvature_model(self, request: CurvatureRequest) -> Curvature:
-        return Curvature(identity, passes=0)

@@ -97,10 +97,10 @@ class SampledHessian:
     variables, it is computed by finite differences.
     """
 
+    estimates_gap = True
+
     def metric(self, state: _Kept | None, estimate: Estimate) -> Metric:
-        curved, point, local = _curved(estimate), estimate.point, estimate.objective
-        if not hasattr(local, "offers") and isinstance(local, HasCurvature):  # An estimator's own model.
-            return Metric(local.curvature_model(CurvatureRequest(point)).solve, restart=True, step=1.0)
+        curved, point = _curved(estimate), estimate.point
         cost = curved.run_traits.curvature_cost if curved else _differences.cost_in_steps(point)
         steps = state.steps + 1 if state else 0
         if state is None or state.curvature is None or not state.factored:

@@ -82,6 +82,11 @@ class InnerSVRG:
         if self.first_choice is not None:
             check_piece("first_choice", self.first_choice, Preconditioner)
 
+    @property
+    def estimates_gap(self) -> bool:
+        """Whether `first_choice` does."""
+        return getattr(self.first_choice, "estimates_gap", False)
+
     def metric(self, state: _Sampler | None, estimate: Estimate) -> Metric:
         state, problem, point = state or _Sampler(), estimate.problem, estimate.point
         given, suffices = Metric(identity), False

@@ -1,12 +1,9 @@
 """The protocols that the pieces of a method follow, and the values that pass between the pieces.
 
-A piece is one of the five parts of a method: the objective, the gradient estimator, the preconditioner, the
-direction rule and the line search. A piece holds only its settings, which never change. Whatever it must
-remember during a run it returns as `state`, and the run passes that back at the next call. `state` is None at
-the first call and after a restart.
-
-A piece that needs more from the objective than values and gradients lists the protocols that it requires in a
-tuple named `needs`.
+A piece is one of the parts of a method: the objective, the gradient estimator, the preconditioner, the
+direction rule, the line search and the stopping rule. A piece holds only its settings, which never change.
+Whatever it must remember during a run it returns as `state`, and the run passes that back at the next call.
+`state` is None at the first call. `Declarations` lists what a piece may say of itself.
 """
 
 from optkit._support.arrays import Array
@@ -15,6 +12,7 @@ from optkit.protocols.objectives import (
     CurvatureRequest,
     Dual,
     DualRequest,
+    FiniteDifferences,
     HasCurvature,
     HasDual,
     HasGap,
@@ -26,6 +24,7 @@ from optkit.protocols.objectives import (
     HasSmoothing,
     HasTerms,
     HasTraits,
+    HasValue,
     HessianBlock,
     Line,
     Objective,
@@ -35,6 +34,7 @@ from optkit.protocols.objectives import (
 )
 from optkit.protocols.pieces import (
     Approach,
+    Declarations,
     Direction,
     DirectionRule,
     Estimate,
@@ -51,17 +51,22 @@ from optkit.protocols.pieces import (
     SearchResult,
     SearchStatus,
 )
+from optkit.protocols.stopping import Criteria, Ending, Iteration, StoppingRule, Verdict
 
 __all__ = [
     "Approach",
     "Array",
+    "Criteria",
     "Curvature",
     "CurvatureRequest",
+    "Declarations",
     "Direction",
     "DirectionRule",
     "Dual",
     "DualRequest",
+    "Ending",
     "Estimate",
+    "FiniteDifferences",
     "FirstTrial",
     "GradientEstimator",
     "HasCurvature",
@@ -77,7 +82,9 @@ __all__ = [
     "HasSmoothing",
     "HasTerms",
     "HasTraits",
+    "HasValue",
     "HessianBlock",
+    "Iteration",
     "Line",
     "LineSearch",
     "Metric",
@@ -90,5 +97,7 @@ __all__ = [
     "Ray",
     "SearchResult",
     "SearchStatus",
+    "StoppingRule",
     "Traits",
+    "Verdict",
 ]

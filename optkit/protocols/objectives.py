@@ -56,6 +56,21 @@ class HasTerms(Objective, Protocol):
 
 
 @runtime_checkable
+class HasValue(Objective, Protocol):
+    """An objective whose value is computed without its gradient. A run then calls these members alone."""
+
+    def value_only(self, x: Array, /) -> float:
+        """The value at x, which is a copy and may be changed."""
+
+    @property
+    def gradient_only(self) -> Any:
+        """A function of x that returns the gradient, or "2-point", "3-point" or "cs" for differences.
+
+        The run takes those within its bounds and budgets, and lets searches try steps by their values alone.
+        """
+
+
+@runtime_checkable
 class HasHessianProduct(Objective, Protocol):
     """An objective that can multiply its Hessian at x by a vector."""
 
@@ -311,6 +326,8 @@ class Traits:
 
     It is given a function `send`, and returns a copy of the objective with `send` applied to each array.
     """
+    keeps_lists: bool = False
+    """If true, a list of arrays in x0 stays a list, even where its arrays could be stacked into one."""
     on_host: Callable[[], tuple[Objective, Callable[[Array], Array]] | None] | None = None
     """A function that lets a run keep its vectors on the host while the data stays on a device.
 
@@ -325,6 +342,26 @@ class HasTraits(Objective, Protocol):
 
     @property
     def run_traits(self) -> Traits: ...
+
+
+class FiniteDifferences(Protocol):
+    """How a run takes a gradient by differences. Steps, lengths, indices and coordinates are NumPy arrays."""
+
+    @property
+    def forward(self) -> bool:
+        """Whether they are forward differences, which a stopping rule can have refined to central ones."""
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the caller left the steps to the run."""
+
+    def lengths(self, x: Array, /) -> Array:
+        """The scale of each variable's step, for x on the host."""
+
+    def forward_steps(self, x: Array, /) -> Array: ...
+
+    def sample(self, x: Array, indices: Array, coordinates: Array, /) -> Array:
+        """For each index, or row of indices, the value with those variables moved to their coordinates."""
 
 
 class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, HasTraits, Protocol):
@@ -353,6 +390,35 @@ class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, 
         """Add passes over this problem's terms to the run's count. This ends the run if its time is up."""
 
     def evaluate(self, x: Array, /) -> Point: ...
+
+    def value(self, x: Array, /) -> float:
+        """The value at x, with no gradient if the objective has `HasValue`."""
+
+    def export(self, x: Array, /) -> Any:
+        """A copy of a flat vector in the structure, shape and dtype of x0."""
+
+    @property
+    def start(self) -> Array: ...
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None: ...
+
+    @property
+    def differences(self) -> FiniteDifferences | None:
+        """None if the gradient is exact."""
+
+    @property
+    def precision(self) -> float:
+        """The relative precision of values: that of x, or that of their own dtype if it is coarser."""
+
+    def noise(self, value: float, /) -> float:
+        """The error of a value of this size, as far as the run has learned it."""
+
+    def measure_noise(self, point: Point, /) -> float:
+        """Measure the error of values near `point`, in about ten evaluations. The run learns from it."""
+
+    def sizes(self, x: Array, /) -> Array:
+        """The size of each variable, against which its changes are measured. It is never zero."""
 
     def subset(self, rows: Array, /) -> "Problem": ...
 

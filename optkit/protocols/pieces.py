@@ -3,13 +3,29 @@
 import math
 from collections.abc import Callable, Mapping
 from enum import Enum
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 from numpy.random import Generator
 
 from optkit._support.arrays import Array
 from optkit._support.tuples import Extras
 from optkit.protocols.objectives import Objective, Point, Problem
+
+
+class Declarations(Protocol):
+    """What a piece may say of itself. Every attribute is optional, and a wrapper should pass them on."""
+
+    needs: tuple[type, ...]
+    """The protocols that the objective must offer."""
+    keeps_bounds: bool
+    """Whether it keeps x within bounds. The default is false for a direction rule, and true for others."""
+    handles_prox: bool
+    """Whether a direction rule takes the proximal step of an objective with `HasProx`."""
+    estimates_gap: bool
+    """Whether it gives the gap of a linear model, so that an estimator's `tol` stands for `gap_tol`."""
+    beta: Callable[..., float]
+    """A conjugate gradient rule's formula. The option `beta` can replace such a rule."""
+
 
 # Gradient estimators: on which function is this step taken, and what is its gradient?
 
@@ -46,17 +62,44 @@ class Estimate(Extras, _EstimateFields):  # type: ignore[misc]
     ----------
     objective, point
         That function, called the local objective, and its value and gradient at the start of the step.
-    checkpoint
-        The value and gradient of the whole objective, if the estimator has just evaluated it. A checkpoint
-        ends an iteration, and the stopping tests are made on it.
+    whole
+        The value and gradient of the whole objective, if the estimator has just evaluated it. That ends an
+        iteration, and is shown to the stopping rule. It is the fourth field, and is also called `checkpoint`.
     restart
         If true, the run discards the direction rule's state.
     gradient
         The gradient to give the direction rule, if that should differ from `point.gradient`.
     gap
-        A bound on f − f* at the checkpoint, which overrides `Metric.gap`.
+        A bound on f − f* at `whole`, which overrides `Metric.gap`.
+    final
+        If true, the estimator has moved x to `point` by itself. No step is taken, and it is asked again.
     """
 
+    def __new__(
+        cls,
+        objective: Objective,
+        point: Point,
+        state: Any = None,
+        checkpoint: Point | None = None,
+        restart: bool = False,
+        gradient: Array | None = None,
+        gap: float | None = None,
+        *,
+        whole: Point | None = None,
+        final: bool = False,
+    ) -> Self:
+        self = tuple.__new__(cls, (objective, point, state, whole or checkpoint, restart, gradient, gap))
+        if final:
+            self.final = final
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return super()._replace(
+            **{"checkpoint" if name == "whole" else name: changes[name] for name in changes}
+        )
+
+    whole: Point | None = _EstimateFields.checkpoint
+    final: bool = False
     problem: Problem = None  # type: ignore[assignment]
     """The whole objective.
 
@@ -152,7 +195,8 @@ class Direction(NamedTuple):
 class DirectionRule(Protocol):
     """The piece that turns gradients into search directions.
 
-    If a line search fails, the run calls the rule again with None as its state.
+    If a line search fails, the run calls the rule again with None as its state. If the stopping rule moves x
+    or has the gradient refined, the rule keeps its state and sees a `last_step` of 0.
     """
 
     def direction(self, state: Any, position: Position, /) -> Direction: ...
@@ -266,7 +310,7 @@ class FirstTrial(NamedTuple):
     """The step size to try first. It becomes the ray's `first_step`."""
     state: Any = None
     retreat: Point | None = None
-    """An earlier checkpoint to which the run must go back, because the steps since then were too long."""
+    """An earlier iterate to which the run must go back, because the steps since then were too long."""
 
 
 @runtime_checkable

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit._run.loop import NOISE_ULPS
+from optkit._objectives.accuracy import NOISE_ULPS
 from optkit._support.checks import check_choice, check_positive
 from optkit.protocols import Ray
 from optkit.testing._source import Case

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from optkit._run.optimizer import Optimizer
-from optkit._run.plain import Codec
+from optkit._run.saving.plain import Codec
 from optkit._support.arrays import is_array
 from optkit._support.contracts import lacks
 from optkit.protocols import Array, HasProx

@@ -141,7 +141,7 @@ def test_optimizers_open_with_their_settings_and_run(release):
     written = programs_c789395.optimizers()
     for name, optimizer in read(release, "optimizers.pickle").items():
         if name not in programs_c789395.METHODS:
-            assert str(optimizer) == str(written[name])
+            assert str(optimizer) == str(written[name].replace(restarts=True))
         assert optimizer.minimize(programs.linear(), maxiter=8).fun < 0.68, name
 
 

@@ -18,7 +18,8 @@ from numpy.testing import assert_array_equal
 
 import optkit
 from optkit import minimize
-from optkit._run import plain, state_file
+from optkit._run.saving import file as state_file
+from optkit._run.saving import plain
 from optkit.protocols import Direction
 from tests.released import programs
 from tests.smooth_problems import START, rosen, rosen_der
@@ -60,7 +61,7 @@ def test_a_run_resumes_to_the_same_bits_from_the_file_of_any_step(name, path, mo
 def test_a_killed_process_resumes_to_the_same_bits(path, moment):
     program = f"""
 import os, optkit
-from optkit._run import state_file
+from optkit._run.saving import file as state_file
 from tests.smooth_problems import START, rosen
 state_file.WORK_PER_SAVE, calls = 0, iter(range(10**6))
 def dying(function, at):
@@ -121,7 +122,7 @@ def rewritten(contents, **changes):
         (lambda good: good[:200] + bytes([good[200] ^ 1]) + good[201:], {}, "damaged"),
         (lambda good: pickle.dumps({"format": 2}), {}, "not an optkit checkpoint"),
         (lambda good: rewritten(good, format=99), {}, "newer optkit"),
-        (lambda good: rewritten(good, meter=None), {}, "damaged"),
+        (lambda good: rewritten(good, counts=None), {}, "damaged"),
         (bytes, {"method": "CG"}, "another method"),
         (bytes, {"x0": np.zeros(3)}, "other variables"),
         (bytes, {"bounds": [(-5, 5)] * 2}, "other bounds"),

@@ -1,11 +1,10 @@
-"""Samples of a function's values around a point, from which a survey builds the gradient and the Hessian."""
+"""Samples of a function's values around a point, from which a quadratic model is built."""
 
 import numpy as np
 
-from optkit._objectives.differenced import Differenced
 from optkit._objectives.differences import offsets_within
 from optkit._support.arrays import like, to_host
-from optkit.protocols import Array, Point
+from optkit.protocols import Array, Point, Problem
 
 # The samples' relative distance is the precision to this power. Nearer samples put more rounding error in the
 # Hessian, and further ones bias the gradient.
@@ -15,20 +14,22 @@ REACH = 0.3
 class Stencil:
     """Samples around a point, within the bounds. Its vectors cover the variables that are not fixed."""
 
-    def __init__(self, function: Differenced, point: Point) -> None:
-        self._function, self._model = function, point.x
+    def __init__(self, problem: Problem, point: Point) -> None:
+        assert problem.differences is not None
+        self._problem, self._differences, self._model = problem, problem.differences, point.x
         self._x, self._value = to_host(point.x), point.value
-        lower, upper = (np.full(self._x.shape, side) for side in function.limits)
+        sides = map(to_host, problem.bounds) if problem.bounds else (-np.inf, np.inf)
+        lower, upper = (np.full(self._x.shape, side) for side in sides)
         self.movable = movable = np.flatnonzero(lower < upper)
         self._lower, self._upper = lower[movable], upper[movable]
-        self._reach = function.precision(point.x) ** REACH * function.lengths(self._x)[movable]
+        self._reach = problem.precision**REACH * self._differences.lengths(self._x)[movable]
 
     def on_bound(self) -> Array:
         x = self._x[self.movable]
         return (x == self._lower) | (x == self._upper)
 
     def forward_offsets(self) -> Array:
-        return self._offsets(self._function.forward_steps(self._model)[self.movable], 1)[0]
+        return self._offsets(self._differences.forward_steps(self._model)[self.movable], 1)[0]
 
     def parabolas(self, curvature: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """For each variable: its first offset, the rises of the value, the slope and the curvature.
@@ -65,7 +66,6 @@ class Stencil:
         if not value <= self._value + rounding:
             return False
         self._x, self._value = x, value
-        self._function.account.charge(gradients=1)
         return True
 
     def point_with(self, slopes: Array) -> Point:
@@ -76,12 +76,11 @@ class Stencil:
     def _reached(self, which: Array, step: Array) -> tuple[Array, float]:
         x, indices = self._x.copy(), self.movable[which]
         x[indices] = np.clip(x[indices] + step, self._lower[which], self._upper[which])
-        return x, self._function.value(self._function.shaped(like(x, self._model)))
+        return x, self._problem.value(like(x, self._model))
 
     def _offsets(self, steps: Array, count: int) -> Array:
         x = self._x[self.movable]
         return offsets_within(steps, x - self._lower, self._upper - x, count)
 
     def _rises(self, indices: Array, coordinates: Array) -> Array:
-        centre = self._function.shaped(like(self._x, self._model))
-        return self._function.sample(centre, indices, coordinates) - self._value
+        return self._differences.sample(like(self._x, self._model), indices, coordinates) - self._value

@@ -30,6 +30,10 @@ class UnknownRecord(ValueError):
     """No class that is loaded has a saved record's label and fields."""
 
 
+class Refer(int):
+    """Stands for the value of the node with this number."""
+
+
 class Codec:
     """Saves and restores the states of pieces that are defined in `modules`."""
 
@@ -64,16 +68,18 @@ class Codec:
         homes = [str(base.__module__) for base in kind.__mro__[:-1]]
         return bool(homes) and all(home in self._modules or (ours and _is_ours(home)) for home in homes)
 
-    def encode(self, root: object) -> list[Node]:
-        """Return the nodes of `root`, which is itself the last of them.
+    def encode(self, root: object, earlier: Collection[Node] = ()) -> list[Node]:
+        """Return the nodes of `root`, itself the last. They follow `earlier`, to which it may `Refer`.
 
         Arrays are not copied. A value that is not plain data is kept as it is, in a node of the kind
         "object".
         """
-        nodes: list[Node] = []
+        nodes = list(earlier)
         seen: dict[int, tuple[int, object]] = {}  # It holds each value, so that no id is used twice.
 
         def add(value: Any) -> int:
+            if type(value) is Refer:
+                return int(value)
             if id(value) not in seen:
                 kind, detail, parts = self._take_apart(value)
                 nodes.append([kind, detail, *[add(part) for part in parts]])

@@ -1,12 +1,10 @@
 """Whether a run has settled at a kink, where no gradient is small."""
 
-from optkit._objectives.view import View
-from optkit._run.audit import Report
-from optkit._run.outcomes import Outcome
-from optkit._run.probing import inside, sizes
-from optkit._run.ways_on import STRIDES, followed
+from optkit._objectives.box import Box, inside
 from optkit._support.arrays import dot, max_abs, namespace
-from optkit.protocols import Point
+from optkit.protocols import Point, Problem, Verdict
+from optkit.stopping._escapes import STRIDES, followed
+from optkit.stopping._outcomes import GO_ON, Outcome
 
 # At a kink, a probe that is NEARER times closer still sees over the share KEPT of the change in slope. On a
 # smooth function it sees only 1 / NEARER of it.
@@ -20,17 +18,17 @@ NEGLIGIBLE = 1e-5
 OVERSHOOT = STRIDES[0]
 
 
-def kink_report(problem: View, point: Point, stuck: bool) -> Report:
+def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
     """Report KINK if the gradient jumps near `point` and no combination of nearby gradients descends.
 
     Each direction comes from the shortest convex combination of the last one and the gradient found along it
     (Wolfe, 1975). With many kinks, the result is evidence but not proof. If the run is not `stuck`, the test
     ends at the first sign that the function is smooth, and the run goes on.
     """
-    x, box, xp, size = point.x, problem.space.box, namespace(point.x), sizes(problem, point.x)
-    if box is not None:
-        size = xp.where(box.holds(x, point.gradient), xp.zeros_like(x), size)
-    mixture, radius, kinked = size * point.gradient, problem.meter.precision ** (1 / 4), False
+    x, xp, size = point.x, namespace(point.x), problem.sizes(point.x)
+    if problem.bounds is not None:
+        size = xp.where(Box(*problem.bounds).holds(x, point.gradient), xp.zeros_like(x), size)
+    mixture, radius, kinked = size * point.gradient, problem.precision ** (1 / 4), False
     for _ in range(MOST_DIRECTIONS):
         if not max_abs(mixture) > 0:
             break
@@ -45,11 +43,10 @@ def kink_report(problem: View, point: Point, stuck: bool) -> Report:
         if reached.value < point.value:
             lowest = followed(problem, point, reached)
             if point.value - lowest.value > NEGLIGIBLE * abs(point.value):
-                return Report(Outcome.RUNNING, lowest)
-            reached = problem.evaluate(
-                inside(problem, x + OVERSHOOT * (lowest.x - x))
-            )  # Beyond the kink that ended the descent.
+                return Verdict(restart=lowest)
+            # This lies beyond the kink that ended the descent.
+            reached = problem.evaluate(inside(problem, x + OVERSHOOT * (lowest.x - x)))
         change = size * reached.gradient - mixture
         share = -dot(mixture, change) / (dot(change, change) or 1.0)
         mixture = mixture + min(max(share, 0.0), 1.0) * change
-    return Report(Outcome.KINK if kinked else Outcome.STALLED if stuck else Outcome.RUNNING)
+    return Verdict(ending=Outcome.KINK) if kinked else GO_ON

@@ -7,23 +7,27 @@ restart the pieces from x.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from optkit._objectives.accuracy import Accuracy
 from optkit._objectives.box import Box
 from optkit._objectives.meter import Meter
 from optkit._objectives.space import Space
 from optkit._objectives.structure import Structure
 from optkit._objectives.view import View
 from optkit._run.loop import Loop
-from optkit._run.plain import Codec, UnknownRecord
 from optkit._run.progress import HISTORY, Progress
+from optkit._run.saving.plain import Codec, UnknownRecord
 from optkit._support.arrays import duplicate, is_array, max_abs, namespace
-from optkit.protocols import Array, HasTerms, Objective, Point
+from optkit.protocols import Array, HasTerms, Objective, Point, Verdict
 
-FORMAT = 2
+FORMAT = 3
+
+_COUNTS = ("values", "gradients", "products", "passes", "rounds")
+_RECORD = ("steps", "iterations", "elapsed", "history")
 
 
 class State:
@@ -34,7 +38,7 @@ class State:
 
     __module__ = "optkit"
     _upgrade: ClassVar[Callable[[dict[str, Any]], dict[str, Any]]]
-    """Turns what an earlier release pickled into today's data. `optkit._released` sets it."""
+    """Turns what an earlier release saved into today's data. `optkit._released` sets it."""
 
     def __init__(self, data: dict[str, Any] | Callable[[], dict[str, Any]]) -> None:
         self._contents = data  # Most results are never resumed, so the data is made when it is first read.
@@ -57,19 +61,19 @@ class State:
         return self._data
 
     def __setstate__(self, data: dict[str, Any]) -> None:
-        self._contents = data if "format" in data else State._upgrade(data)
+        self._contents = State._upgrade(data)
 
 
 def save(progress: Progress, loop: Loop) -> dict[str, Any]:
     """Return the run's progress as plain data, which shares its arrays with the run."""
-    problem, stage = progress.problem, progress.stage
-    space, meter, codec = problem.space, problem.meter, Codec(loop.modules)
-    structure = space.structure
-    bare = stage and stage._replace(metric=None)  # type: ignore[arg-type]
-    memory = (progress.judge, bare, progress.start_seen, progress.origin, progress.opening)
+    problem, plan, codec = loop.problem, progress.plan, _codec(loop)
+    space, meter, structure = problem.space, problem.meter, problem.space.structure
+    memory = {name: value for name, value in vars(progress).items() if name not in _RECORD}
+    memory["plan"] = plan and plan._replace(metric=None)  # type: ignore[arg-type]
     return {
         "format": FORMAT,
-        "pieces": loop.kinds,
+        "pieces": loop.pieces.kinds,
+        "stop": type(loop.pieces.stop).__name__,
         "start": space.start,
         "shape": list(space.shape),
         "structure": structure and asdict(structure) | {"skeleton": codec.encode(structure.skeleton)},
@@ -77,8 +81,10 @@ def save(progress: Progress, loop: Loop) -> dict[str, Any]:
         "bounds": space.box and list(space.box),
         "terms": _terms(problem),
         "x": progress.position,
-        "meter": vars(meter) | {"lowest": meter.lowest and list(meter.lowest)},
-        "rng": progress.rng.bit_generator.state,
+        "counts": {name: getattr(meter, name) for name in _COUNTS},
+        "accuracy": dict(vars(meter.accuracy)),
+        "lowest": meter.lowest and list(meter.lowest),
+        "rng": loop.rng.bit_generator.state,
         "steps": progress.steps,
         "iterations": progress.iterations,
         "elapsed": progress.elapsed,
@@ -111,8 +117,8 @@ def saved_problem(data: Mapping[str, Any], objective: Objective, x0: Array | Non
         raise ValueError(f"the state is for x of shape {space.shape}, but x0 has shape {shape}")
     if bounds is not None and not space.has_box(space.box_for(bounds)):
         raise ValueError("the state has other bounds. To change them, start from result.x and pass no state.")
-    meter = Meter(**data["meter"])
-    meter.lowest = meter.lowest and Point(*meter.lowest)
+    lowest = data["lowest"] and Point(*data["lowest"])
+    meter = Meter(Accuracy(**data["accuracy"]), **data["counts"], lowest=lowest, probing=True)
     return View.of(objective, space, meter)
 
 
@@ -121,25 +127,24 @@ def restore(data: Mapping[str, Any], loop: Loop) -> Progress | None:
 
     Evaluations made to check this do not count.
     """
-    if data["memory"] and data["pieces"][:2] != loop.kinds[:2]:
+    if data["memory"] and data["pieces"][:2] != loop.pieces.kinds[:2]:
         raise ValueError(
             f"the state comes from a method with {' and '.join(data['pieces'][:2])}, but this one has "
-            f"{' and '.join(loop.kinds[:2])}. To change methods, start from result.x and pass no state."
+            f"{' and '.join(loop.pieces.kinds[:2])}. To change methods, start from result.x alone."
         )
     problem, history = loop.problem, data["history"]
-    counts, lowest = dict(vars(problem.meter)), problem.meter.lowest
+    lowest, precision = problem.meter.lowest, problem.precision
     with problem.run_traits.running(), np.errstate(all="ignore"):
         if _terms(problem) != (data["terms"] or _terms(problem)):
             return None
-        if lowest and not _agrees(problem, lowest, history, problem.meter.precision):
+        if lowest and not _agrees(problem, lowest, history, precision):
             return None
         progress = _with_memory(data, loop)
-        estimate = progress.stage and progress.stage.estimate
-        if estimate and not (
-            lowest or _agrees(estimate.objective, estimate.point, history, counts["precision"])
-        ):
+        estimate = progress.plan and progress.plan.estimate
+        if estimate and not (lowest or _agrees(estimate.objective, estimate.point, history, precision)):
             return None
-    vars(problem.meter).update(counts)
+    vars(problem.meter).update(data["counts"])
+    vars(problem.accuracy).update(data["accuracy"])
     loop.rng.bit_generator.state = data["rng"]
     progress.steps, progress.iterations, progress.elapsed = data["steps"], data["iterations"], data["elapsed"]
     progress.history = history.tolist()
@@ -147,17 +152,23 @@ def restore(data: Mapping[str, Any], loop: Loop) -> Progress | None:
 
 
 def _with_memory(data: Mapping[str, Any], loop: Loop) -> Progress:
-    progress = Progress.at_start(loop.problem, loop.rng)
-    progress.opening = duplicate(data["x"])
-    if not (data["memory"] and data["pieces"] == loop.kinds):
-        return progress
+    afresh = Progress(duplicate(data["x"]))
+    if not (data["memory"] and data["pieces"] == loop.pieces.kinds):
+        return afresh
     try:
-        memory = Codec(loop.modules).decode(data["memory"], loop.problem)
+        progress = Progress(**_codec(loop).decode(data["memory"], loop.problem))
     except UnknownRecord:
-        return progress
-    progress.judge, stage, progress.start_seen, progress.origin, opening = memory
-    progress.stage, progress.opening = stage and loop.revive(stage), opening
-    return progress
+        return afresh
+    if data["stop"] != type(loop.pieces.stop).__name__:
+        progress.verdict = Verdict()
+    return replace(progress, plan=progress.plan and loop.revive(progress.plan))
+
+
+def _codec(loop: Loop) -> Codec:
+    """The codec for the classes that are defined beside the pieces and the objective."""
+    own = loop.pieces
+    pieces = (own.estimator, own.rule, own.preconditioner, own.line_search, own.stop, loop.problem.source)
+    return Codec({type(piece).__module__ for piece in pieces if piece is not None})
 
 
 def _agrees(objective: Objective, known: Point, history: Array, precision: float) -> bool:

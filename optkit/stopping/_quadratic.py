@@ -1,22 +1,19 @@
-"""The survey, which tests from values alone whether a point found by forward differences is a minimizer.
+"""A test from values alone of whether a point found by forward differences is a minimizer.
 
 Two samples of each variable give an accurate gradient and the Hessian's diagonal, and one more for each pair
 of variables gives the rest of the Hessian. Where these show a clear bowl, Newton's method removes the error
-that forward differences left in x. Anything less clear is left to central differences and the audit.
+that forward differences left in x. Anything less clear is left to central differences.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from optkit._objectives.view import View
-from optkit._run.probing import measured_error, sizes
-from optkit._run.stencil import Stencil
-from optkit._run.ways_on import asymptote, plateau
 from optkit._support.arrays import beside, to_host
-from optkit.protocols import Array, Point
+from optkit.protocols import Array, Iteration, Verdict
+from optkit.stopping._escapes import asymptote, plateau
+from optkit.stopping._outcomes import GO_ON, Outcome
+from optkit.stopping._stencil import Stencil
 
-# With more variables, the samples for the Hessian cost more than the audit that they would save.
+# With more variables, the samples for the Hessian cost more than the gradients that they would save.
 MOST_VARIABLES = 50
 # A difference of values below this many rounding errors is treated as noise.
 RESOLVED = 100.0
@@ -39,28 +36,25 @@ STALE = 3e-3
 LOOSEST = 100.0
 
 
-class Finding(NamedTuple):
-    proven: bool | None = None
-    """Whether `point`, or else the point surveyed, is a minimizer. None if that is undecided."""
-    point: Point | None = None
-    """A lower point, if the survey moved."""
+def check_by_values(now: Iteration, tolerance: float, may_move: bool) -> Verdict:
+    """Try to show that a minimizer is within the relative distance `tolerance`, or lower only by rounding.
+
+    If the verdict has a `restart`, its `ending` or `refine` applies once the run has moved there.
+    """
+    if now.point.x.shape[0] > MOST_VARIABLES:
+        return GO_ON
+    return _Model(now, tolerance, MOST_STEPS if may_move else 0).verdict()
 
 
-def survey(problem: View, point: Point, tolerance: float, rounding: float) -> Finding:
-    """Try to show that a minimizer is within the relative distance `tolerance`, or lower only by rounding."""
-    if point.x.shape[0] > MOST_VARIABLES:
-        return Finding()
-    return _Survey(problem, point, tolerance, rounding).finding()
+class _Model:
+    """Its vectors are on the host, and cover the variables that are not fixed."""
 
-
-class _Survey:
-    """The work of one survey. Its vectors are on the host, and cover the variables that are not fixed."""
-
-    def __init__(self, problem: View, point: Point, tolerance: float, rounding: float) -> None:
-        assert problem.differenced is not None
-        self._problem, self._point, self._tolerance, self._rounding = problem, point, tolerance, rounding
-        self._stencil = stencil = Stencil(problem.differenced, point)
-        self._size = to_host(sizes(problem, point.x))[stencil.movable]
+    def __init__(self, now: Iteration, tolerance: float, steps: int) -> None:
+        self._problem, self._point, self._tolerance, self._steps = now.problem, now.point, tolerance, steps
+        problem, point = now.problem, now.point
+        self._rounding = rounding = problem.noise(point.value)
+        self._stencil = stencil = Stencil(problem, point)
+        self._size = to_host(problem.sizes(point.x))[stencil.movable]
         self._offsets, self._rises, self._slopes, self._curvature = stencil.parabolas()
         self._rough, self._forward = to_host(point.gradient)[stencil.movable], stencil.forward_offsets()
         # A bound holds a variable if the value rises away from it at once, and not merely by its curvature.
@@ -70,20 +64,20 @@ class _Survey:
         self._flat = ~self._held & (np.abs(self._rises).max(axis=0) <= RESOLVED * rounding)
         self._free = np.flatnonzero(~(self._held | self._flat))
 
-    def finding(self) -> Finding:
+    def verdict(self) -> Verdict:
         free, slopes, curvature, size = self._free, self._slopes, self._curvature, self._size
         bent = curvature * self._offsets**2 > RESOLVED * self._rounding
         near = np.abs(slopes) <= FARTHEST * size * curvature
         if not (np.isfinite(self._rises).all() and (bent & near)[free].all()):
-            return Finding()
-        if self._flat.any() and (finding := self._look_far()):
-            return finding
+            return GO_ON
+        if self._flat.any() and (verdict := self._look_far()):
+            return verdict
         if free.size == 0:
-            return Finding(proven=True)
+            return Verdict(ending=Outcome.STATIONARY)
         if not self._is_smooth():  # Values may be less precise than their size suggests.
-            self._rounding = max(self._rounding, measured_error(self._problem, self._point))
+            self._rounding = max(self._rounding, self._problem.measure_noise(self._point))
             if not self._is_smooth():
-                return Finding()
+                return GO_ON
         error = self._error()
         hessian = self._stencil.mixed(free, self._offsets, self._rises[0]) + np.diag(curvature[free])
         # A feature far narrower than the samples' spacing would pass the tests above, so one more sample near
@@ -92,7 +86,7 @@ class _Survey:
         bend = step @ hessian @ step / 2
         misfit = abs(self._stencil.rise(free, step) - slopes[free] @ step - bend)
         if not misfit <= abs(bend) / 2 + error < np.inf:
-            return Finding()
+            return GO_ON
         return self._newton(hessian, error)
 
     def _error(self) -> float:
@@ -107,22 +101,22 @@ class _Survey:
         agreed = discord <= DISAGREEMENT * self._tolerance * self._size * curvature
         return bool((agreed & (curvature * self._offsets**2 > RESOLVED * self._rounding))[self._free].all())
 
-    def _look_far(self) -> Finding | None:
+    def _look_far(self) -> Verdict | None:
         """Try the flat variables far from the point. Return None if the function does not use them."""
         if self._flat.all():
-            return Finding()
+            return GO_ON
         flat = np.zeros(self._point.x.shape[0], dtype=bool)
         flat[self._stencil.movable] = self._flat
         found = plateau(self._problem, self._point, beside(flat, self._point.x), False, self._rounding)
         if found:
-            return Finding(None, found.edge)
+            return Verdict(restart=found.restart)
         # Their samples may only have been too near to change the value, so try a longer step.
         which = np.flatnonzero(self._flat)
         lengths = np.maximum(np.abs(to_host(self._point.x))[flat], 1.0)
         step = FAR * np.copysign(lengths, self._offsets[which])
-        return None if abs(self._stencil.rise(which, step)) <= RESOLVED * self._rounding else Finding()
+        return None if abs(self._stencil.rise(which, step)) <= RESOLVED * self._rounding else GO_ON
 
-    def _newton(self, hessian: Array, error: float) -> Finding:
+    def _newton(self, hessian: Array, error: float) -> Verdict:
         """Take Newton steps with the Hessian scaled to a unit diagonal, until they are short enough.
 
         An eigenvector is `soft` if its eigenvalue is too small to trust. No step is taken along it, and the
@@ -135,13 +129,13 @@ class _Survey:
         least = max(LEAST_EIGENVALUE, rounding * float(np.linalg.norm(gain**2)))
         soft = eigenvalues < least
         if eigenvalues[0] < -least or (soft.any() and asymptote(self._problem, self._point, rounding)):
-            return Finding()
+            return GO_ON
         if soft.any():
-            rounding = max(rounding, measured_error(self._problem, self._point))
+            rounding = max(rounding, self._problem.measure_noise(self._point))
         blur = rounding * np.linalg.norm(gain * axes.T, axis=1)
         strict = np.minimum(size, size ** (1 / 3))  # A large variable may be a position, and not a magnitude.
         moved, last, curvature = None, np.inf, self._curvature
-        for remaining in range(MOST_STEPS, -1, -1):
+        for remaining in range(self._steps, -1, -1):
             along = (units * slopes[free]) @ axes
             shares = np.where(soft, 0.0, along / eigenvalues)
             step = -units * (axes @ shares)
@@ -149,11 +143,11 @@ class _Survey:
             lost = shares @ along / 2 <= (rounding if moved else rounding / RESOLVED)
             settled = length <= self._tolerance or lost or last / 2 < length <= LOOSEST * self._tolerance
             if settled and level:
-                return Finding(True, moved)
+                return Verdict(ending=Outcome.STATIONARY, restart=moved)
             if settled:  # Central differences are needed, unless forward ones still show the slope.
                 bias = np.linalg.norm((self._rough - self._slopes)[free] * units)
                 if np.linalg.norm(along[soft]) > DISAGREEMENT * bias:
-                    return Finding(None, moved)
+                    return Verdict(restart=moved)
                 if moved:
                     break
             if not (
@@ -165,5 +159,5 @@ class _Survey:
             offsets, _, slopes, curvature = stencil.parabolas(None if stale else curvature)
             moved, last = stencil.point_with(slopes), length
             if not np.isfinite(slopes).all() or (slopes * offsets <= 0)[self._held].any():
-                return Finding()
-        return Finding(False, moved) if moved else Finding()
+                return GO_ON
+        return Verdict(restart=moved, refine=True) if moved else GO_ON

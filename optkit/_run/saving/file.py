@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit._run.state import FORMAT
+from optkit._run.saving.state import FORMAT, State
 from optkit._support.arrays import beside, is_array, to_host
 from optkit._support.warning import warn
 from optkit.protocols import Array
@@ -56,7 +56,7 @@ class StateFile:
                         raise ValueError("a checksum is wrong")
                     text = archive.read(_INDEX)
                     if json.loads(text)["format"] <= FORMAT:
-                        return dict(json.loads(text, object_hook=load))
+                        return State._upgrade(json.loads(text, object_hook=load))
             except Exception as error:  # Damage to an archive shows as an error of almost any class.
                 raise self.refusal(f"is damaged, or is not an optkit checkpoint ({error})") from error
         raise self.refusal("was written by a newer optkit, which is needed to resume it")

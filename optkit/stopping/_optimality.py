@@ -1,9 +1,9 @@
-"""The audit, which tests whether a point is a minimizer by evaluating the objective around it.
+"""A test of whether a point is a minimizer, by evaluating the objective and its gradient around it.
 
 Short steps and a small gradient prove nothing: a badly scaled problem, a wrong gradient, a kink, noise and a
 plateau all produce them. So before a run reports a success that rests on no tolerance of the user's and on no
 bound on the gap, it makes the checks below. Distances are relative to each variable's own size, and the
-evaluations near the point are called probes. The audit checks that
+evaluations near the point are called probes. It checks that
 
 1. no point nearby is lower, values agree with the gradient, and every partial derivative is small beside
    its change nearby;
@@ -16,16 +16,17 @@ No test depends on the units of the value.
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from optkit._objectives.view import View
-from optkit._run.outcomes import Outcome
-from optkit._run.probing import generic, inside, measured_error, sizes
-from optkit._run.ways_on import Plateau, asymptote, followed, plateau, way_off_bounds
+from optkit._objectives.accuracy import NOISE_ULPS, irregular
+from optkit._objectives.box import Box, inside
 from optkit._support.arrays import dot, max_abs, namespace
-from optkit.protocols import Array, Point
+from optkit.protocols import Array, Iteration, Point, Verdict
+from optkit.stopping._escapes import asymptote, followed, plateau, way_off_bounds
+from optkit.stopping._outcomes import GO_ON, Outcome
+from optkit.stopping._tolerances import EXACT_FIT
+from optkit.stopping._trend import CHECK_WAIT, Trend
 
 # If the probes do not fit a simple bowl, they are repeated this many times nearer. A smaller factor finds the
 # right distance more precisely, with more evaluations.
@@ -49,73 +50,57 @@ WORTHWHILE = 1e3
 # If the decrease from Newton's step would be lost in rounding, the step may be this many tolerances long. A
 # larger number saves steps whose progress the values cannot show.
 LEEWAY = 5.0
+# The Hessian products that a check may spend. With fewer variables than MOST_PRODUCTS, it can explore every
+# direction. A larger problem gets LEAST_PRODUCTS at first, and more as the run gets longer, since a long run
+# suggests poor conditioning.
+MOST_PRODUCTS, LEAST_PRODUCTS = 12, 3
 
 
-class Report(NamedTuple):
-    outcome: Outcome
-    onward: Point | None = None
-    """A lower point from which the run can go on."""
-
-
-class Standard(NamedTuple):
-    """The tolerances that a point must meet to pass the audit."""
-
-    tolerance: float
-    """The relative distance within which a minimizer must lie."""
-    rounding: float
-    """The rounding error of the value."""
-    noise: float
-    """The error of the value, which exceeds `rounding` if line searches have seen more noise."""
-    zero: float
-    """A value below this is an exact fit."""
-    stuck: bool
-    """The run can make no more progress, so a decrease that would be lost in rounding is ignored."""
-    products: int
-    """The most gradients to spend on Newton's step."""
-
-
-def audit(problem: View, point: Point, standard: Standard) -> Report:
-    """Report STATIONARY if the point passes. Otherwise give the reason, or a lower point to go on from."""
-    if onward := way_off_bounds(problem, point, standard.noise):
-        return Report(Outcome.RUNNING, onward)
-    report = _Checks(problem, point, standard).report()
-    if report.outcome in (Outcome.STATIONARY, Outcome.RUNNING) or not standard.stuck:
-        return report
+def check_optimality(now: Iteration, trend: Trend) -> Verdict:
+    """End with STATIONARY if the point passes. Otherwise give a cause or a lower point, if one is known."""
+    problem, point = now.problem, now.point
+    if lower := way_off_bounds(problem, point, problem.noise(point.value)):
+        return Verdict(restart=lower)
+    rounding = NOISE_ULPS * problem.precision * abs(point.value)
+    verdict = _Checks(now, trend, point, rounding).verdict()
+    if verdict.ending is Outcome.STATIONARY or verdict.restart or not trend.stuck:
+        return verdict
     # Before reporting a failure, measure the error of the values. They may be less precise than their size
     # suggests, and the checks are then repeated with that error.
-    error = measured_error(problem, point)
-    if not error > standard.rounding:
-        return report
-    known, problem.meter.noise = problem.meter.noise, error
-    try:
-        point = problem.completed(point.x, point.value) if problem.differenced else point
-        return _Checks(
-            problem, point, standard._replace(rounding=error, noise=max(standard.noise, error))
-        ).report()
-    finally:
-        problem.meter.noise = known
+    if not (error := problem.measure_noise(point)) > rounding:
+        return verdict
+    return _Checks(now, trend, problem.evaluate(point.x) if problem.differences else point, error).verdict()
 
 
 class _Checks:
-    def __init__(self, problem: View, point: Point, standard: Standard) -> None:
-        self._problem, self._point = problem, point
-        self._tolerance, self._rounding, self._noise, self._zero, self._stuck, self._products = standard
-        self._slack = self._rounding if self._stuck else 0.0
-        self._space, self._meter = problem.space, problem.meter
-        self._xp = namespace(point.x)
-        self._radius = self._meter.precision ** (1 / 4)
-        self._magnification = 4 / self._radius if problem.differenced else 1.0  # Of rounding, in a gradient.
+    def __init__(self, now: Iteration, trend: Trend, point: Point, rounding: float) -> None:
+        self._problem, self._point, self._stuck, self._xp = (
+            now.problem,
+            point,
+            trend.stuck,
+            namespace(point.x),
+        )
+        self._precision, self._differenced = now.problem.precision, now.problem.differences is not None
+        self._box = now.problem.bounds and Box(*now.problem.bounds)
+        self._radius = self._precision ** (1 / 4)
+        self._tolerance = self._radius if trend.stuck else trend.tolerance(now)
+        self._rounding, self._noise = rounding, max(rounding, now.problem.noise(point.value))
+        self._slack = rounding if trend.stuck else 0.0  # A stuck run cannot show a smaller decrease.
+        self._zero = EXACT_FIT * abs(now.start_value)
+        self._magnification = 4 / self._radius if self._differenced else 1.0  # Of rounding, in a gradient.
+        earned = min(LEAST_PRODUCTS + int(CHECK_WAIT * (now.nit + 1)), MOST_PRODUCTS)
+        self._products = MOST_PRODUCTS if point.x.shape[0] < MOST_PRODUCTS else earned
         self._rng = np.random.default_rng(0)  # Not the run's generator, since any irregular signs will do.
 
-    def report(self) -> Report:
+    def verdict(self) -> Verdict:
         x = self._point.x
-        scale = self._free(sizes(self._problem, x))
+        scale = self._free(self._problem.sizes(x))
         if max_abs(scale) == 0:
-            return Report(Outcome.STATIONARY)
+            return Verdict(ending=Outcome.STATIONARY)
         # The function may vary over lengths far below the size of x, or be undefined that far away.
         chosen, share, depths = None, 1.0, []
-        while share >= self._meter.precision ** (2 / 5):
-            aside = generic(self._rng, share * self._radius * scale)
+        while share >= self._precision ** (2 / 5):
+            aside = irregular(self._rng, share * self._radius * scale)
             around = [self._evaluate(x + aside), self._evaluate(x - aside)]
             if all(math.isfinite(probe.value + max_abs(probe.gradient)) for probe in around):
                 if (finer := self._finer(scale, aside, around[0])) is not None:
@@ -131,8 +116,8 @@ class _Checks:
             share /= ZOOM
         # Central differences smooth over a kink, so the other tests would not notice it.
         sudden = len(depths) > 1 and depths[0] > ZOOM**2.5 * max(depths[1], self._noise)
-        if not chosen or self._shows_kink(depths) or (sudden and self._problem.differenced):
-            return Report(Outcome.STALLED)
+        if not chosen or self._shows_kink(depths) or (sudden and self._differenced):
+            return GO_ON
         return self._examine(*chosen)
 
     def _shows_kink(self, depths: list[float]) -> bool:
@@ -156,35 +141,33 @@ class _Checks:
             return abs(depth - bend / 4) <= bend / 40 + doubt
         return bend / 100 - doubt <= depth <= bend / 3 + doubt and abs(missing) <= bend / 4 + doubt
 
-    def _examine(self, scale: Array, around: list[Point]) -> Report:
+    def _examine(self, scale: Array, around: list[Point]) -> Verdict:
         xp, (_, value, gradient) = self._xp, self._point
         lower = min(around, key=lambda probe: probe.value)
         falls = lower.value < value - self._noise
         if falls and max_abs(scale * gradient) == 0:
-            return Report(Outcome.SADDLE)
-        if (falls and not self._stuck) or (not self._problem.differenced and self._disagrees(around)):
-            return Report(Outcome.STALLED)
+            return Verdict(ending=Outcome.SADDLE, best=lower)
+        if (falls and not self._stuck) or (not self._differenced and self._disagrees(around)):
+            return GO_ON
         if falls:  # The probes are scaled to each variable, and found a descent that the method missed.
-            onward = followed(self._problem, self._point, lower)
-            worthwhile = onward.value < value - WORTHWHILE * self._noise
-            return Report(Outcome.RUNNING, onward) if worthwhile else Report(Outcome.STALLED)
+            further = followed(self._problem, self._point, lower)
+            worthwhile = further.value < value - WORTHWHILE * self._noise
+            return Verdict(restart=further) if worthwhile else GO_ON
         change = xp.maximum(*(xp.abs(probe.gradient - gradient) for probe in around))
         seen, long_step = (change, None) if self._is_exact_fit(scale, change) else self._newton(scale, change)
         if long_step is not None and self._stuck:
-            onward = self._evaluate(self._point.x + long_step)
-            if -math.inf < onward.value < value - self._noise and math.isfinite(max_abs(onward.gradient)):
-                return Report(Outcome.RUNNING, onward)
+            further = self._evaluate(self._point.x + long_step)
+            if -math.inf < further.value < value - self._noise and math.isfinite(max_abs(further.gradient)):
+                return Verdict(restart=further)
         if seen is None or not self._is_level(scale, seen):
             # What stopped the run may be a plateau that is not quite level.
-            faint = change * scale <= self._meter.precision**0.5 * abs(value)
+            faint = change * scale <= self._precision**0.5 * abs(value)
             found = self._plateau(faint, scale) if self._stuck else None
-            return Report(Outcome.RUNNING, found.edge) if found and found.edge else Report(Outcome.STALLED)
+            return found if found and found.restart else GO_ON
         flat = seen * scale <= self._rounding * self._magnification
-        if not self._problem.differenced:  # A gradient may show a bowl that is too shallow for values.
+        if not self._differenced:  # A gradient may show a bowl that is too shallow for values.
             flat = flat & (xp.abs(gradient) >= SMOOTH * seen)
-        if found := self._plateau(flat, scale):
-            return Report(Outcome.RUNNING if found.edge else Outcome.PLATEAU, found.edge)
-        return Report(Outcome.STATIONARY)
+        return self._plateau(flat, scale) or Verdict(ending=Outcome.STATIONARY)
 
     def _is_level(self, scale: Array, change: Array) -> bool:
         """Whether each partial derivative is small relative to its change, or too small to lower f."""
@@ -195,7 +178,7 @@ class _Checks:
         )
         return bool(self._xp.all(unseen | (slopes <= SMOOTH * change)))
 
-    def _plateau(self, flat: Array, scale: Array) -> Plateau | None:
+    def _plateau(self, flat: Array, scale: Array) -> Verdict | None:
         xp, flat = self._xp, flat & (scale > 0)
         found = asymptote(self._problem, self._point, self._noise)
         if found or not bool(xp.any(flat)):
@@ -206,7 +189,7 @@ class _Checks:
     def _is_exact_fit(self, scale: Array, change: Array) -> bool:
         """Whether the rounding of x alone explains the value and gradient. Newton's step is then noise."""
         _, value, gradient = self._point
-        stake, offset = dot(change, scale) / self._radius, LEFTOVER * self._meter.precision
+        stake, offset = dot(change, scale) / self._radius, LEFTOVER * self._precision
         return self._stuck and abs(value) <= offset**2 * stake and max_abs(scale * gradient) <= offset * stake
 
     def _disagrees(self, around: list[Point]) -> bool:
@@ -239,15 +222,15 @@ class _Checks:
         if unit == 0:
             return change, None
         residual = direction = scale * base.gradient / -unit
-        reach = self._radius if self._problem.differenced else self._meter.precision ** (1 / 3)
-        if self._space.box is not None:  # Probes need room on both sides.
-            lower, upper = self._space.box
+        reach = self._radius if self._differenced else self._precision ** (1 / 3)
+        if self._box is not None:  # Probes need room on both sides.
+            lower, upper = self._box
             roomy = xp.minimum(xp.maximum(base.x, lower + reach * scale), upper - reach * scale)
             base = self._evaluate(roomy) if bool(xp.any(roomy != base.x)) else base
         step, decrease, first = xp.zeros_like(scale), 0.0, dot(residual, residual)
         squared, weights = first, self._strictness()
         # What rounding alone puts into the scaled gradient: that of x, and that of the values.
-        blur = 4 * self._meter.precision / self._radius * scale * change
+        blur = 4 * self._precision / self._radius * scale * change
         blur = blur + self._slack * self._magnification
         for _ in range(min(scale.shape[0] + 1, self._products)):
             if squared <= UNEXPLAINED**2 * first or bool(xp.all(xp.abs(residual) * unit <= blur)):
@@ -279,12 +262,12 @@ class _Checks:
         """
         if self._stuck:
             return 1.0
-        most = max(self._tolerance / (100 * self._meter.precision), 1.0)
+        most = max(self._tolerance / (100 * self._precision), 1.0)
         return self._xp.clip(self._xp.abs(self._point.x) ** (2 / 3), 1.0, most)
 
     def _free(self, scale: Array) -> Array:
         """Limit `scale` to the width of the bounds, and set it to zero for variables held on a bound."""
-        xp, box, (x, _, gradient) = self._xp, self._space.box, self._point
+        xp, box, (x, _, gradient) = self._xp, self._box, self._point
         if box is None:
             return scale
         scale = xp.minimum(scale, box.upper - box.lower)

@@ -1,0 +1,6 @@
+"""Stopping rules, which decide after each iteration whether a run ends, and why."""
+
+from optkit.stopping._tolerances import Tolerances
+from optkit.stopping._verified import Verified
+
+__all__ = ["Tolerances", "Verified"]
