@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from optkit._run.history import COLUMNS
 from optkit._run.loop import Plan
 from optkit._run.optimizer import Optimizer
-from optkit._run.progress import HISTORY
 from optkit._run.saving.plain import Codec, Node, Refer
 from optkit._run.saving.state import State
 from optkit._support.arrays import identity, namespace
@@ -103,14 +103,14 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
         "x": old["stage"][0].point[0] if old["stage"] else start,
         "meter": counts | {"lowest": meter["lowest"] and list(meter["lowest"])},
         "rng": old["rng"].bit_generator.state,
-        "history": np.array(old["history"], dtype=HISTORY.descr[:6]),
+        "history": np.array(old["history"], dtype=COLUMNS[:6]),
         "memory": None,
     }
 
 
 def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
     """Convert a state in which the run itself, and no piece, decided when to stop."""
-    data, history = dict(old), np.zeros(len(old["history"]), HISTORY)
+    data, history = dict(old), np.zeros(len(old["history"]), COLUMNS)
     history[list(old["history"].dtype.names)] = old["history"]
     counts = dict(data.pop("meter"))
     accuracy = {name: counts.pop(name) for name in ("precision", "double", "typical") if name in counts}

@@ -3,8 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+from numpy.random import Generator
+
+from optkit._objectives.box import inside
+from optkit._support.arrays import max_abs
 from optkit._support.contracts import check_shape
 from optkit.protocols import (
     Direction,
@@ -13,8 +17,10 @@ from optkit.protocols import (
     FirstTrial,
     Iteration,
     Metric,
+    Move,
     Point,
     Position,
+    Problem,
     SearchResult,
     SearchStatus,
     Verdict,
@@ -83,8 +89,12 @@ class Pieces:
     def kinds(self) -> list[str]:
         return [type(piece).__name__ for piece in (self.estimator, self.rule, self.preconditioner, self.pace)]
 
-    def estimate(self, *arguments: Any) -> Estimate:
-        return check_answer(self.estimator, "estimate", self.estimator.estimate(*arguments), Estimate)
+    def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
+        estimate = self.estimator.estimate(state, problem, move, rng)
+        for point in check_answer(self.estimator, "estimate", estimate, Estimate).point, estimate.whole:
+            if problem.bounds is not None and point is not None and point.x is not move.x:
+                _check_inside(self.estimator, problem, point)
+        return cast(Estimate, estimate)
 
     def metric(self, *arguments: Any) -> Metric:
         return check_answer(self.preconditioner, "metric", self.preconditioner.metric(*arguments), Metric)
@@ -106,4 +116,13 @@ class Pieces:
             raise ValueError(
                 f"{type(self.stop).__name__} asked to refine a gradient that is no forward difference"
             )
+        for point in filter(None, (verdict.restart, verdict.best)):
+            _check_inside(self.stop, now.problem, point)
         return verdict
+
+
+def _check_inside(piece: object, problem: Problem, point: Point) -> None:
+    if max_abs(point.x - inside(problem, point.x)) > 0:
+        raise ValueError(
+            f"{type(piece).__name__} moved x outside the bounds. It must keep within problem.bounds."
+        )

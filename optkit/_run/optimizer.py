@@ -1,7 +1,9 @@
 """An optimizer: a choice of pieces for the one loop."""
 
 import dataclasses
+import weakref
 from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
@@ -9,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from optkit._objectives.function import Function
 from optkit._objectives.view import View
 from optkit._run import scipy_call
 from optkit._run.answers import Pieces
@@ -49,6 +50,7 @@ _ROLES: dict[str, type] = {
 }
 # SciPy's names for fields of the pieces.
 _ALIASES = {"maxcor": "memory", "maxls": "max_trials", "hess_inv0": "initial"}
+_SUITED, _USUAL = StrongWolfe(), StrongWolfe()  # The first only marks that no search was given.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +67,8 @@ class Optimizer:
     direction
         The direction rule, which turns gradients into a search direction.
     line_search
-        The line search, which chooses the step size.
+        The line search, which chooses the step size. The default is the direction rule's `suited_search` if
+        it names one, and otherwise `StrongWolfe()`.
     preconditioner
         A `Preconditioner`, or a function that takes a vector v and returns M⁻¹v, where M stands in for the
         Hessian.
@@ -91,7 +94,7 @@ class Optimizer:
 
     gradient: GradientEstimator = field(default_factory=FullGradient)
     direction: DirectionRule = field(default_factory=LBFGS)
-    line_search: LineSearch = field(default_factory=StrongWolfe)
+    line_search: LineSearch = _SUITED
     preconditioner: Preconditioner | Callable[[Array], Array] | None = None
     stop: StoppingRule = field(default_factory=Verified)
     retry: bool = True
@@ -99,6 +102,8 @@ class Optimizer:
     host_vectors: bool = field(default=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        if self.line_search is _SUITED:
+            object.__setattr__(self, "line_search", _suited_search(self.direction))
         for role, piece in self._pieces():
             check_piece(role, piece, _ROLES[role])
 
@@ -115,6 +120,8 @@ class Optimizer:
         own = {item.name for item in dataclasses.fields(self)}
         if any(changes.get(role) is not None for role in _ROLES):
             changes.setdefault("host_vectors", False)
+        if "direction" in changes and self.line_search is _suited_search(self.direction):
+            changes.setdefault("line_search", _SUITED)
         result = dataclasses.replace(self, **{name: changes.pop(name) for name in own & changes.keys()})
         if not changes:
             return result
@@ -147,9 +154,11 @@ class Optimizer:
         state
             The `state` of an earlier result on the same objective, from which to resume.
         **options
-            As in `optkit.minimize`.
+            The options of `optkit.minimize`, and its arguments `args`, `jac`, `hess`, `hessp`, `tol` and
+            `backend`. Where a piece has a setting of the same name, the name refers to that setting.
         """
-        return self.iterate(objective, x0, bounds=bounds, state=state, **options)._finish(callback)
+        method, call = self._configured(options, bounds)
+        return scipy_call.solve(method, objective, x0, call, options | {"state": state}, callback)
 
     def iterate(
         self,
@@ -161,7 +170,18 @@ class Optimizer:
         **options: Any,
     ) -> Run:
         """Start a run that takes a step each time it is advanced. The arguments are those of `minimize`."""
-        return self._open(objective, x0, bounds, state, options, None)
+        method, call = self._configured(options, bounds)
+        with ExitStack() as stack:
+            run = scipy_call.start(method, objective, x0, call, options | {"state": state}, stack)
+            weakref.finalize(run, stack.pop_all().close)
+        return run
+
+    def _configured(self, options: dict[str, Any], bounds: Any) -> tuple[Self, scipy_call.Arguments]:
+        """Take out of `options` the changes to this optimizer, and the arguments of `optkit.minimize`."""
+        others = {*scipy_call.Arguments._fields, *scipy_call.OWN_OPTIONS} - self._setting_names()
+        changes = {name: options.pop(name) for name in options.keys() - others - set(RUN_OPTIONS)}
+        arguments = {name: options.pop(name) for name in scipy_call.Arguments._fields if name in options}
+        return self.replace(**changes) if changes else self, scipy_call.Arguments(bounds=bounds, **arguments)
 
     def _open(
         self,
@@ -178,8 +198,6 @@ class Optimizer:
             options["maxiter"] = self.maxiter
         settings = Options(**{name: options.pop(name) for name in RUN_OPTIONS if name in options}, tol=tol)
         method = self.replace(**options) if options else self
-        if not offers(objective, Objective):
-            objective = Function(objective)
         method._check_needs(objective)
         loop_on = partial(method._loop, seed=settings.seed)
         return open_run(loop_on, objective, x0, bounds, state, settings, method.host_vectors)
@@ -188,7 +206,7 @@ class Optimizer:
         """Serve as the `method` of `scipy.optimize.minimize`, which passes its options as keywords."""
         names = ("jac", "hess", "hessp", "bounds", "constraints", "tol", "callback")
         arguments = {name: keywords.pop(name) for name in names if name in keywords}
-        return scipy_call.uninterrupted(scipy_call.run(self, fun, x0, args, options=keywords, **arguments))
+        return scipy_call.uninterrupted(scipy_call.run(self, fun, x0, keywords, args=args, **arguments))
 
     def _check_options(self, names: Collection[str], also: Collection[str]) -> None:
         """Refuse an option that neither a run, nor a piece, nor the caller (`also`) knows."""
@@ -196,8 +214,11 @@ class Optimizer:
         if not _ROLES.keys() & set(names):  # Otherwise the pieces are about to change, and `replace` checks.
             self._check_settings([name for name in names if name not in taken], (*RUN_OPTIONS, *also))
 
+    def _setting_names(self) -> set[str]:
+        return {name for _, piece in self._pieces() for name in _settings(piece)}
+
     def _check_settings(self, names: Collection[str], others: Collection[str]) -> None:
-        known = {name for _, piece in self._pieces() for name in _settings(piece)} if names else set()
+        known = self._setting_names() if names else set()
         for name in names:
             if _ALIASES.get(name, name) not in known:
                 aliases = [alias for alias, setting in _ALIASES.items() if setting in known]
@@ -209,8 +230,8 @@ class Optimizer:
             obstacle = f"the direction rule {type(self.direction).__name__}"
         elif self.preconditioner is not None:
             obstacle = "a preconditioner"
-        elif not getattr(self.line_search, "keeps_bounds", True):
-            obstacle = type(self.line_search).__name__
+        elif others := [piece for _, piece in self._pieces() if not getattr(piece, "keeps_bounds", True)]:
+            obstacle = type(others[0]).__name__
         else:
             return
         raise ValueError(
@@ -262,6 +283,10 @@ class Optimizer:
         pace = search if offers(search, HasFirstTrial) else PredictedStep()
         pieces = Pieces(self.gradient, self.direction, preconditioner, pace, search, self.stop)
         return Loop(pieces, self.retry, problem, np.random.default_rng(seed))
+
+
+def _suited_search(rule: DirectionRule) -> Any:
+    return getattr(rule, "suited_search", _USUAL)
 
 
 def _settings(piece: Any) -> list[str]:

@@ -1,19 +1,10 @@
 """All that changes during a run."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
-
+from optkit._run.history import History
 from optkit._run.loop import Plan
 from optkit.protocols import Array, Point, Verdict
-
-HISTORY = np.dtype(
-    [
-        *(("fun", float), ("grad_norm", float), ("step", float), ("nfev", int)),
-        *(("passes", float), ("time", float), ("restarted", bool)),
-    ]
-)
 
 
 @dataclass(eq=False)
@@ -38,7 +29,7 @@ class Progress:
     steps: int = 0
     iterations: int = 0
     elapsed: float = 0.0
-    history: list[tuple[Any, ...]] = field(default_factory=list)
+    history: History = field(default_factory=History)
 
     @property
     def position(self) -> Array:

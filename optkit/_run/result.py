@@ -11,13 +11,29 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 from optkit._objectives.view import View
 from optkit._run.loop import Loop
 from optkit._run.options import Options
-from optkit._run.progress import HISTORY, Progress
+from optkit._run.progress import Progress
 from optkit._run.saving.state import State, save
 from optkit._support.arrays import identity, is_array, namespace
 from optkit._support.contracts import offers
 from optkit._support.warning import warn
 from optkit.protocols import Array, Ending, HasInverseHessian, HasTerms, Point
 from optkit.stopping._outcomes import Outcome
+
+
+class Result(OptimizeResult):  # type: ignore[misc]
+    """SciPy's `OptimizeResult`, which prints its long fields as one labelled line each."""
+
+    __module__ = "optkit"
+
+    def __repr__(self) -> str:
+        shown = OptimizeResult(self)
+        if isinstance(history := self.get("history"), np.recarray):
+            shown.history = f"<{len(history)} rows of {', '.join(history.dtype.names or ())}>"
+        if "allvecs" in self:
+            shown.allvecs = f"<{len(self.allvecs)} iterates>"
+        if "hess_inv" in self:
+            shown.hess_inv = f"<{type(self.hess_inv).__name__} of shape {tuple(np.shape(self.hess_inv))}>"
+        return repr(shown)
 
 
 def make_result(
@@ -34,7 +50,7 @@ def make_result(
         best = best._replace(gradient=xp.where(box.lower == box.upper, unknown, best.gradient))
     if ending.status == 0 or ending.reason == Outcome.STALLED.reason:
         _review(problem, best.x)
-    result = OptimizeResult(
+    result = Result(
         message=ending.message,
         success=ending.status == 0,
         status=ending.status,
@@ -46,7 +62,7 @@ def make_result(
         jac=export(best.gradient),
         nfev=meter.values,
         njev=meter.gradients,
-        history=np.array(progress.history, dtype=HISTORY).view(np.recarray),
+        history=progress.history.table().view(np.recarray),
         state=State(deepcopy(data()) if goes_on else data),
     )
     if offers(rule, HasInverseHessian):

@@ -185,9 +185,8 @@ class Run:
         self._gradient_norm = size = gradient_norm(self._problem, whole, self._options.norm)
         if step_size is not None:
             elapsed = perf_counter() - self._began
-            progress.history.append(
-                (whole.value, size, step_size, meter.values, meter.passes, elapsed, restarted)
-            )
+            row = (whole.value, size, step_size, meter.values, meter.passes, elapsed, restarted)
+            progress.history.add(row, plan.direction.diagnostics)
 
     def _judge(self) -> None:
         progress = self._progress
@@ -207,7 +206,7 @@ class Run:
         now = Iteration(
             *(problem, self._options, progress.iterations, point, size, progress.start_value),
             *(progress.failed, progress.stuck, plan.direction.vector if plan.direction.step == 1 else None),
-            partial(gap, problem, plan),
+            partial(gap, self._loop, plan),
         )
         self._meter.probing = True
         verdict = self._loop.pieces.verdict(progress.verdict.state, now)

@@ -1,8 +1,8 @@
-"""A run in SciPy's conventions. `Optimizer` imports this module, as SciPy can call it as a method."""
+"""The arguments and options that `minimize` shares with SciPy, turned into a run of an `Optimizer`."""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 from scipy.optimize import OptimizeResult
 
@@ -12,6 +12,7 @@ from optkit._objectives.function import Function, Jacobian
 from optkit._objectives.structure import mapped
 from optkit._objectives.workers import parallel_map
 from optkit._run import observers
+from optkit._run.run import Run
 from optkit._support.arrays import duplicate, is_array, like, namespace
 from optkit._support.checks import check_choice
 from optkit._support.contracts import offers
@@ -28,63 +29,90 @@ _BETAS: dict[str, DirectionRule] = {
     "hz": HagerZhang(),
 }
 _DIFFERENCE_OPTIONS = ("eps", "finite_diff_rel_step", "workers")
-_OWN_OPTIONS = ("disp", "iprint", "return_all", "beta", "state", *_DIFFERENCE_OPTIONS)
+OWN_OPTIONS = ("disp", "iprint", "return_all", "beta", "state", *_DIFFERENCE_OPTIONS)
+
+
+class Arguments(NamedTuple):
+    args: Any = ()
+    jac: Jacobian = None
+    hess: Any = None
+    hessp: Any = None
+    bounds: Any = None
+    constraints: Any = ()
+    tol: float | None = None
+    backend: str | None = None
 
 
 def run(
     optimizer: Any,
     fun: Any,
-    x0: Array | None,
-    args: Any = (),
-    *,
-    jac: Jacobian = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    tol: float | None = None,
-    callback: Callable[..., object] | None = None,
-    options: Mapping[str, Any] | None = None,
-    backend: str | None = None,
+    x0: Any,
+    options: Mapping[str, Any] | None,
+    callback: Any = None,
+    **arguments: Any,
 ) -> OptimizeResult:
-    """`optkit.minimize`, once its method is an `Optimizer`."""
-    if has_constraints(constraints):
-        raise ValueError(
-            "optkit's own methods keep bounds but no other constraints. Leave out the method, or choose "
-            "SLSQP, trust-constr, COBYLA or COBYQA, and scipy.optimize.minimize solves the problem."
-        )
-    # As in SciPy, None stands for the default; a seed of None is a fresh one.
+    """`solve`, with a callback in SciPy's conventions, and None for an option's default."""
     settings = {name: value for name, value in (options or {}).items() if value is not None or name == "seed"}
-    own = {name: settings.pop(name, None) for name in _OWN_OPTIONS}
-    optimizer = _with_beta(optimizer, own["beta"])
-    optimizer._check_options(settings, also=_OWN_OPTIONS)
+    observer = None if callback is None else observers.in_scipys_convention(callback)
+    return solve(optimizer, fun, x0, Arguments(**arguments), settings, observer)
 
-    watching: list[observers.Observer] = []
-    visited: list[Array] = []
-    if own["return_all"]:
-        watching.append(lambda step: visited.append(mapped(duplicate, step.x)))
-    verbose = own["disp"] or (own["disp"] is None and (own["iprint"] or 0) > 0)
+
+def solve(
+    optimizer: Any,
+    fun: Any,
+    x0: Any,
+    call: Arguments,
+    options: dict[str, Any],
+    observer: observers.Observer | None,
+) -> OptimizeResult:
+    disp, iprint, return_all = (options.pop(name, None) for name in OWN_OPTIONS[:3])
+    verbose, watching, visited = disp or (disp is None and (iprint or 0) > 0), [], []
     with ExitStack() as stack:
-        objective, x0 = move(_objective(fun, args, jac, _products(hess, hessp), own, stack), x0, backend)
-        run = optimizer._open(objective, x0, bounds, own["state"], settings, tol)
-        if own["return_all"]:
+        run = start(optimizer, fun, x0, call, options, stack)
+        if return_all:
             visited.append(run._problem.export(run._progress.position))
+            watching.append(lambda step: visited.append(mapped(duplicate, step.x)))
         if verbose:
             watching.append(stack.enter_context(observers.progress_bar()))
-        if callback is not None:
-            watching.append(observers.in_scipys_convention(callback))
-        result = run._finish(observers.together(watching))
-    if (hess is not None or hessp is not None) and ("nhev" not in result or objective is fun):
+        result = run._finish(observers.together(watching if observer is None else [*watching, observer]))
+    unused = offers(fun, Objective) or ("nhev" not in result and (result.nit or not _products(call)))
+    if (call.hess is not None or call.hessp is not None) and unused:
         message = (
             f"Method {type(optimizer.direction).__name__} does not use Hessian information here. hess and "
             "hessp serve pieces that ask for Hessian products, and methods of scipy.optimize.minimize."
         )
         warn(message, RuntimeWarning)
-    if own["return_all"]:
+    if return_all:
         result.allvecs = visited
     if verbose:
         observers.report(result)
     return result
+
+
+def start(
+    optimizer: Any, fun: Any, x0: Any, call: Arguments, options: dict[str, Any], stack: ExitStack
+) -> Run:
+    """Open the run. Its workers live as long as `stack`."""
+    if has_constraints(call.constraints):
+        raise ValueError(
+            "optkit's own methods keep bounds but no other constraints. Leave out the method, or choose "
+            "SLSQP, trust-constr, COBYLA or COBYQA, and scipy.optimize.minimize solves the problem."
+        )
+    if "beta" in options and "beta" not in optimizer._setting_names():
+        optimizer = _with_beta(optimizer, options.pop("beta"))
+    state, steps = options.pop("state", None), {}
+    for name in _DIFFERENCE_OPTIONS:
+        owners = [type(piece).__name__ for _, piece in optimizer._pieces() if hasattr(piece, name)]
+        if not (name in options and (owners or name in optimizer._setting_names())):
+            steps[name] = options.pop(name, None)
+        elif _takes_differences(fun, call.jac) or name not in optimizer._setting_names():
+            raise ValueError(
+                f"the option {name!r} is ambiguous: it is a setting of finite differences, and of "
+                f"{owners[0] if owners else 'a piece'}. Give the piece its own when you make it."
+            )
+    optimizer._check_options(options, also=OWN_OPTIONS)
+    objective, x0 = move(_objective(fun, call, steps, stack), x0, call.backend)
+    return cast(Run, optimizer._open(objective, x0, call.bounds, state, options, call.tol))
 
 
 def has_constraints(constraints: Any) -> bool:
@@ -112,11 +140,12 @@ def _with_beta(method: Any, beta: object) -> Any:
     return method.replace(direction=_BETAS[str(beta).lower()], host_vectors=method.host_vectors)
 
 
-def _products(hess: Any, hessp: Any) -> Callable[..., Array] | None:
+def _products(call: Arguments) -> Callable[..., Array] | None:
     """Return a function for Hessian products. As in SciPy, `hess` takes precedence over `hessp`.
 
     `hess` is called only once at each x.
     """
+    hess, hessp = call.hess, call.hessp
     if not callable(hess):
         return hessp if callable(hessp) else None
     last: list[Any] = []
@@ -135,16 +164,14 @@ def _products(hess: Any, hessp: Any) -> Callable[..., Array] | None:
     return product
 
 
-def _objective(
-    fun: Any,
-    args: Any,
-    jac: Jacobian,
-    hessp: Callable[..., Array] | None,
-    own: Mapping[str, Any],
-    stack: ExitStack,
-) -> Objective:
-    step, relative_step, workers = (own[name] for name in _DIFFERENCE_OPTIONS)
-    tuned = any(own[name] is not None for name in _DIFFERENCE_OPTIONS)
+def _takes_differences(fun: Any, jac: Jacobian) -> bool:
+    named = isinstance(jac, str) and jac != "autodiff"
+    return (jac is None or jac is False or named) and not offers(fun, Objective)
+
+
+def _objective(fun: Any, call: Arguments, steps: Mapping[str, Any], stack: ExitStack) -> Objective:
+    args, jac, (step, relative_step, workers) = call.args, call.jac, map(steps.get, _DIFFERENCE_OPTIONS)
+    tuned = any(value is not None for value in steps.values())
     if offers(fun, Objective):
         if jac is not None or tuned or not (isinstance(args, tuple) and not args):
             raise ValueError(
@@ -152,11 +179,11 @@ def _objective(
                 f"{', '.join(_DIFFERENCE_OPTIONS)}"
             )
         return cast(Objective, fun)
-    if tuned and (jac is None or jac is False or isinstance(jac, str)) and jac != "autodiff":
+    if tuned and _takes_differences(fun, jac):
         # As in SciPy, `eps` is the step of forward differences, and is ignored if `jac` names a scheme.
         forward = step is not None and not jac
-        scheme = jac or ("2-point" if forward else "3-point")
+        scheme: Any = jac or ("2-point" if forward else "3-point")
         adaptive = not jac and relative_step is None
         spread = stack.enter_context(parallel_map(workers, (fun, args)))
         jac = Differences(scheme, step if forward else None, relative_step, spread, adaptive=adaptive)
-    return Function(fun, jac, args, hessp=hessp)
+    return Function(fun, jac, args, hessp=_products(call))

@@ -107,7 +107,7 @@ def minimize(
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
     method = _default_method(fun, x0, bounds, given) if method is None else method
-    return scipy_call.run(_optimizer(method), fun, x0, options=options, **arguments)
+    return scipy_call.run(_optimizer(method), fun, x0, options, **arguments)
 
 
 def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:

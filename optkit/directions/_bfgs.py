@@ -6,12 +6,13 @@ describes. At the first step, H₀ is scaled to the units of the variables, if t
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from optkit._support.arrays import identity, is_array, like, namespace, to_host
 from optkit.directions._secants import Secants, squared_units
+from optkit.linesearch import StrongWolfe
 from optkit.protocols import Array, Direction, Position
 
 # The pairs are compressed once they outnumber the variables by this many. A larger number saves
@@ -39,6 +40,8 @@ class BFGS:
     """
 
     initial: Any = field(default=None, hash=False)
+
+    suited_search: ClassVar = StrongWolfe(c2=0.7)
 
     def __post_init__(self) -> None:
         if self.initial is None:

@@ -12,6 +12,7 @@ from optkit.directions._bounded import bounded_step
 from optkit.directions._inverse import InverseHessian
 from optkit.directions._pairs import Pairs
 from optkit.directions._secants import Secants, squared_units
+from optkit.linesearch import StrongWolfe
 from optkit.linesearch._first_trial import BLIND_SHARE
 from optkit.protocols import Array, Direction, Position
 
@@ -59,6 +60,7 @@ class LBFGS:
     rescale: bool = False
 
     keeps_bounds: ClassVar = True
+    suited_search: ClassVar = StrongWolfe(c2=0.7)
 
     def __post_init__(self) -> None:
         check_count("memory", self.memory)

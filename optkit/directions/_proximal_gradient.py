@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from optkit._support.arrays import dot, norm
+from optkit.linesearch import Backtracking
 from optkit.protocols import Array, Direction, HasProx, HasTerms, Position
 
 
@@ -15,6 +16,7 @@ class ProximalGradient:
     """
 
     handles_prox: ClassVar[bool] = True
+    suited_search: ClassVar = Backtracking()
 
     def direction(self, state: tuple[Array, Array, float] | None, position: Position) -> Direction:
         x, gradient, problem = position.x, position.gradient, position.problem

@@ -57,7 +57,7 @@ class DualAscent:
     Parameters
     ----------
     estimator
-        The fallback. It is used when dual ascent is too slow, and for objectives that do not offer it.
+        The fallback. It is used when dual ascent is too slow, with bounds, and for objectives without it.
     """
 
     estimator: GradientEstimator
@@ -69,7 +69,7 @@ class DualAscent:
     def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
         if isinstance(state, _HandedOver):
             return self._hand_over(state.state, problem, move, rng)
-        if not (hasattr(problem, "offers") and problem.offers(HasDual)):
+        if not (hasattr(problem, "offers") and problem.offers(HasDual)) or problem.bounds is not None:
             return self._hand_over(None, problem, move, rng)
         state = state or _Rounds(wanted=problem.run_traits.gap_tol)
         if _is_worthwhile(state.record, problem) and (estimate := _round(state, problem, move.x, rng)):

@@ -98,5 +98,5 @@ def _begin(
 
 
 def _report(stage: _Rounding, checkpoint: Point | None) -> Estimate:
-    gap = checkpoint.value - stage.floor if checkpoint else None
+    gap = max(checkpoint.value - stage.floor, 0.0) if checkpoint else None
     return stage.inner._replace(state=stage, checkpoint=checkpoint, gap=gap)

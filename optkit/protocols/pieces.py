@@ -21,6 +21,8 @@ class Declarations(Protocol):
     """Whether it keeps x within bounds. The default is false for a direction rule, and true for others."""
     handles_prox: bool
     """Whether a direction rule takes the proximal step of an objective with `HasProx`."""
+    suited_search: "LineSearch"
+    """The search that an `Optimizer` gives this direction rule if it is given none."""
     estimates_gap: bool
     """Whether it gives the gap of a linear model, so that an estimator's `tol` stands for `gap_tol`."""
     beta: Callable[..., float]

@@ -18,8 +18,9 @@ from optkit._objectives.meter import Meter
 from optkit._objectives.space import Space
 from optkit._objectives.structure import Structure
 from optkit._objectives.view import View
+from optkit._run.history import History
 from optkit._run.loop import Loop
-from optkit._run.progress import HISTORY, Progress
+from optkit._run.progress import Progress
 from optkit._run.saving.plain import Codec, UnknownRecord
 from optkit._support.arrays import duplicate, is_array, max_abs, namespace
 from optkit.protocols import Array, HasTerms, Objective, Point, Verdict
@@ -88,7 +89,7 @@ def save(progress: Progress, loop: Loop) -> dict[str, Any]:
         "steps": progress.steps,
         "iterations": progress.iterations,
         "elapsed": progress.elapsed,
-        "history": np.array(progress.history, dtype=HISTORY),
+        "history": progress.history.table(),
         "memory": codec.encode(memory),
     }
 
@@ -147,7 +148,7 @@ def restore(data: Mapping[str, Any], loop: Loop) -> Progress | None:
     vars(problem.accuracy).update(data["accuracy"])
     loop.rng.bit_generator.state = data["rng"]
     progress.steps, progress.iterations, progress.elapsed = data["steps"], data["iterations"], data["elapsed"]
-    progress.history = history.tolist()
+    progress.history = History(history)
     return progress
 
 
