@@ -12,9 +12,10 @@ from optkit.directions import (
     ProximalNewton,
     SampledLBFGS,
     SteepestDescent,
+    TruncatedNewton,
 )
 from optkit.gradients import SVRG, DualAscent, LaggedSVRG, Minibatch, PlainSVRG, Smoothing
-from optkit.linesearch import Backtracking, BisectionWolfe, FixedStep, StrongWolfe
+from optkit.linesearch import Backtracking, BisectionWolfe, FixedStep, StrongWolfe, TrustRegion
 from optkit.preconditioners import InnerSVRG, SampledHessian
 from optkit.stopping import Verified
 
@@ -59,6 +60,7 @@ _METHODS = {
         line_search=StrongWolfe(c2=0.7),
         stop=Verified(restarts=True, fallback=True),
     ),
+    "trust-region": Optimizer(direction=TruncatedNewton(), line_search=TrustRegion(), stop=_RESTARTING),
     "prox-newton": Optimizer(direction=ProximalNewton(), line_search=Backtracking()),
     "prox-gradient": Optimizer(direction=ProximalGradient(), line_search=Backtracking()),
 }

@@ -1,4 +1,7 @@
-"""Hypothesis profiles: "quick" by default, and `pytest --hypothesis-profile=long` on request."""
+"""Hypothesis profiles, chosen with `pytest --hypothesis-profile=NAME`.
+
+"quick" is the default. "long" draws 25 times as many cases, and "fresh" draws that many new ones at each run.
+"""
 
 from hypothesis import HealthCheck, settings
 
@@ -11,6 +14,7 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.register_profile("long", settings.get_profile("quick"), max_examples=1000)
+settings.register_profile("fresh", settings.get_profile("long"), derandomize=False)
 
 
 def pytest_configure(config):

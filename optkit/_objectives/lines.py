@@ -1,6 +1,8 @@
 """Any objective, seen along a line."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 
 from optkit._objectives.box import Box
 from optkit._support.arrays import dot, epsilon, namespace
@@ -26,7 +28,7 @@ class PlainLine:
 
     def __call__(self, step: float) -> tuple[float, float]:
         point = self.point(step)
-        return point.value, dot(point.gradient, self._direction)
+        return point.value, dot(point.gradient, self.velocity(step))
 
     def point(self, step: float) -> Point:
         point = self.known(step)
@@ -51,6 +53,31 @@ class PlainLine:
         x = step * self._direction
         x += self._start.x
         return x
+
+    def velocity(self, step: float) -> Array:
+        return self._direction
+
+
+class CurvedLine(PlainLine):
+    """The objective along a direction rule's own path, which is clipped to the bounds if there are any."""
+
+    __slots__ = ("_box", "_path")
+
+    def __init__(
+        self,
+        objective: Objective,
+        start: Point,
+        path: Callable[[float], tuple[Array, Array]],
+        box: Box | None,
+    ) -> None:
+        super().__init__(objective, start, None)
+        self._path, self._box = lru_cache(1)(path), box
+
+    def position(self, step: float) -> Array:
+        return self._path(step)[0] if self._box is None else self._box.clip(self._path(step)[0])
+
+    def velocity(self, step: float) -> Array:
+        return self._path(step)[1]
 
 
 class BoundedLine(PlainLine):

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from optkit._objectives.lines import BoundedLine, line_of, position_on
+from optkit._objectives.lines import BoundedLine, CurvedLine, PlainLine, line_of, position_on
 from optkit._objectives.view import View
 from optkit._support.arrays import dot, epsilon, namespace, to_host
 from optkit.protocols import Array, Direction, Estimate, FirstTrial, Line, Point, Ray
@@ -41,14 +41,17 @@ class Trials:
     def __init__(self, problem: View, estimate: Estimate, direction: Direction, slope: float) -> None:
         objective, start, vector = estimate.objective, estimate.point, direction.vector
         self._problem, self._start, self._vector = problem, start, vector
-        self._log, self._longest, self._rise = [(0.0, start.value, slope)], math.inf, 0.0
-        self._noise = problem.accuracy.noise(start.value)
+        self._log, self._longest, self._rise = [(0.0, start.value, slope)], direction.max_step, 0.0
+        self._noise, self._decrease = problem.accuracy.noise(start.value), direction.decrease
         self._value_at: Callable[[float], float] | None = None
-        if problem.bounds is None:
-            self._line = self._source = line_of(objective, start, vector)
+        if direction.path is not None:
+            self._line: Line = CurvedLine(objective, start, direction.path, problem.bounds)
+        elif problem.bounds is not None:
+            self._line = BoundedLine(objective, start, vector, problem.bounds)
+            self._longest = min(self._longest, self._line.max_step)
         else:
-            self._line = self._source = BoundedLine(objective, start, vector, problem.bounds)
-            self._longest = self._line.max_step
+            self._line = line_of(objective, start, vector)
+        self._source = self._line
         if problem.penalized:
             self._longest, self._rise = min(self._longest, 1.0), slope - dot(start.gradient, vector)
         elif problem.differences and objective is problem:
@@ -59,7 +62,7 @@ class Trials:
 
     def ray(self, first: FirstTrial) -> Ray:
         ray = Ray(self._phi, self._start.value, self._log[0][2], first.step, self._longest, self._noise)
-        ray.state, ray.value_at = first.state, self._value_at
+        ray.state, ray.value_at, ray.decrease = first.state, self._value_at, self._decrease
         return ray
 
     def end(self, step: float) -> tuple[Array, Callable[[], Point]]:
@@ -118,7 +121,8 @@ class _ValuesFirst:
             value, behind = self._seen[step][1], self._problem.value(self._position(back))
             return value, (value - behind) / ((step - back) or math.nan)
         point = self.point(step)
-        return point.value, dot(point.gradient, self._vector)
+        velocity = self._line.velocity(step) if isinstance(self._line, PlainLine) else self._vector
+        return point.value, dot(point.gradient, velocity)
 
     def point(self, step: float) -> Point:
         if step not in self._seen:

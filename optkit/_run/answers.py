@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, TypeVar, cast
 
@@ -11,6 +12,7 @@ from optkit._objectives.box import inside
 from optkit._support.arrays import max_abs
 from optkit._support.contracts import check_shape
 from optkit.protocols import (
+    Array,
     Direction,
     Ending,
     Estimate,
@@ -40,8 +42,8 @@ _ANSWERS: dict[type, tuple[str, Callable[[Any], bool]]] = {
     ),
     Metric: ("Metric(solve, state), with a function as solve", lambda answer: callable(answer.solve)),
     Direction: (
-        "Direction(vector, state), with an array as vector",
-        lambda answer: hasattr(answer.vector, "shape"),
+        "Direction(vector, state), with an array as vector and a max_step of at least 0",
+        lambda answer: hasattr(answer.vector, "shape") and answer.max_step >= 0,
     ),
     FirstTrial: (
         "FirstTrial(step, state), with a number as step",
@@ -102,6 +104,8 @@ class Pieces:
     def direction(self, state: Any, position: Position) -> Direction:
         direction = check_answer(self.rule, "direction", self.rule.direction(state, position), Direction)
         check_shape(self.rule, "the direction", direction.vector, position.gradient)
+        if direction.path is not None:
+            return direction._replace(path=partial(_on_path, self.rule, direction.path, position.x))
         return direction
 
     def first_trial(self, *arguments: Any) -> FirstTrial:
@@ -119,6 +123,14 @@ class Pieces:
         for point in filter(None, (verdict.restart, verdict.best)):
             _check_inside(self.stop, now.problem, point)
         return verdict
+
+
+def _on_path(rule: object, path: Callable[[float], Any], x: Array, step: float) -> tuple[Array, Array]:
+    if not (isinstance(answer := path(step), tuple) and len(answer) == 2):
+        raise TypeError(f"the path of {type(rule).__name__} must return a point and its derivative in t")
+    for vector in answer:
+        check_shape(rule, "what lies on the path", vector, x)
+    return answer
 
 
 def _check_inside(piece: object, problem: Problem, point: Point) -> None:

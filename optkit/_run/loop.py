@@ -11,7 +11,7 @@ from numpy.random import Generator
 from optkit._objectives.rays import Fault, Trials, slope_along
 from optkit._objectives.view import View
 from optkit._run.answers import Pieces
-from optkit._support.arrays import identity, max_abs
+from optkit._support.arrays import identity, max_abs, norm
 from optkit.protocols import (
     Approach,
     Direction,
@@ -45,6 +45,12 @@ class Plan(NamedTuple):
     trial: FirstTrial = FirstTrial(1.0)
     fresh: bool = True
     """The direction rule was called with no state, so the direction does not depend on earlier steps."""
+    inputs: tuple[Any, Any, float] | None = None
+    """For a direction that holds functions: the generator's state, the rule's state and the last step."""
+
+    def without_functions(self) -> "Plan":
+        """The plan as it is saved. `Loop.revive` makes the functions again."""
+        return self._replace(metric=None, direction=self.direction._replace(path=None, decrease=None))  # type: ignore[arg-type]
 
 
 @dataclass(slots=True)
@@ -75,9 +81,8 @@ class Loop:
 
         estimate = self._estimate(plan.estimate.state, move)
         rule_state = None if forget or estimate.restart else plan.direction.state
-        following = self._plan(
-            estimate, plan.metric.state, rule_state, plan.trial.state, found.step, steps + 1
-        )
+        search_state = plan.trial.state if found.state is None else found.state
+        following = self._plan(estimate, plan.metric.state, rule_state, search_state, found.step, steps + 1)
         if (retreat := following.trial.retreat) is not None:
             move = Move(retreat.x, partial(self.problem.evaluate, retreat.x))
             following = self.begin(move, steps + 1, search_state=following.trial.state)
@@ -85,13 +90,21 @@ class Loop:
         if found.status is SearchStatus.UNBOUNDED:
             blocked = max_abs(move.x) > BOUNDLESS
         else:
-            blocked = fault is Fault.GRADIENT or (move.failed and found.step == 0)
+            blocked = fault is Fault.GRADIENT or (
+                move.failed and found.step == 0 and not _is_shorter(following, plan)
+            )
         return following, found, blocked and estimate.objective is plan.estimate.objective
 
     def revive(self, plan: Plan) -> Plan:
-        """Rebuild the metric of a restored plan. A metric holds a function, so it is not saved."""
-        state, self.rng.bit_generator.state = plan.basis or (None, self.rng.bit_generator.state)
-        return plan._replace(metric=self._precondition(state, plan.estimate)[0] if plan.basis else EUCLIDEAN)
+        """Ask the pieces again for the functions in a restored plan."""
+        metric, generator = EUCLIDEAN, self.rng.bit_generator
+        if plan.basis is not None:
+            state, generator.state = plan.basis
+            metric = self._precondition(state, plan.estimate)[0]
+        if plan.inputs is None:
+            return plan._replace(metric=metric)
+        generator.state, state, last = plan.inputs
+        return plan._replace(metric=metric, direction=self._direct(plan.estimate, metric, state, last))
 
     def _estimate(self, state: Any, move: Move) -> Estimate:
         self.problem.meter.probing = False
@@ -138,16 +151,23 @@ class Loop:
         last: float,
         steps: int,
     ) -> Plan:
+        draws, direction = self.rng.bit_generator.state, self._direct(estimate, metric, state, last)
+        slope, hint = (
+            slope_along(self.problem, estimate.point, direction.vector),
+            direction.step or metric.step,
+        )
+        approach = Approach(estimate, metric.solve, direction.vector, slope, hint, last, steps)
+        trial = self.pieces.first_trial(search_state, approach)
+        inputs = (draws, state, last) if direction.path or direction.decrease else None
+        return Plan(estimate, metric, basis, direction, slope, trial, state is None, inputs)
+
+    def _direct(self, estimate: Estimate, metric: Metric, state: Any, last: float) -> Direction:
         problem, point = self.problem, estimate.point
         problem.meter.probing = True
         gradient = point.gradient if estimate.gradient is None else estimate.gradient
         position = Position(point.x, gradient, metric.solve, problem, self.rng, problem.bounds)
         position.last_step, position.value = last, point.value
-        direction = self.pieces.direction(state, position)
-        slope, hint = slope_along(problem, point, direction.vector), direction.step or metric.step
-        approach = Approach(estimate, metric.solve, direction.vector, slope, hint, last, steps)
-        trial = self.pieces.first_trial(search_state, approach)
-        return Plan(estimate, metric, basis, direction, slope, trial, state is None)
+        return self.pieces.direction(state, position)
 
     def _search(self, plan: Plan) -> tuple[SearchResult, Move, Fault | None]:
         if plan.estimate.final:
@@ -161,3 +181,11 @@ class Loop:
             Move(*trials.end(float(found.step)), failed, plan.metric),
             trials.fault() if failed else None,
         )
+
+
+def _is_shorter(following: Plan, rejected: Plan) -> bool:
+    """Whether the pieces answer a rejected step with a shorter one, as a trust region does."""
+    if following.estimate.final or following.metric.solve != rejected.metric.solve:
+        return False
+    lengths = [plan.trial.step * norm(plan.direction.vector) for plan in (following, rejected)]
+    return lengths[0] < lengths[1] and not math.isclose(*lengths)

@@ -21,6 +21,7 @@ from optkit.directions._lbfgs import LBFGS
 from optkit.directions._proximal_gradient import ProximalGradient
 from optkit.directions._proximal_newton import ProximalNewton
 from optkit.directions._sampled_lbfgs import SampledLBFGS
+from optkit.directions._truncated_newton import TruncatedNewton
 
 __all__ = [
     "BFGS",
@@ -38,5 +39,6 @@ __all__ = [
     "ProximalNewton",
     "SampledLBFGS",
     "SteepestDescent",
+    "TruncatedNewton",
     "Turn",
 ]

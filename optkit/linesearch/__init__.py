@@ -8,5 +8,6 @@ from optkit.linesearch._backtracking import Backtracking
 from optkit.linesearch._bisection import BisectionWolfe
 from optkit.linesearch._fixed import FixedStep
 from optkit.linesearch._strong_wolfe import StrongWolfe
+from optkit.linesearch._trust_region import TrustRegion
 
-__all__ = ["ApproximateWolfe", "Backtracking", "BisectionWolfe", "FixedStep", "StrongWolfe"]
+__all__ = ["ApproximateWolfe", "Backtracking", "BisectionWolfe", "FixedStep", "StrongWolfe", "TrustRegion"]

@@ -179,18 +179,51 @@ class Position(Extras, _PositionFields):  # type: ignore[misc]
 _NO_DIAGNOSTICS: Mapping[str, float] = {}  # A dict, because it is saved with a run's state.
 
 
-class Direction(NamedTuple):
-    """A direction rule's answer, in which `vector` is the search direction."""
-
+class _DirectionFields(NamedTuple):
     vector: Array
     state: Any = None
     step: float | None = None
-    """The expected step size along `vector`, if the rule knows it. It is 1 for a quasi-Newton direction."""
     diagnostics: Mapping[str, float] = _NO_DIAGNOSTICS
-    """Named numbers, such as β, that are reported in `Step.diagnostics`.
 
-    An entry named "gap" is taken as an estimate of f − f*, and overrides `Metric.gap`.
+
+class Direction(Extras, _DirectionFields):  # type: ignore[misc]
+    """A direction rule's answer, in which `vector` is the search direction. A search then chooses a number t.
+
+    Parameters
+    ----------
+    step
+        The expected t, if the rule knows it. It is 1 for a quasi-Newton direction.
+    diagnostics
+        Named numbers, such as β, that are reported in `Step.diagnostics` and in the result's `history`. An
+        entry named "gap" is taken as a bound on f − f*, and overrides `Metric.gap`.
+    max_step
+        The largest t that the search may try.
+    path
+        For a step that is not the straight line x + t·vector: a function that takes t, and returns the point
+        and its derivative in t. At t = 0 those must be x and `vector`.
+    decrease
+        A function that takes t and returns the decrease that the rule's model predicts.
     """
+
+    max_step: float = math.inf
+    path: Callable[[float], tuple[Array, Array]] | None = None
+    decrease: Callable[[float], float] | None = None
+
+    def __new__(
+        cls,
+        vector: Array,
+        state: Any = None,
+        step: float | None = None,
+        diagnostics: Mapping[str, float] = _NO_DIAGNOSTICS,
+        *,
+        max_step: float = math.inf,
+        path: Callable[[float], tuple[Array, Array]] | None = None,
+        decrease: Callable[[float], float] | None = None,
+    ) -> Self:
+        self = tuple.__new__(cls, (vector, state, step, diagnostics))
+        if path or decrease or max_step != math.inf:
+            self.max_step, self.path, self.decrease = max_step, path, decrease
+        return self
 
 
 @runtime_checkable
@@ -250,6 +283,8 @@ class Ray(Extras, _RayFields):  # type: ignore[misc]
     It is given when a value is far cheaper than `phi`, as with finite differences. It is not a field of the
     tuple.
     """
+    decrease: Callable[[float], float] | None = None
+    """The `Direction.decrease` of this step, or None. It is not a field of the tuple."""
 
 
 class SearchStatus(Enum):
@@ -265,14 +300,25 @@ class SearchStatus(Enum):
     EXHAUSTED = "no trial met the search's conditions"
 
 
-class SearchResult(NamedTuple):
-    """A line search's answer, which is a step size and a status.
-
-    After a failure, `step` is the trial with the lowest value, or 0 if no trial was lower than the start.
-    """
-
+class _SearchFields(NamedTuple):
     step: float
     status: SearchStatus = SearchStatus.SUCCESS
+
+
+class SearchResult(Extras, _SearchFields):  # type: ignore[misc]
+    """A line search's answer, which is a step size and a status.
+
+    After a failure, `step` is the trial with the lowest value, or 0 if no trial was lower than the start. A
+    `state`, if given, is passed to the next `first_trial` in place of the one that the last returned.
+    """
+
+    state: Any = None
+
+    def __new__(cls, step: float, status: SearchStatus = SearchStatus.SUCCESS, *, state: Any = None) -> Self:
+        self = tuple.__new__(cls, (step, status))
+        if state is not None:
+            self.state = state
+        return self
 
     @property
     def success(self) -> bool:

@@ -70,7 +70,7 @@ def save(progress: Progress, loop: Loop) -> dict[str, Any]:
     problem, plan, codec = loop.problem, progress.plan, _codec(loop)
     space, meter, structure = problem.space, problem.meter, problem.space.structure
     memory = {name: value for name, value in vars(progress).items() if name not in _RECORD}
-    memory["plan"] = plan and plan._replace(metric=None)  # type: ignore[arg-type]
+    memory["plan"] = plan and plan.without_functions()
     return {
         "format": FORMAT,
         "pieces": loop.pieces.kinds,
