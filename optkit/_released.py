@@ -153,7 +153,7 @@ def _upgrade_memory(nodes: list[Node], nit: int) -> tuple[list[Node], float]:
             plan["estimate"] = Estimate(None, fields[3], *fields[2:], final=True)  # type: ignore[arg-type]
         memory |= {"plan": Plan(**plan), "due": fields[3] is not None and judge["onward"] is None}
     if now:
-        norms = now["size"], judge["_first_size"], judge["_least_size"]
+        norms = now["size"], judge["_least_size"]
         checks = judge["_next_audit"] - 1, judge["_refused_size"], judge["_rescues"], judge["_proven"]
         trend = Trend(nit, now["point"], *norms, last["point"], last["size"], judge["_idle"], False, *checks)
         memory |= {"latest": now["point"], "failed": now["failed"], "stuck": now["stuck"]}

@@ -16,23 +16,14 @@ NOISE_ULPS = 16
 # A variable counts as zero below this share of its starting size. With a smaller share, a singular minimum at
 # 0 takes more steps.
 LEAST_SHARE = 1e-2
-# A change of value this many times what the slopes explain is noise: less may blame a wrong gradient on it.
-UNEXPLAINED = 10.0
-# The noise is taken to be this multiple of the largest jump seen, which is only a sample of it.
-SAFETY = 4.0
+# The noise is taken to be this multiple of a sample of it, and a change of value must be this many times what
+# the slopes explain to count as such a sample. Less understates the noise, or takes a wrong gradient for it.
+MARGIN = 8.0
 # Relative jumps above this are a feature of the function, not rounding.
 ROUGHEST = 1e-6
-# The noise is measured from the fourth differences of this many values along a line. More values measure it
-# better.
-SAMPLES = 8
-# The relative spacing of those values, as a power of the precision. While too few of them differ, the spacing
-# is multiplied by WIDENING, at most MOST_WIDENINGS times.
-SPACING, WIDENING, MOST_WIDENINGS = 0.6, 100.0, 5
-# The error is taken to be this many standard deviations.
-DEVIATIONS = 8.0
-# The size of the function's terms is estimated from its change when each variable moves by this share of its
-# size, or of 1 if that is more.
-FAR = 1e-2
+# The noise is measured from the fourth differences of SAMPLES values along a line. Their relative spacing is
+# the precision to the first of these powers at which most of them differ.
+SAMPLES, SPACINGS = 8, (0.6, 0.45, 0.3, 0.15)
 
 
 @dataclass
@@ -66,10 +57,10 @@ class Accuracy:
         size, largest = abs(trials[0][1]), 0.0
         for (left, before, a), (right, after, b) in pairwise(sorted(trials)):
             jump = abs(after - before)
-            if UNEXPLAINED * (right - left) * max(abs(a), abs(b)) < jump <= ROUGHEST * size:
+            if MARGIN * (right - left) * max(abs(a), abs(b)) < jump <= ROUGHEST * size:
                 largest = max(largest, jump)
         if largest > noise:
-            self.relative_noise = SAFETY * largest / size
+            self.relative_noise = MARGIN * largest / size
         return largest > noise
 
     def measure(self, problem: Problem, point: Point) -> float:
@@ -86,18 +77,18 @@ class Accuracy:
         def value_at(step: Array) -> float:
             return problem.value(inside(problem, x + step))
 
-        spacing = self.precision**SPACING * signs * problem.sizes(x)
-        for _ in range(MOST_WIDENINGS + 1):
+        for power in SPACINGS:
+            spacing = self.precision**power * signs * problem.sizes(x)
             values = np.array([value_at(k * spacing) for k in range(1, SAMPLES + 1)])
             if np.unique(values).size > SAMPLES // 2:
                 break
-            spacing = WIDENING * spacing
-        error = DEVIATIONS * math.sqrt(np.mean(np.diff(values, 4) ** 2) / math.comb(8, 4))
+        error = MARGIN * math.sqrt(np.mean(np.diff(values, 4) ** 2) / math.comb(8, 4))
         largest = max(float(np.max(np.abs(values))), abs(point.value))
         if error <= math.sqrt(self.precision) * largest:
             self.relative_noise = max(self.relative_noise, error and error / largest)
             return error and error * abs(point.value) / largest
-        change = abs(value_at(FAR * signs * xp.maximum(xp.abs(x), xp.ones_like(x))) - point.value)
+        far = self.precision ** SPACINGS[-1] * signs * xp.maximum(xp.abs(x), xp.ones_like(x))
+        change = abs(value_at(far) - point.value)  # This shows the size of the terms.
         self.absolute_noise = error if error <= math.sqrt(self.precision) * change < math.inf else 0.0
         return self.absolute_noise
 

@@ -3,18 +3,15 @@
 import math
 from collections.abc import Callable
 from enum import Enum, auto
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from optkit._objectives.lines import BoundedLine, CurvedLine, PlainLine, line_of, position_on
 from optkit._objectives.view import View
-from optkit._support.arrays import dot, epsilon, namespace, to_host
+from optkit._support.arrays import dot, to_host
 from optkit.protocols import Array, Direction, Estimate, FirstTrial, Line, Point, Ray
 
-# After this many trials, a trial that would round to an earlier point is not evaluated again. Shorter
-# searches skip the test, which costs a pass over x.
-LONG_SEARCH = 4
 # From this many variables, one more value to test a trial's slope costs less than the gradients it saves.
 LEAST_FOR_SLOPES = 10
 
@@ -76,20 +73,9 @@ class Trials:
         return Fault.NOISE if noisier else Fault.DIRECTION
 
     def _phi(self, step: float) -> tuple[float, float]:
-        if len(self._log) > LONG_SEARCH:
-            for known, value, slope in self._log:
-                if abs(step - known) < self._resolution:
-                    return value, slope
         value, slope = self._source(step)
         self._log.append((step, value, slope := slope + self._rise))
         return value, slope
-
-    @cached_property
-    def _resolution(self) -> float:
-        """Steps closer than this round to the same x."""
-        x, vector, xp = self._start.x, self._vector, namespace(self._vector)
-        reach = xp.where(vector == 0, xp.full_like(x, math.inf), xp.abs(x / vector))
-        return epsilon(x) / 8 * float(xp.min(reach))
 
 
 class _ValuesFirst:

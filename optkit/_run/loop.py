@@ -185,7 +185,7 @@ class Loop:
 
 def _is_shorter(following: Plan, rejected: Plan) -> bool:
     """Whether the pieces answer a rejected step with a shorter one, as a trust region does."""
-    if following.estimate.final or following.metric.solve != rejected.metric.solve:
+    if following.estimate.final or following.metric.solve is not rejected.metric.solve:
         return False
     lengths = [plan.trial.step * norm(plan.direction.vector) for plan in (following, rejected)]
     return lengths[0] < lengths[1] and not math.isclose(*lengths)

@@ -12,16 +12,11 @@ from optkit.stopping._outcomes import Outcome
 
 # When a probe is lower, these multiples of its step are tried for as long as the value keeps falling.
 STRIDES = (10.0, 1e2, 1e3, 1e4)
-# The steps away from a bound that are tried, as multiples of the first probe's length, until one lowers the
-# value.
-RELEASES = (1.0, 30.0, 1000.0)
-# The moves that look for the edge of a plateau. RETREATS are fractions of the way back to the start, and
-# DETOURS are relative moves in a random direction.
-RETREATS, DETOURS = (0.5, 0.75, 0.9, 0.97, 1.0), (1e-3, -1e-3, 0.1, -0.1, 1.0, -1.0)
+# The moves that look for the edge of a plateau. RETREATS are the shares that are kept of the way from the
+# start, or from zero, and DETOURS are relative moves in a random direction.
+RETREATS, DETOURS = (0.5, 0.25, 0.1, 1e-2, 1e-4, 1e-6), (1e-3, -1e-3, 0.1, -0.1, 1.0, -1.0)
 # A variable that has grown by this factor, from its start or from 1, may be on its way to infinity.
 RUNAWAY = 1e4
-# The shares of their size at which such variables are tried.
-SHRINKINGS = (0.5, 1e-2, 1e-4, 1e-6)
 
 _PLATEAU = Verdict(ending=Outcome.PLATEAU)
 
@@ -49,7 +44,7 @@ def way_off_bounds(problem: Problem, point: Point, noise: float) -> Point | None
     lengths = xp.minimum(xp.maximum(xp.abs(x), problem.sizes(0 * x) / LEAST_SHARE), box.upper - box.lower)
     inwards = problem.precision ** (1 / 4) * sides * lengths
     loose = sides * problem.evaluate(box.clip(x + inwards)).gradient < 0
-    for share in RELEASES if bool(xp.any(loose)) else ():
+    for share in (1.0, *STRIDES[:-1]) if bool(xp.any(loose)) else ():
         other = problem.value(place := box.clip(xp.where(loose, x + share * inwards, x)))
         if other < value - noise:
             return _usable(problem, place)
@@ -68,7 +63,7 @@ def plateau(problem: Problem, point: Point, flat: Array, alone: bool, noise: flo
     zeros, lengths = xp.zeros_like(x), xp.maximum(xp.abs(x), xp.ones_like(x))
     back = xp.where(flat, problem.start - x, zeros)
     aside = irregular(np.random.default_rng(0), xp.where(flat, lengths, zeros))
-    retreats = [x + share * back for share in RETREATS if max_abs(back) > 0]
+    retreats = [x + (1 - share) * back for share in RETREATS if max_abs(back) > 0]
     places = [inside(problem, place) for place in retreats + [x + share * aside for share in DETOURS]]
     values = [problem.value(place) for place in places]
     if lower := [k for k, other in enumerate(values) if -math.inf < other < value - noise]:
@@ -95,7 +90,7 @@ def asymptote(problem: Problem, point: Point, noise: float) -> Verdict | None:
     grown = grown & (inside(problem, 2 * x) == 2 * x)
     if not bool(xp.any(grown)):
         return None
-    places = [inside(problem, xp.where(grown, share * x, x)) for share in (2.0, *SHRINKINGS)]
+    places = [inside(problem, xp.where(grown, share * x, x)) for share in (2.0, *RETREATS)]
     values = [problem.value(place) for place in places]
     if lower := [k for k in range(1, len(values)) if -math.inf < values[k] < value - noise]:
         return _towards(problem, places[min(lower, key=values.__getitem__)])

@@ -4,18 +4,13 @@ from optkit._objectives.box import Box, inside
 from optkit._support.arrays import dot, max_abs, namespace
 from optkit.protocols import Point, Problem, Verdict
 from optkit.stopping._escapes import STRIDES, followed
+from optkit.stopping._optimality import SMOOTH, ZOOM
 from optkit.stopping._outcomes import GO_ON, Outcome
 
-# At a kink, a probe that is NEARER times closer still sees over the share KEPT of the change in slope. On a
-# smooth function it sees only 1 / NEARER of it.
-NEARER, KEPT = 30.0, 0.2
 # The directions tried: more finds a way down along more kinks at once.
 MOST_DIRECTIONS = 10
 # A way down that gains less than this share of the value is not worth going on for.
 NEGLIGIBLE = 1e-5
-# The ratio of one stride to the one before. This multiple of the last stride that led lower is the first that
-# did not.
-OVERSHOOT = STRIDES[0]
 
 
 def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
@@ -35,9 +30,9 @@ def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
         step = size * mixture * (-radius / max_abs(mixture))
         reached = problem.evaluate(inside(problem, x + step))
         if not kinked:
-            nearer = problem.evaluate(inside(problem, x + step / NEARER))
+            nearer = problem.evaluate(inside(problem, x + step / ZOOM))
             far, near = (dot(end.gradient - point.gradient, step) for end in (reached, nearer))
-            kinked = near > KEPT * far > 0
+            kinked = near > SMOOTH * far > 0  # On a smooth function, it is far / ZOOM.
         if not (kinked or stuck):
             break
         if reached.value < point.value:
@@ -45,7 +40,7 @@ def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
             if point.value - lowest.value > NEGLIGIBLE * abs(point.value):
                 return Verdict(restart=lowest)
             # This lies beyond the kink that ended the descent.
-            reached = problem.evaluate(inside(problem, x + OVERSHOOT * (lowest.x - x)))
+            reached = problem.evaluate(inside(problem, x + STRIDES[0] * (lowest.x - x)))
         change = size * reached.gradient - mixture
         share = -dot(mixture, change) / (dot(change, change) or 1.0)
         mixture = mixture + min(max(share, 0.0), 1.0) * change

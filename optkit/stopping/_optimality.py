@@ -19,8 +19,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from optkit._objectives.accuracy import NOISE_ULPS, irregular
+from optkit._objectives.accuracy import LEAST_SHARE, NOISE_ULPS, irregular
 from optkit._objectives.box import Box, inside
+from optkit._objectives.differences import RESOLVED
 from optkit._support.arrays import dot, max_abs, namespace
 from optkit.protocols import Array, Iteration, Point, Verdict
 from optkit.stopping._escapes import asymptote, followed, plateau, way_off_bounds
@@ -43,10 +44,6 @@ WRONG, NEARER = 1e-3, 8.0
 UNEXPLAINED = 1e-6
 # A variable is not zero, however small, if setting it to zero would multiply the value by this much.
 WEIGHTY = 1e3
-# An exact fit may miss the minimizer by this many rounding errors of x.
-LEFTOVER = 100.0
-# A stuck run goes on from a point that is lower by this many times the noise.
-WORTHWHILE = 1e3
 # If the decrease from Newton's step would be lost in rounding, the step may be this many tolerances long. A
 # larger number saves steps whose progress the values cannot show.
 LEEWAY = 5.0
@@ -74,12 +71,8 @@ def check_optimality(now: Iteration, trend: Trend) -> Verdict:
 
 class _Checks:
     def __init__(self, now: Iteration, trend: Trend, point: Point, rounding: float) -> None:
-        self._problem, self._point, self._stuck, self._xp = (
-            now.problem,
-            point,
-            trend.stuck,
-            namespace(point.x),
-        )
+        self._problem, self._point, self._stuck = now.problem, point, trend.stuck
+        self._xp = namespace(point.x)
         self._precision, self._differenced = now.problem.precision, now.problem.differences is not None
         self._box = now.problem.bounds and Box(*now.problem.bounds)
         self._radius = self._precision ** (1 / 4)
@@ -150,9 +143,7 @@ class _Checks:
         if (falls and not self._stuck) or (not self._differenced and self._disagrees(around)):
             return GO_ON
         if falls:  # The probes are scaled to each variable, and found a descent that the method missed.
-            further = followed(self._problem, self._point, lower)
-            worthwhile = further.value < value - WORTHWHILE * self._noise
-            return Verdict(restart=further) if worthwhile else GO_ON
+            return Verdict(restart=followed(self._problem, self._point, lower))
         change = xp.maximum(*(xp.abs(probe.gradient - gradient) for probe in around))
         seen, long_step = (change, None) if self._is_exact_fit(scale, change) else self._newton(scale, change)
         if long_step is not None and self._stuck:
@@ -160,10 +151,7 @@ class _Checks:
             if -math.inf < further.value < value - self._noise and math.isfinite(max_abs(further.gradient)):
                 return Verdict(restart=further)
         if seen is None or not self._is_level(scale, seen):
-            # What stopped the run may be a plateau that is not quite level.
-            faint = change * scale <= self._precision**0.5 * abs(value)
-            found = self._plateau(faint, scale) if self._stuck else None
-            return found if found and found.restart else GO_ON
+            return GO_ON
         flat = seen * scale <= self._rounding * self._magnification
         if not self._differenced:  # A gradient may show a bowl that is too shallow for values.
             flat = flat & (xp.abs(gradient) >= SMOOTH * seen)
@@ -189,7 +177,7 @@ class _Checks:
     def _is_exact_fit(self, scale: Array, change: Array) -> bool:
         """Whether the rounding of x alone explains the value and gradient. Newton's step is then noise."""
         _, value, gradient = self._point
-        stake, offset = dot(change, scale) / self._radius, LEFTOVER * self._precision
+        stake, offset = dot(change, scale) / self._radius, RESOLVED * self._precision
         return self._stuck and abs(value) <= offset**2 * stake and max_abs(scale * gradient) <= offset * stake
 
     def _disagrees(self, around: list[Point]) -> bool:
@@ -263,7 +251,7 @@ class _Checks:
         if self._stuck:
             return 1.0
         most = max(self._tolerance / (100 * self._precision), 1.0)
-        return self._xp.clip(self._xp.abs(self._point.x) ** (2 / 3), 1.0, most)
+        return self._xp.clip(self._xp.abs(self._point.x) * LEAST_SHARE, 1.0, most)
 
     def _free(self, scale: Array) -> Array:
         """Limit `scale` to the width of the bounds, and set it to zero for variables held on a bound."""

@@ -7,33 +7,26 @@ that forward differences left in x. Anything less clear is left to central diffe
 
 import numpy as np
 
+from optkit._objectives.differences import RESOLVED
 from optkit._support.arrays import beside, to_host
 from optkit.protocols import Array, Iteration, Verdict
 from optkit.stopping._escapes import asymptote, plateau
+from optkit.stopping._optimality import ZOOM
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._stencil import Stencil
 
 # With more variables, the samples for the Hessian cost more than the gradients that they would save.
 MOST_VARIABLES = 50
-# A difference of values below this many rounding errors is treated as noise.
-RESOLVED = 100.0
 # The Hessian is trusted for steps up to this share of each variable's size, and for this many of them.
 FARTHEST, MOST_STEPS = 1e-2, 3
-# A variable counts as unused only if the value stays the same when it moves by this share of its size, or of
-# 1 if that is more.
-FAR = 1e-3
 # Forward differences may disagree with the samples by an error in x of this many tolerances.
 DISAGREEMENT = 10.0
 # Where terms cancel, values may err by this many times the second difference of a forward step.
 CANCELLATION = 2.0
-# One more sample, this many times nearer, tests the Hessian: nearer finds narrower features.
-NEARER = 30.0
 # With a unit diagonal, smaller eigenvalues of the Hessian may be mostly the error of its samples.
 LEAST_EIGENVALUE = 1e-3
 # Curvatures are measured again after a relative step of this many times the least eigenvalue.
 STALE = 3e-3
-# Steps that have stopped shrinking are accepted at this many tolerances.
-LOOSEST = 100.0
 
 
 def check_by_values(now: Iteration, tolerance: float, may_move: bool) -> Verdict:
@@ -74,15 +67,13 @@ class _Model:
             return verdict
         if free.size == 0:
             return Verdict(ending=Outcome.STATIONARY)
-        if not self._is_smooth():  # Values may be less precise than their size suggests.
-            self._rounding = max(self._rounding, self._problem.measure_noise(self._point))
-            if not self._is_smooth():
-                return GO_ON
+        if not self._is_smooth():
+            return GO_ON
         error = self._error()
         hessian = self._stencil.mixed(free, self._offsets, self._rises[0]) + np.diag(curvature[free])
         # A feature far narrower than the samples' spacing would pass the tests above, so one more sample near
         # the centre is compared with the quadratic model.
-        step = self._offsets[free] / NEARER
+        step = self._offsets[free] / ZOOM
         bend = step @ hessian @ step / 2
         misfit = abs(self._stencil.rise(free, step) - slopes[free] @ step - bend)
         if not misfit <= abs(bend) / 2 + error < np.inf:
@@ -113,7 +104,7 @@ class _Model:
         # Their samples may only have been too near to change the value, so try a longer step.
         which = np.flatnonzero(self._flat)
         lengths = np.maximum(np.abs(to_host(self._point.x))[flat], 1.0)
-        step = FAR * np.copysign(lengths, self._offsets[which])
+        step = FARTHEST * np.copysign(lengths, self._offsets[which])
         return None if abs(self._stencil.rise(which, step)) <= RESOLVED * self._rounding else GO_ON
 
     def _newton(self, hessian: Array, error: float) -> Verdict:
@@ -134,14 +125,14 @@ class _Model:
             rounding = max(rounding, self._problem.measure_noise(self._point))
         blur = rounding * np.linalg.norm(gain * axes.T, axis=1)
         strict = np.minimum(size, size ** (1 / 3))  # A large variable may be a position, and not a magnitude.
-        moved, last, curvature = None, np.inf, self._curvature
+        moved, curvature = None, self._curvature
         for remaining in range(self._steps, -1, -1):
             along = (units * slopes[free]) @ axes
             shares = np.where(soft, 0.0, along / eigenvalues)
             step = -units * (axes @ shares)
             length, level = np.max(np.abs(step) / strict), (np.abs(along) <= blur)[soft].all()
             lost = shares @ along / 2 <= (rounding if moved else rounding / RESOLVED)
-            settled = length <= self._tolerance or lost or last / 2 < length <= LOOSEST * self._tolerance
+            settled = length <= self._tolerance or lost
             if settled and level:
                 return Verdict(ending=Outcome.STATIONARY, restart=moved)
             if settled:  # Central differences are needed, unless forward ones still show the slope.
@@ -157,7 +148,7 @@ class _Model:
             # After a short step, the curvatures still serve to correct one sample of each variable.
             stale = length > STALE * max(eigenvalues[0], least)
             offsets, _, slopes, curvature = stencil.parabolas(None if stale else curvature)
-            moved, last = stencil.point_with(slopes), length
+            moved = stencil.point_with(slopes)
             if not np.isfinite(slopes).all() or (slopes * offsets <= 0)[self._held].any():
                 return GO_ON
         return Verdict(restart=moved, refine=True) if moved else GO_ON

@@ -12,9 +12,6 @@ from optkit.stopping._trend import Trend, updated
 # A value below this share of the starting value counts as an exact fit. Then f* = 0, and the relative gap
 # never gets small.
 EXACT_FIT = 1e-20
-# Below this share the residuals are rounding errors, and the value may creep down for ever without the run
-# getting stuck.
-ROUNDED_FIT = 1e-30
 
 
 @dataclass(frozen=True)
@@ -89,16 +86,16 @@ def small_gap(now: Iteration, trend: Trend) -> Verdict | None:
         return None
     if gap <= tolerance * (value - gap):
         return Verdict(ending=Outcome.GAP)
-    creeps = trend.last and abs(trend.last.value) / 2 < value and _is_zero(now, ROUNDED_FIT)
-    if not (trend.stuck or creeps):
-        return GO_ON
-    enough = gap <= traits.gap_enough * (value - gap) or _is_zero(now, EXACT_FIT)
-    return Verdict(ending=Outcome.STATIONARY if enough else Outcome.STALLED)
+    # An exact fit may creep down through rounding errors for ever, without the run getting stuck.
+    slow = trend.stuck or (trend.last is not None and abs(trend.last.value) / 2 < value)
+    if (trend.stuck and gap <= traits.gap_enough * (value - gap)) or (slow and _is_exact_fit(now)):
+        return Verdict(ending=Outcome.STATIONARY)
+    return Verdict(ending=Outcome.STALLED) if trend.stuck else GO_ON
 
 
-def _is_zero(now: Iteration, share: float) -> bool:
-    """Whether the value is below this share of the starting value, which may be huge, and of that at 0."""
-    problem, value = now.problem, abs(now.point.value)
-    if value > share * abs(now.start_value):
-        return False
-    return not 0 < share * abs(problem.value(inside(problem, 0 * now.point.x))) < value
+def _is_exact_fit(now: Iteration) -> bool:
+    """The starting value may be absurdly large, so the value must also be small beside that at x = 0."""
+    problem, least = now.problem, abs(now.point.value) / EXACT_FIT
+    return (
+        least <= abs(now.start_value) and not 0 < abs(problem.value(inside(problem, 0 * now.point.x))) < least
+    )

@@ -3,15 +3,12 @@
 import math
 from dataclasses import dataclass
 
-from optkit._objectives.accuracy import LEAST_SHARE, NOISE_ULPS
-from optkit._support.arrays import max_abs, norm
+from optkit._objectives.accuracy import LEAST_SHARE
+from optkit._support.arrays import norm
 from optkit.protocols import Iteration, Point
 
 # The relative distance to a minimizer that counts as converged: less costs steps.
 CLOSE = 1e-7
-# The looser distance that applies once the gradient has fallen to the share SPENT of the first, because
-# convergence to a singular minimum is slow.
-CLOSE_WHEN_SPENT, SPENT = 1e-5, 1e-15
 # Iterations in a row that may improve neither value nor gradient: more wastes time at the noise floor. Finite
 # differences are computed from values, so they have little to add once the values stop improving.
 PATIENCE, PATIENCE_WITH_DIFFERENCES = 20, 3
@@ -29,7 +26,6 @@ class Trend:
     nit: int
     point: Point
     gradient_norm: float
-    first_norm: float
     least_norm: float
     last: Point | None = None
     last_norm: float = math.inf
@@ -43,14 +39,8 @@ class Trend:
     """Whether the quadratic model that led to this point, if one did, showed it to be a minimizer."""
 
     def tolerance(self, now: Iteration) -> float:
-        """The relative distance that counts as converged.
-
-        It is looser for values of low precision, unless they are falling quickly towards zero.
-        """
-        spent, precision = now.gradient_norm <= SPENT * self.first_norm, now.problem.precision
-        vanishing = self.last is not None and abs(now.point.value) < abs(self.last.value) / 2
-        least = NOISE_ULPS * precision if vanishing else precision ** (2 / 3)
-        return max(CLOSE_WHEN_SPENT if spent else CLOSE, least)
+        """The relative distance that counts as converged. It is looser for values of low precision."""
+        return max(CLOSE, now.problem.precision ** (2 / 3))
 
     def seems_near(self, now: Iteration, distance: float | None = None) -> bool:
         """Whether a check is due, and the last and the planned step suggest a minimizer within `distance`."""
@@ -79,17 +69,13 @@ class Trend:
 
 def updated(before: Trend | None, now: Iteration) -> Trend:
     size, differences = now.gradient_norm, now.problem.differences
-    trend = Trend(**vars(before)) if before else Trend(now.nit, now.point, size, size, size)
+    trend = Trend(**vars(before)) if before else Trend(now.nit, now.point, size, size)
     if now.nit > trend.nit:
-        feeble = now.failed or (differences and not differences.forward and _crept(trend.point, now))
-        fell = not feeble and abs(now.point.value - trend.point.value) > now.problem.noise(now.point.value)
-        trend.idle = 0 if fell or size < trend.least_norm / (2 if feeble else 1) else trend.idle + 1
+        fell = not now.failed and abs(now.point.value - trend.point.value) > now.problem.noise(
+            now.point.value
+        )
+        trend.idle = 0 if fell or size < trend.least_norm / (2 if now.failed else 1) else trend.idle + 1
         trend.nit, trend.last, trend.last_norm = now.nit, trend.point, trend.gradient_norm
     trend.point, trend.gradient_norm, trend.least_norm = now.point, size, min(trend.least_norm, size)
     trend.stuck = now.stuck or trend.idle >= (PATIENCE_WITH_DIFFERENCES if differences else PATIENCE)
     return trend
-
-
-def _crept(last: Point, now: Iteration) -> bool:
-    """Whether a step was too short for central differences to have guided it, as it is near a kink."""
-    return max_abs((now.point.x - last.x) / now.problem.sizes(now.point.x)) <= CLOSE
