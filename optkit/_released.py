@@ -117,7 +117,13 @@ def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
     accuracy |= {"central": counts.pop("careful"), "absolute_noise": counts.pop("noise", 0.0)}
     if data["memory"]:
         data["memory"], accuracy["relative_noise"] = _upgrade_memory(data["memory"], data["iterations"])
-    data |= {"format": 3, "stop": "Verified", "history": history, "lowest": counts.pop("lowest")}
+    data |= {
+        "format": 3,
+        "settings": {},
+        "stop": "Verified",
+        "history": history,
+        "lowest": counts.pop("lowest"),
+    }
     return data | {"counts": {"products": 0} | counts, "accuracy": accuracy}
 
 

@@ -1,5 +1,6 @@
 """The built-in pieces, found through each package's `__all__`, so that a new one is tested unasked."""
 
+import optkit
 from optkit import directions, gradients, linesearch, losses, preconditioners
 from optkit.losses import Loss
 from optkit.protocols import DirectionRule, GradientEstimator, LineSearch, Preconditioner
@@ -26,6 +27,8 @@ ESTIMATORS = _built_in(gradients, GradientEstimator)
 RULES = _built_in(directions, DirectionRule)
 SEARCHES = _built_in(linesearch, LineSearch)
 PRECONDITIONERS = _built_in(preconditioners, Preconditioner)
+# The property tests also run on releases that had no stopping rules, to show what they find there.
+STOPS = [kind() for kind in vars(getattr(optkit, "stopping", optkit)).values() if hasattr(kind, "verdict")]
 LOSSES = _built_in(losses, Loss)
 
 

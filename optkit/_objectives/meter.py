@@ -59,7 +59,7 @@ class Account(NamedTuple):
         lowest = self.meter.lowest
         if (self.whole and not self.meter.probing) and (
             lowest is None
-            or -math.inf < value < lowest.value
+            or -math.inf < value < (lowest.value if math.isfinite(lowest.value) else math.inf)
             or (value == lowest.value and gradient is not None)
         ):
             self.meter.lowest = Point(x, value, gradient)

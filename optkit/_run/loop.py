@@ -59,6 +59,8 @@ class Loop:
     retry: bool
     problem: View
     rng: Generator
+    settings: dict[str, str]
+    """The method's settings as they were when the run was opened, to be saved with it."""
 
     def begin(self, move: Move, steps: int, rule_state: Any = None, search_state: Any = None) -> Plan:
         """Plan a step from a point that no search led to."""

@@ -14,7 +14,10 @@ from optkit._run.options import Options
 from optkit._run.progress import Progress
 from optkit._run.run import Run
 from optkit._run.saving.file import StateFile
+from optkit._run.saving.settings import changes
 from optkit._run.saving.state import State, data_of, restore, saved_problem
+from optkit._support.arrays import max_abs
+from optkit._support.warning import warn
 from optkit.protocols import Array, Objective
 
 
@@ -52,6 +55,8 @@ def open_run(
         problem = saved_problem(saved, objective, None, None)
     except (LookupError, TypeError) as error:
         raise file.refusal(f"is damaged ({error!r})") from error
+    if changed := changes(saved["settings"], loop.settings):
+        raise file.refusal(f"comes from another method: {changed[0]}")
     if saved["pieces"] != loop.pieces.kinds:
         raise file.refusal("comes from another method")
     if not space.is_like(problem.space):
@@ -59,6 +64,10 @@ def open_run(
     loop = loop_on(problem)
     if (progress := restore(saved, loop)) is None:
         raise file.refusal("comes from another objective")
+    if max_abs(space.start - problem.start) > 0 or (
+        progress.seed is not None and progress.seed != options.seed
+    ):
+        warn(f"the run is resumed from {options.checkpoint}, which began with another x0 or seed")
     return Run(loop, progress, options, file)
 
 
@@ -67,4 +76,9 @@ def _delivering(loop_on: Callable[[View], Loop], deliver: Callable[[Array], Arra
 
 
 def _afresh(loop: Loop, options: Options, file: StateFile | None = None) -> Run:
-    return Run(loop, Progress(loop.problem.start), options, file)
+    return Run(
+        loop,
+        Progress(loop.problem.start, seed=options.seed if isinstance(options.seed, int) else None),
+        options,
+        file,
+    )

@@ -18,6 +18,7 @@ from optkit._run.loop import Loop
 from optkit._run.opening import open_run
 from optkit._run.options import RUN_OPTIONS, Options
 from optkit._run.run import Run, Step
+from optkit._run.saving.settings import settings_of
 from optkit._run.saving.state import State
 from optkit._support.checks import suggest
 from optkit._support.contracts import check_piece, describe, lacks, offers
@@ -250,7 +251,10 @@ class Optimizer:
                 f"{type(objective).__name__} has proximal_step, but no method penalty(x), and HasProx needs "
                 "both. For a projection onto a set, penalty returns 0."
             )
-        if offers(objective, HasProx) and not getattr(self.direction, "handles_prox", False):
+        handles = getattr(self.direction, "handles_prox", False)
+        if offers(objective, HasProx) and not (
+            offers(objective, handles) if isinstance(handles, type) else handles
+        ):
             penalty, method = (
                 ("an l1 penalty", "prox-newton")
                 if offers(objective, HasL1)
@@ -282,7 +286,7 @@ class Optimizer:
         search = self.line_search
         pace = search if offers(search, HasFirstTrial) else PredictedStep()
         pieces = Pieces(self.gradient, self.direction, preconditioner, pace, search, self.stop)
-        return Loop(pieces, self.retry, problem, np.random.default_rng(seed))
+        return Loop(pieces, self.retry, problem, np.random.default_rng(seed), settings_of(self))
 
 
 def _suited_search(rule: DirectionRule) -> Any:

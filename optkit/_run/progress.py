@@ -22,6 +22,7 @@ class Progress:
     """The whole objective at the end of the last iteration."""
     failed: bool = False
     stuck: bool = False
+    seed: int | None = None
     start_value: float = 0.0
     start_seen: bool = False
     origin: Point | None = None

@@ -2,7 +2,6 @@
 
 import math
 from copy import deepcopy
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -40,7 +39,7 @@ def make_result(
     progress: Progress, loop: Loop, options: Options, ending: Ending, best: Point | None, goes_on: bool
 ) -> OptimizeResult:
     """Build the result. If the run `goes_on`, the result gets copies of whatever the run may still change."""
-    data = partial(save, progress, loop)
+    data = save(progress, loop)
     problem, plan, rule = loop.problem, progress.plan, loop.pieces.rule
     meter, export = problem.meter, problem.space.export
     best, box = best or _best(progress, problem, options, ending), problem.space.box
@@ -63,7 +62,7 @@ def make_result(
         nfev=meter.values,
         njev=meter.gradients,
         history=progress.history.table().view(np.recarray),
-        state=State(deepcopy(data()) if goes_on else data),
+        state=State(deepcopy(data) if goes_on else data),
     )
     if offers(rule, HasInverseHessian):
         memory, solve = (plan.direction.state, plan.metric.solve) if plan else (None, identity)

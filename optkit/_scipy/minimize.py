@@ -11,6 +11,7 @@ from optkit._objectives.function import Jacobian
 from optkit._objectives.structure import size_of
 from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
+from optkit._run.saving.settings import changes, settings_of
 from optkit._run.saving.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
 from optkit._scipy.sums import method_for_sum
@@ -111,9 +112,24 @@ def minimize(
 
 
 def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:
-    if "state" in settings:
-        saved = data_of(settings["state"])
-        x0, bounds = saved["start"], saved["bounds"]
+    """The method that suits the problem or, for a run that is resumed, the one that it began with."""
+    if "state" not in settings:
+        return _method_for(fun, x0, bounds, settings)
+    saved = data_of(settings["state"])
+    usual = _method_for(fun, saved["start"], saved["bounds"] or bounds, settings)
+
+    def distance(name: str) -> tuple[int, bool]:
+        return len(changes(saved["settings"], settings_of(methods.get(name)))), name != usual
+
+    kinds = {
+        name: [type(piece).__name__ for _, piece in methods.get(name)._pieces()] for name in methods.names()
+    }
+    return min(
+        (name for name in kinds if kinds[name][:2] == saved["pieces"][:2]), key=distance, default=usual
+    )
+
+
+def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:
     if offers(fun, HasProx):
         return "prox-newton" if offers(fun, HasL1) else "prox-gradient"
     if bounds is not None:

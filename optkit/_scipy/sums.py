@@ -3,9 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from optkit import methods
 from optkit._objectives.view import traits_of
-from optkit._run.saving.state import data_of
 from optkit._support.contracts import offers
 from optkit.protocols import HasCurvature, HasSmoothing, HasTerms
 
@@ -14,10 +12,7 @@ _CONJUGATE = {"beta", "cycles"}
 
 
 def method_for_sum(objective: HasTerms, settings: Mapping[str, Any]) -> str:
-    """QNVR, unless the objective, the options or the state that is resumed call for CGVR."""
-    if "state" in settings:
-        rule = type(methods.get("qnvr").direction).__name__
-        return "qnvr" if data_of(settings["state"])["pieces"][1] == rule else "cgvr"
+    """QNVR, unless the objective or the options call for CGVR."""
     structured = offers(objective, HasCurvature) or offers(objective, HasSmoothing)
     remote = traits_of(objective).sample_limit < objective.n_terms
     return "cgvr" if structured or remote or _CONJUGATE & settings.keys() else "qnvr"

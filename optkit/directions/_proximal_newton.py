@@ -27,7 +27,6 @@ from optkit.protocols import (
     Direction,
     HasHessianBlock,
     HasL1,
-    HasProx,
     HasTerms,
     HessianBlock,
     Position,
@@ -94,7 +93,7 @@ class ProximalNewton:
     working_set: int = 128
     sample: int | None = 16
 
-    handles_prox: ClassVar[bool] = True
+    handles_prox: ClassVar = HasL1
     estimates_gap: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -177,11 +176,6 @@ def _weights(position: Position) -> Array:
     problem = position.problem
     if problem.offers(HasL1):
         return _on_host(problem.source.l1_weights)
-    if problem.offers(HasProx):
-        raise ValueError(
-            f"ProximalNewton handles only the l1 penalty, and {type(problem.source).__name__} has no "
-            'l1_weights. Use method="prox-gradient".'
-        )
     return np.zeros(position.x.shape)
 
 

@@ -19,8 +19,8 @@ class Declarations(Protocol):
     """The protocols that the objective must offer."""
     keeps_bounds: bool
     """Whether it keeps x within bounds. The default is false for a direction rule, and true for others."""
-    handles_prox: bool
-    """Whether a direction rule takes the proximal step of an objective with `HasProx`."""
+    handles_prox: bool | type
+    """Whether a direction rule takes the proximal step of `HasProx`, or a protocol that this requires."""
     suited_search: "LineSearch"
     """The search that an `Optimizer` gives this direction rule if it is given none."""
     estimates_gap: bool

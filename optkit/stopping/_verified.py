@@ -1,13 +1,12 @@
 """The default stopping rule, which checks a point before it reports a success."""
 
-import math
 from dataclasses import dataclass
 
-from optkit._support.arrays import norm
 from optkit.protocols import HasProx, Iteration, Verdict
 from optkit.stopping._kinks import check_kink
 from optkit.stopping._optimality import check_optimality
 from optkit.stopping._outcomes import GO_ON, Outcome, with_lower_point
+from optkit.stopping._proximal import check_proximal, seems_stationary
 from optkit.stopping._quadratic import check_by_values
 from optkit.stopping._tolerances import concluded, not_finite, small_gap, small_gradient, small_step
 from optkit.stopping._trend import Trend, updated
@@ -51,12 +50,21 @@ class Verified:
             or _after_model(now, trend)
             or small_step(now, trend, ftol)
             or small_gap(now, trend)
-            or _proximal(now, trend)
+            or self._proximal(now, trend)
             or self._unmet_gtol(now, trend, ftol, fallback_ftol)
             or self._by_values(now, trend)
-            or self._by_gradients(now, trend)
+            or self._by_gradients(now, trend, fallback_ftol)
         )
         return concluded(verdict, now, trend)
+
+    def _proximal(self, now: Iteration, trend: Trend) -> Verdict | None:
+        if not now.problem.offers(HasProx):
+            return None
+        due = now.criteria.gtol is None and now.nit >= trend.next_check and seems_stationary(now, trend)
+        verdict = self._heeded(check_proximal(now, trend), trend) if trend.stuck or due else GO_ON
+        if verdict.ending is Outcome.STATIONARY and now.criteria.gtol is not None:
+            return Verdict(ending=Outcome.TOO_TIGHT, best=now.point)
+        return verdict
 
     def _unmet_gtol(
         self, now: Iteration, trend: Trend, ftol: float | None, fallback_ftol: float | None
@@ -70,8 +78,7 @@ class Verified:
         verdict = self._heeded(check_optimality(now, trend), trend) if trend.stuck else GO_ON
         if verdict.ending is Outcome.STATIONARY and not (ftol or fallback_ftol):
             return Verdict(ending=Outcome.TOO_TIGHT, best=now.point)
-        stalled = verdict.ending is not None and verdict.ending.reason == Outcome.STALLED.reason
-        if fallback_ftol and (stalled if trend.stuck else slow and now.nit >= trend.next_check):
+        if fallback_ftol and (_is_stalled(verdict) if trend.stuck else slow and now.nit >= trend.next_check):
             return self._heeded(check_kink(now.problem, now.point, trend.stuck), trend)
         return verdict
 
@@ -90,11 +97,14 @@ class Verified:
             return Verdict(restart=found.restart)
         return found if found.ending else Verdict(ending=Outcome.STALLED) if stuck else GO_ON
 
-    def _by_gradients(self, now: Iteration, trend: Trend) -> Verdict:
+    def _by_gradients(self, now: Iteration, trend: Trend, fallback_ftol: float | None) -> Verdict:
         trend.stuck = trend.stuck or now.gradient_norm == 0
         if not (trend.stuck or trend.seems_near(now)):
             return GO_ON
-        return self._heeded(check_optimality(now, trend), trend)
+        verdict = self._heeded(check_optimality(now, trend), trend)
+        if fallback_ftol and _is_stalled(verdict):
+            return self._heeded(check_kink(now.problem, now.point, stuck=True), trend)
+        return verdict
 
     def _heeded(self, found: Verdict, trend: Trend) -> Verdict:
         """The verdict on what a check found. A run that is not stuck goes on, whatever is wrong with x."""
@@ -112,32 +122,14 @@ class Verified:
         return Verdict(ending=ending, best=lower)
 
 
+def _is_stalled(verdict: Verdict) -> bool:
+    return verdict.ending is Outcome.STALLED and verdict.best is None
+
+
 def _after_model(now: Iteration, trend: Trend) -> Verdict | None:
     """What the quadratic model that led here showed of this point."""
     if trend.proven is None or not (now.problem.differences and now.problem.differences.forward):
         return None
     return Verdict(
         ending=Outcome.STATIONARY if trend.proven and now.criteria.gtol is None else Outcome.STALLED
-    )
-
-
-def _proximal(now: Iteration, trend: Trend) -> Verdict | None:
-    """With a penalty, a proximal gradient step decides. Its step size is 1 over the curvature."""
-    problem, (x, _, gradient), last, gtol = now.problem, now.point, trend.last, now.criteria.gtol
-    if not problem.offers(HasProx):
-        return None
-    if not trend.stuck and (gtol is not None or (last is None and now.gradient_norm > 0)):
-        return GO_ON
-    if last is not None and (change := norm(gradient - last.gradient)) > 0:
-        step = norm(x - last.x) / change or 1.0
-    else:
-        bend = norm(problem.hessian_product(x, gradient))
-        step = norm(gradient) / bend if 0 < bend < math.inf else 1.0
-    distance = norm(x - problem.proximal_step(x - step * gradient, step))
-    if not distance <= problem.precision ** (1 / 3 if trend.stuck else 2 / 3) * norm(x):
-        return Verdict(ending=Outcome.STALLED) if trend.stuck else GO_ON
-    return (
-        Verdict(ending=Outcome.STATIONARY)
-        if gtol is None
-        else Verdict(ending=Outcome.TOO_TIGHT, best=now.point)
     )

@@ -22,6 +22,7 @@ from optkit._run.history import History
 from optkit._run.loop import Loop
 from optkit._run.progress import Progress
 from optkit._run.saving.plain import Codec, UnknownRecord
+from optkit._run.saving.settings import changes
 from optkit._support.arrays import duplicate, is_array, max_abs, namespace
 from optkit.protocols import Array, HasTerms, Objective, Point, Verdict
 
@@ -41,14 +42,8 @@ class State:
     _upgrade: ClassVar[Callable[[dict[str, Any]], dict[str, Any]]]
     """Turns what an earlier release saved into today's data. `optkit._released` sets it."""
 
-    def __init__(self, data: dict[str, Any] | Callable[[], dict[str, Any]]) -> None:
-        self._contents = data  # Most results are never resumed, so the data is made when it is first read.
-
-    @property
-    def _data(self) -> dict[str, Any]:
-        if callable(self._contents):
-            self._contents = self._contents()
-        return self._contents
+    def __init__(self, data: dict[str, Any]) -> None:
+        self._data = data
 
     @property
     def steps(self) -> int:
@@ -62,7 +57,7 @@ class State:
         return self._data
 
     def __setstate__(self, data: dict[str, Any]) -> None:
-        self._contents = State._upgrade(data)
+        self._data = State._upgrade(data)
 
 
 def save(progress: Progress, loop: Loop) -> dict[str, Any]:
@@ -74,6 +69,7 @@ def save(progress: Progress, loop: Loop) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "pieces": loop.pieces.kinds,
+        "settings": loop.settings,
         "stop": type(loop.pieces.stop).__name__,
         "start": space.start,
         "shape": list(space.shape),
@@ -133,17 +129,18 @@ def restore(data: Mapping[str, Any], loop: Loop) -> Progress | None:
             f"the state comes from a method with {' and '.join(data['pieces'][:2])}, but this one has "
             f"{' and '.join(loop.pieces.kinds[:2])}. To change methods, start from result.x alone."
         )
-    problem, history = loop.problem, data["history"]
-    lowest, precision = problem.meter.lowest, problem.precision
+    problem, history, lowest = loop.problem, data["history"], loop.problem.meter.lowest
     with problem.run_traits.running(), np.errstate(all="ignore"):
         if _terms(problem) != (data["terms"] or _terms(problem)):
             return None
-        if lowest and not _agrees(problem, lowest, history, precision):
-            return None
-        progress = _with_memory(data, loop)
-        estimate = progress.plan and progress.plan.estimate
-        if estimate and not (lowest or _agrees(estimate.objective, estimate.point, history, precision)):
-            return None
+        change = _change(problem, problem, lowest, history) if lowest else 0.0
+        progress = _with_memory(data, loop) if change <= 1 else None
+        if progress and progress.plan and not lowest:
+            change = _change(problem, *progress.plan.estimate[:2], history)
+    if progress is None or change > 1:
+        return None
+    if change > 0:  # Rounding may explain it, and so may other data. Nothing that was evaluated is trusted.
+        progress, problem.meter.lowest = Progress(duplicate(data["x"])), None
     vars(problem.meter).update(data["counts"])
     vars(problem.accuracy).update(data["accuracy"])
     loop.rng.bit_generator.state = data["rng"]
@@ -154,7 +151,7 @@ def restore(data: Mapping[str, Any], loop: Loop) -> Progress | None:
 
 def _with_memory(data: Mapping[str, Any], loop: Loop) -> Progress:
     afresh = Progress(duplicate(data["x"]))
-    if not (data["memory"] and data["pieces"] == loop.pieces.kinds):
+    if not data["memory"] or data["pieces"] != loop.pieces.kinds or changes(data["settings"], loop.settings):
         return afresh
     try:
         progress = Progress(**_codec(loop).decode(data["memory"], loop.problem))
@@ -172,19 +169,26 @@ def _codec(loop: Loop) -> Codec:
     return Codec({type(piece).__module__ for piece in pieces if piece is not None})
 
 
-def _agrees(objective: Objective, known: Point, history: Array, precision: float) -> bool:
-    """Whether `objective` is, to rounding, the function that had this value and gradient."""
-    value, gradient = objective.value_and_gradient(known.x)
-    if not math.isfinite(known.value):
-        return not math.isfinite(value)
+def _change(problem: View, objective: Objective, known: Point, history: Array) -> float:
+    """How far `objective` is from the one that gave `known`, as a share of what rounding could explain."""
+    precision, (value, gradient) = problem.precision, objective.value_and_gradient(known.x)
+    if not (math.isfinite(known.value) and math.isfinite(value)):
+        return 0.0 if math.isfinite(known.value) == math.isfinite(value) else math.inf
     first_value, first_slope = (history[0]["fun"], history[0]["grad_norm"]) if len(history) else (0.0, 0.0)
-    if not abs(value - known.value) <= precision**0.5 * abs(known.value) + precision * abs(first_value):
-        return False
-    if known.gradient is None:
-        return True
-    # Near a minimum a gradient is mostly rounding error, so its own size is no scale for the tolerance.
-    size = max(max_abs(known.gradient), first_slope, precision**0.25 * abs(value) / (max_abs(known.x) or 1.0))
-    return not max_abs(gradient - known.gradient) > precision**0.25 * size
+    change = _share(value - known.value, precision**0.5 * abs(known.value) + precision * abs(first_value))
+    if known.gradient is not None and not problem.differences:
+        # Near a minimum a gradient is mostly rounding error, so its own size is no scale for the tolerance.
+        size = max(
+            max_abs(known.gradient), first_slope, precision**0.25 * abs(value) / (max_abs(known.x) or 1.0)
+        )
+        change = max(change, _share(max_abs(gradient - known.gradient), precision**0.25 * size))
+    # A function gives the same bits again. A point from an objective's own line was rounded in another way.
+    own_line = not problem.differences and problem.line(Point(known.x, value, gradient), gradient) is not None
+    return 0.0 if own_line and change <= precision**0.25 else change
+
+
+def _share(part: float, whole: float) -> float:
+    return abs(part) / whole if abs(part) > 0 < whole else math.inf if abs(part) > 0 else 0.0
 
 
 def _terms(problem: View) -> int | None:

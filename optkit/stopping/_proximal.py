@@ -1,0 +1,66 @@
+"""A test of whether a point minimizes f + h, where the gradient of f alone does not vanish.
+
+At a minimizer, a proximal gradient step of any size stays where it is. One size cannot show that, since a
+size that suits the variable of highest curvature hardly moves the others. So after a first test with that
+size, each variable is tested with its own.
+"""
+
+import math
+
+import numpy as np
+
+from optkit._objectives.accuracy import irregular
+from optkit._support.arrays import max_abs, namespace, norm, to_host
+from optkit.protocols import Array, Iteration, Point, Problem, Verdict
+from optkit.stopping._outcomes import GO_ON, Outcome
+from optkit.stopping._trend import Trend
+
+
+def seems_stationary(now: Iteration, trend: Trend) -> bool:
+    """Whether a step is short whose size is 1 over the curvature along the last step."""
+    problem, (x, _, gradient), last = now.problem, now.point, trend.last
+    if last is None or not (change := norm(gradient - last.gradient)) > 0:
+        return now.gradient_norm == 0
+    step = norm(x - last.x) / change or 1.0
+    return norm(_move(problem, now.point, step)) <= trend.tolerance(now) * norm(problem.sizes(x))
+
+
+def check_proximal(now: Iteration, trend: Trend) -> Verdict:
+    """End with STATIONARY if no variable wants to move. Otherwise give a lower point, if one is found."""
+    problem, point, xp = now.problem, now.point, namespace(now.point.x)
+    x, radius = point.x, problem.precision ** (1 / 3)
+    # Zeros stay as they are, since they may lie on a kink of the penalty or on the edge of the set.
+    sizes = xp.abs(x) if max_abs(x) > 0 else problem.sizes(x)
+    probe = problem.evaluate(
+        problem.proximal_step(x + irregular(np.random.default_rng(0), radius * sizes), 0.0)
+    )
+    # The step size with which each variable's change of slope, over a relative move of 1, would move it by 1.
+    change = to_host(xp.abs(probe.gradient - point.gradient)).astype(float) / radius
+    sizes = np.where(to_host(sizes) > 0, to_host(sizes), to_host(problem.sizes(x)))
+    powers = np.round(np.log10(sizes / np.maximum(change, radius * np.abs(to_host(point.gradient)))))
+    excess = np.zeros(len(powers))
+    for power in np.unique(powers[np.isfinite(powers)]):
+        excess = np.where(
+            powers == power, np.abs(to_host(_move(problem, point, 10.0**power))) / sizes, excess
+        )
+    if excess.max() <= trend.tolerance(now):
+        return Verdict(ending=Outcome.STATIONARY)
+    if not trend.stuck:
+        return GO_ON
+    # The run cannot get nearer. That is as good as a minimizer unless one of these steps lowers the value.
+    lowest = point
+    for power in np.unique(powers[excess > trend.tolerance(now)]):
+        own = xp.asarray((powers == power).astype(float), dtype=x.dtype, device=x.device)
+        for step in 10.0 ** (power + np.arange(-2, 4)):
+            move = _move(problem, point, float(step))
+            for target in x + move, problem.proximal_step(x + own * move, 0.0):
+                trial = problem.evaluate(target)
+                lowest = trial if -math.inf < trial.value < lowest.value else lowest
+    noise = problem.noise(point.value)
+    if point.value - lowest.value > noise and point.value - lowest.value > problem.measure_noise(point):
+        return Verdict(restart=lowest)
+    return Verdict(ending=Outcome.STATIONARY) if excess.max() <= problem.precision ** (1 / 4) else GO_ON
+
+
+def _move(problem: Problem, point: Point, step: float) -> Array:
+    return problem.proximal_step(point.x - step * point.gradient, step) - point.x
