@@ -2,10 +2,30 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core.caching import FunctionCache
+
+
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache on disk, except that a damaged file or a failed write costs only a compilation."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):  # Unpickling a damaged file can raise anything.
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        for _ in range(2):
+            with suppress(Exception):
+                super().save_overload(signature, compiled)
+                return
+            # The index is damaged, or it now names a file that was not written and may hold older code.
+            with suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
 
 
 def fingerprint(beside: str, *names: str) -> str:
@@ -23,9 +43,9 @@ def cached_kernel(helpers: str = "", **options: Any) -> Callable[[Callable[..., 
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         function.__qualname__ += helpers
-        try:
-            return njit(cache=True, **options)(function)
-        except RuntimeError:
-            return njit(**options)(function)
+        kernel = njit(**options)(function)
+        with suppress(RuntimeError, OSError):
+            kernel._cache = _OptionalCache(function)  # This is all that `cache=True` does.
+        return kernel
 
     return compile_lazily
