@@ -6,6 +6,7 @@ from the classes that hold them, and a change to their meaning needs a new VERSI
 
 import json
 import os
+import struct
 import zlib
 from types import NoneType
 from typing import Any
@@ -20,15 +21,18 @@ from optkit._training.encodings import Category, Date, Encoding, Ignored, Number
 from optkit._training.model import Parameters, TrainedModel
 from optkit._training.scaling import Scaling
 from optkit._training.schema import Schema
+from optkit._training.spelling import level_order
 from optkit.io._csv import CsvOptions
 from optkit.io._errors import DataFileError
 
-FORMAT, VERSION = "optkit-model", 2
+FORMAT, VERSION = "optkit-model", 3
 
 _LOSSES_OF_CLASSES = ("logistic", "softmax", "hinge", "squared_hinge", "squared")
-_DIALECT = ("header", "separator", "decimal", "encoding")
+_DIALECT = ("header", "separator", "decimal", "encoding", "quoting")
 # What the fields that version 1 lacks would have held.
 _VERSION_1: dict[str, Any] = {"l1": 0.0, "dialect": dict.fromkeys(_DIALECT), "missing": [], "encodings": None}
+# From version 3 on, the checksum covers these fields as well as the parameters.
+_CHECKED = "loss l2 l1 labels n_features index_base feature_names target_name target_position dialect missing"
 _ENCODINGS: dict[str, tuple[type[Encoding], tuple[str, ...]]] = {
     "ignored": (Ignored, ("reason",)),
     "number": (Number, ("fill", "indicator", "unit")),
@@ -63,8 +67,8 @@ def encode_model(model: TrainedModel) -> str:
         "scale": scaling.scale.tolist() if scaled else None,
         "weights": parameters.weights.tolist(),
         "intercepts": parameters.intercepts.tolist(),
-        "crc32": _checksum(parameters, schema),
     }
+    fields["crc32"] = _checksum(parameters, schema, fields)
     lines = (
         f' "{name}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
         for name, value in fields.items()
@@ -94,7 +98,7 @@ def load_model(path: str | os.PathLike[str]) -> TrainedModel:
             raise DataFileError(path, f"{cause}; upgrade optkit")
         _expect(version >= 1, "version")
         return _model(fields | _VERSION_1 if version == 1 else fields)
-    except _Damage as damage:
+    except (_Damage, OverflowError, RecursionError) as damage:
         raise DataFileError(path, f"the model file is damaged: {damage}") from None
 
 
@@ -125,9 +129,12 @@ def _model(fields: dict[str, Any]) -> TrainedModel:
     schema = _schema(fields, text_labels=labels is not None and labels.dtype.kind in "UO")
     problems = 1 if labels is None else len(positive_classes(len(labels)))
     parameters = _parameters(fields, problems, schema.n_features)
-    if _field(fields, "crc32", int, NoneType) not in (None, _checksum(parameters, schema)):
-        raise _Damage("its numbers do not match its checksum")
     l2, l1 = (float(_numbers(fields, name, ())) for name in ("l2", "l1"))
+    if _field(fields, "crc32", int, NoneType) not in (None, _checksum(parameters, schema, fields)):
+        raise _Damage("its fields do not match its checksum; if you edited them, set crc32 to null")
+    if fields["version"] == 2 and fields["crc32"] is not None:  # Its checksum leaves out the sorted levels.
+        levels = (encoding.levels for encoding in schema.encodings or () if isinstance(encoding, Category))
+        _expect(all(own == sorted(own, key=level_order) for own in levels), "levels")
     return TrainedModel(loss, l2, labels, schema, parameters, l1)
 
 
@@ -136,7 +143,7 @@ def _labels(fields: dict[str, Any]) -> NDArray[Any] | None:
         return None
     if not all(isinstance(label, str) for label in labels):
         _numbers(fields, "labels", (len(labels),))
-    _expect(len(set(labels)) == len(labels) >= 2, "labels")
+    _expect(len(set(labels)) == len(labels) >= 2 and labels == sorted(labels), "labels")
     return strings(labels) if isinstance(labels[0], str) else np.array(labels)
 
 
@@ -163,7 +170,7 @@ def _schema(fields: dict[str, Any], text_labels: bool) -> Schema:
         target_position=position,
         text_labels=text_labels,
         encodings=encodings,
-        dialect=_dialect(_field(fields, "dialect", dict)),
+        dialect=_dialect({"quoting": None} | _field(fields, "dialect", dict)),
         missing=missing,
     )
 
@@ -229,8 +236,8 @@ def _parameters(fields: dict[str, Any], problems: int, width: int) -> Parameters
     return Parameters(columns, scaling, weights, _numbers(fields, "intercepts", (problems,)))
 
 
-def _checksum(parameters: Parameters, schema: Schema) -> int:
-    """A checksum of the numbers and not of their text, so that the file stays valid if it is reformatted."""
+def _checksum(parameters: Parameters, schema: Schema, fields: dict[str, Any]) -> int:
+    """A checksum of the values and not of their text, so that the file stays valid if it is reformatted."""
     scaling, checksum = parameters.scaling, 0
     for values in (
         parameters.columns,
@@ -243,7 +250,16 @@ def _checksum(parameters: Parameters, schema: Schema) -> int:
         if values is not None:
             # Adding zero turns −0 into 0, a difference that not every JSON tool keeps.
             checksum = zlib.crc32(np.ascontiguousarray(values + 0.0, "<f8").data, checksum)
-    return checksum
+    described = [fields[name] for name in (*_CHECKED.split(), "encodings", "scaling")]
+    return checksum if fields["version"] < 3 else zlib.crc32(_as_bytes(described), checksum)
+
+
+def _as_bytes(value: Any) -> bytes:
+    if isinstance(value, dict | list | tuple):
+        return b"[%b]" % b"".join(map(_as_bytes, sorted(value.items()) if isinstance(value, dict) else value))
+    if isinstance(value, str):
+        return b'"%b\0' % value.encode(errors="surrogatepass")
+    return b"n" if value is None else b"#" + struct.pack("<d", value + 0.0)
 
 
 def _field(fields: dict[str, Any], name: str, *types: type) -> Any:

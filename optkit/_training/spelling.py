@@ -43,6 +43,10 @@ def fold(word: str) -> str:
     return word.casefold()
 
 
+def level_order(level: str | None) -> tuple[bool, str, str]:
+    return level is None, fold(level or ""), level or ""
+
+
 def is_slip(count: int, usual_count: int) -> bool:
     return count == 1 or _SLIP_RATIO * count <= usual_count
 
