@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +15,7 @@ from optkit._cli.parsers import DATA_HELP, add_command
 from optkit._cli.report import Metrics, measure, show_labels, show_lines, show_metrics
 from optkit._training.model import TrainedModel
 from optkit._training.model_file import load_model
+from optkit.io._cells import is_numeral
 
 _DESCRIPTION = """\
 Write one prediction per row of a data file, in the labels of the training file.
@@ -42,6 +44,7 @@ def add_parser(commands: Any) -> None:
     kind = parser.add_mutually_exclusive_group().add_argument
     kind("--scores", action="store_true", help="write x.w + b instead of labels")
     kind("--probabilities", action="store_true", help="write probabilities instead (logistic and softmax)")
+    add("--exact-labels", action="store_true", help="do not escape labels in a .csv or .tsv OUT")
     add("--json", action="store_true", help="print the summary as JSON; without -o it holds the predictions")
     add("-q", "--quiet", action="store_true", help="show no summary")
     reading.add_options(parser, training=False)
@@ -65,7 +68,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json and output.is_standard:
         summary["predictions"] = [row for batch in predictions for row in batch.tolist()]
     else:
-        output.write(text for batch in predictions for text in _lines(batch))
+        escapes = str(arguments.output).lower().endswith((".csv", ".tsv")) and not arguments.exact_labels
+        output.write(text for batch in predictions for text in _lines(batch, escapes))
     if arguments.json:
         print(json.dumps(summary))
     elif not arguments.quiet:
@@ -81,12 +85,18 @@ def _predict(model: TrainedModel, scores: NDArray[Any], arguments: argparse.Name
     return model._decisions(scores) if arguments.scores else model._labelled(model._predicted(scores))
 
 
-def _lines(predictions: NDArray[Any]) -> Iterator[str]:
+def _as_cell(label: str) -> str:
+    """The label in a form that a spreadsheet opens as one cell, and does not run as a formula."""
+    text = "'" + label if re.match(r"[-+=@].", label, re.DOTALL) and not is_numeral(label) else label
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;\t"]', text) else text
+
+
+def _lines(predictions: NDArray[Any], escapes: bool) -> Iterator[str]:
     for start in range(0, len(predictions), _BATCH_ROWS):
         for row in predictions[start : start + _BATCH_ROWS].tolist():
             text = "\t".join(map(str, row)) if predictions.ndim == 2 else str(row)
             # A quoted label may hold a line break, which would shift every later prediction.
-            yield " ".join(text.splitlines()) + "\n"
+            yield " ".join((_as_cell(text) if escapes and isinstance(row, str) else text).splitlines()) + "\n"
 
 
 def _show(

@@ -59,6 +59,7 @@ def add_options(parser: argparse.ArgumentParser, *, training: bool) -> None:
     add("--format", choices=("libsvm", "csv"), help="the kind of file; csv stands for any table")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
     add("--separator", type=_separator, metavar="CHAR", help="the character between cells, or 'tab'")
+    add("--quoting", action=argparse.BooleanOptionalAction, help="whether quotation marks enclose cells")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--date-order", choices=("dmy", "mdy"), help="whether the day or the month is first in 01/02/2024")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1251")
@@ -137,8 +138,8 @@ def _look_like_classes(values: Any) -> bool:
 
 
 def _options(arguments: argparse.Namespace, **others: Any) -> CsvOptions:
-    shared = {name: getattr(arguments, name) for name in ("header", "separator", "decimal", "encoding")}
-    return CsvOptions(**shared, **others)
+    shared = ("header", "separator", "decimal", "encoding", "quoting")
+    return CsvOptions(**{name: getattr(arguments, name) for name in shared}, **others)
 
 
 def _column(text: str) -> str | int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -104,6 +104,7 @@ def _learn_table(table: Table, choices: Choices, options: CsvOptions) -> Dataset
         ]
         cause = f"every column but the target is left out ({'; '.join(reasons[:3])})"
         raise DataFileError(table.path, f"{cause}; --categorical or --numeric keeps a column")
+    dialect = CsvOptions(bool(table.names), table.separator, decimal, options.encoding)
     schema = Schema(
         n_features=X.shape[1],
         feature_names=[table.name(at) for at in features] if table.names else None,
@@ -111,7 +112,7 @@ def _learn_table(table: Table, choices: Choices, options: CsvOptions) -> Dataset
         target_position=sum(at < target for at in features),
         text_labels=labels.y.dtype.kind != "f",
         encodings=encodings,
-        dialect=CsvOptions(bool(table.names), table.separator, decimal, options.encoding),
+        dialect=replace(dialect, quoting=options.quoting),
         missing=tuple(choices.missing),
     )
     return Dataset(X, labels.y, schema)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from optkit._training.cells import Cells, amount
 from optkit._training.dates import PARTS, read_moments
 from optkit._training.encodings import Category, Date, Encoding, Ignored, Number
-from optkit._training.spelling import fold, split_unit, unify
+from optkit._training.spelling import level_order, split_unit, unify
 from optkit._training.task import MOST_CLASSES
 from optkit.io import _cells
 from optkit.io._errors import quote
@@ -26,6 +26,8 @@ _UNIQUE_SHARE = 0.9
 _FEWEST_ROWS_OF_NAMES = 10
 # A suffix is a unit if this share of the cells have it. At a lower share it is a word, as in "3rd".
 _UNIT_SHARE = 0.9
+# A word in this share of the cells may stand for no value. At a lower share, so might many real levels.
+_FILLER_SHARE = 0.05
 # A part of a date gets features if its levels average this many rows. With fewer they would fit noise.
 _ROWS_PER_LEVEL = 10
 
@@ -62,7 +64,7 @@ def is_numeric_identifier(name: str | int, values: NDArray[np.float64]) -> bool:
 def _guess(cells: Cells, at: int, kind: str | None) -> tuple[str, str]:
     """The kind of a column that has words in it, unless that is given, and the unit of its numbers."""
     words = cells.words[at]
-    rows = np.flatnonzero(~cells.is_missing(at)[words.codes])
+    rows = np.flatnonzero(~_without_value(cells, at)[words.codes])
     probed = words.of_rows(np.isin(np.arange(len(words.codes)), rows[:: len(rows) // _PROBED_CELLS + 1]))
     probe = [_cells.tidy(cell) for cell in probed.pick(probed.codes) if not _cells.is_missing_number(cell)]
     unit = _unit(probe)
@@ -76,6 +78,14 @@ def _guess(cells: Cells, at: int, kind: str | None) -> tuple[str, str]:
     elif probe and 2 * np.isfinite(read_moments(probed).days).sum() > len(probe):
         return Date.kind, ""
     return Category.kind, ""
+
+
+def _without_value(cells: Cells, at: int) -> NDArray[np.bool_]:
+    """Which distinct cells are missing, or frequent words such as "Not captured" among many values."""
+    words, missing = cells.words[at], cells.is_missing(at)
+    counts = np.bincount(words.codes) * ~missing
+    fillers = (counts >= _FILLER_SHARE * counts.sum()) & ~words.match(r".*\d.*")
+    return missing | fillers if (~missing & ~fillers).sum() > MOST_CLASSES else missing
 
 
 def _are_codes(words: Counter[str], distinct_numbers: int) -> bool:
@@ -107,10 +117,7 @@ def _category(cells: Cells, at: int, is_guess: bool) -> Learned:
     if is_guess and enough and (counts == 1).sum() > _UNIQUE_SHARE * counts.sum():
         return Ignored("identifier or free text"), None
     texts = [text for text, gap in zip(cells.table.texts(words, at), missing, strict=True) if not gap]
-    levels: list[str | None] = [
-        *sorted(set(unify(texts, counts.tolist())), key=lambda text: (fold(text), text))
-    ]
-    levels += [None] * bool(missing.any())
+    levels = sorted({*unify(texts, counts.tolist()), *[None] * bool(missing.any())}, key=level_order)
     if is_guess and len(levels) == 1:
         return Ignored("constant"), None
     category = Category(levels)

@@ -110,8 +110,8 @@ def read_in_memory(data: Any, schema: Schema) -> Any:
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     writer.writerow(names[slot] for slot in used)
     writer.writerows(rows.toarray() if issparse(rows) else rows)
-    blocks, options = [Block(text.getvalue().encode(), 1)], CsvOptions(header=True, separator=",")
-    table = open_table("the data", blocks, options, [names[slot] for slot in used], keep_blank=True)
+    block, options = Block(text.getvalue().encode(), 1), CsvOptions(header=True, separator=",", quoting=True)
+    table = open_table("the data", [block], options, [names[slot] for slot in used], keep_blank=True)
     matched = [(at, encodings[slot]) for at, slot in enumerate(used)]
     return _features(_read_cells(table, matched, [], ".", schema), matched, schema, None)
 
@@ -167,9 +167,10 @@ def _as_one_column(
     numbers = (_cells.number(cell, schema.dialect.decimal or ".") for cell in start if cell)
     if named or all(number is not None for number in numbers):
         options = replace(options, separator=options.separator or schema.dialect.separator)
+        quoting = schema.dialect.quoting if options.quoting is None else options.quoting
         for at in range(first, len(lines)):
             if not lines[at].strip() and at + 1 not in options.skip_lines:
-                lines[at] = b'""'
+                lines[at] = b"NA" if quoting is False else b'""'
     return iter([Block(b"\n".join(lines) + b"\n", 1)]), options
 
 

@@ -33,10 +33,12 @@ class CsvOptions:
     encoding: str | None = None
     skip_lines: Collection[int] = ()
     text_labels: bool | None = None
+    quoting: bool | None = None
 
     def __post_init__(self) -> None:
-        if not (self.header is None or isinstance(self.header, bool)):
-            raise ValueError(f"header must be True, False or None, not {self.header!r}")
+        for name in "header", "quoting":
+            if not isinstance(value := getattr(self, name), bool | None):
+                raise ValueError(f"{name} must be True, False or None, not {value!r}")
         if self.separator is not None and not is_separator(self.separator):
             raise ValueError(f"separator must be one punctuation mark, space or tab, not {self.separator!r}")
         if self.decimal not in (None, ".", ","):
@@ -62,6 +64,7 @@ def read_csv(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     skip_lines: Collection[int] = (),
+    quoting: bool | None = None,
 ) -> tuple[NDArray[np.float64], NDArray[Any] | None, list[str] | None]:
     """Read numeric features and labels from a CSV or TSV file. Needs the ``csv`` extra.
 
@@ -92,6 +95,8 @@ def read_csv(
         The encoding, such as ``"cp1252"``, of a file that is neither UTF-8 nor UTF-16.
     skip_lines : collection of int, optional
         Lines to leave out, counted from 1 as in error messages.
+    quoting : bool, optional
+        Whether a quotation mark at the start of a cell encloses it. If False, such marks are ordinary text.
 
     Returns
     -------
@@ -113,7 +118,7 @@ def read_csv(
     >>> X, y, names = read_csv("train.csv", "species")  # doctest: +SKIP
     >>> X_new, _, _ = read_csv("new.csv", None, columns=names)  # doctest: +SKIP
     """
-    options = CsvOptions(header, separator, decimal, encoding, skip_lines, text_labels)
+    options = CsvOptions(header, separator, decimal, encoding, skip_lines, text_labels, quoting)
     if columns is not None and (isinstance(columns, str) or not len(columns)):
         raise ValueError(f"columns must list at least one name or position, not {columns!r}")
     with closing(read_blocks(path, encoding, skip_lines)) as blocks:
@@ -154,12 +159,16 @@ def open_table(
 
     names = {tidy(column).casefold() for column in wanted if isinstance(column, str)}
     uncommented = {number: line for number, line in lines.items() if not line.startswith("#")} or lines
-    separator = options.separator or hinted or find_separator(path, uncommented, usual.separator, names)
+    quoting = usual.quoting if options.quoting is None else options.quoting
+    separator = (
+        options.separator or hinted or find_separator(path, uncommented, usual.separator, names, quoting)
+    )
     # A spreadsheet that splits a semicolon-separated file at commas pads its lines with trailing commas.
     if separator == ";" and next(iter(uncommented.values())).endswith(",\n"):
         blocks = [block._replace(text=re.sub(rb"(?m)(?<!,),+$", b"", block.text)) for block in blocks]
-    sample = list(islice((r for r in records(path, blocks, separator) if not r.is_empty), len(lines)))
+    filled = (record for record in records(path, blocks, separator, quoting) if not record.is_empty)
+    sample = list(islice(filled, len(lines)))
     width = max((len(record.cells) for record in sample), default=0)
     names |= {str(column) for column in wanted if isinstance(column, int) and column >= width}
     top = find_header(path, sample, options.header, usual.header, names)
-    return Table(path, blocks, separator, top, keep_blank)
+    return Table(path, blocks, separator, quoting, top, keep_blank)

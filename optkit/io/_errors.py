@@ -46,8 +46,9 @@ class DataFileError(ValueError):
 def option(name: str) -> str:
     """Return how the user spells an option: as an argument in Python, or as a flag of the command."""
     if not on_command_line.get():
-        return name
-    return "--header or --no-header" if name == "header" else f"--{name.replace('_', '-')}"
+        return "quoting=False" if name == "quoting" else name
+    flags = {"header": "--header or --no-header", "quoting": "--no-quoting"}
+    return flags.get(name, f"--{name.replace('_', '-')}")
 
 
 def quote(text: str | bytes) -> str:

@@ -31,15 +31,17 @@ class Table:
 
     `positions` lists the columns that have a name or a value. `names` has the name at every position, or is
     None without a header. `sample` has the cells of the first rows. After `read`, `lines` has each row's line
-    number. With `keep_blank`, `blank_lines` has the numbers of the lines that hold only separators.
+    number. With `blank`, `blank_lines` has the numbers of the lines that hold only separators.
     """
 
-    def __init__(self, path: FilePath, blocks: list[Block], separator: str, top: Top, keep_blank: bool):
+    def __init__(
+        self, path: FilePath, blocks: list[Block], separator: str, quoting: bool | None, top: Top, blank: bool
+    ):
         header, sample, above = top
         self.path, self.separator, self.blank_lines = path, separator, set[int]()
         self.names = [_cells.tidy(cell) for cell in header.cells] if header else None
-        self._header, self._model, self._keep_blank = header, header or sample[0], keep_blank
-        self._warned_of_code_page = False
+        self._header, self._model, self._keep_blank = header, header or sample[0], blank
+        self._quoting, self._strays, self._warned_of_code_page = quoting, dict[int, int](), False
         named = [at for at, cell in enumerate(self._model.cells) if cell.strip()]
         self._width, self._least_width = len(self._model.cells), named[-1] + 1
         self.blocks = list(_whole_records(_from_line(blocks, above + 1), _BYTES_PER_COLUMN * self._width))
@@ -56,7 +58,7 @@ class Table:
 
         In the matrix, a missing value is NaN and any other cell that is not a finite number is infinite.
         """
-        pa, start, last = arrow(), self.blocks[0].first_line, self.blocks[-1]
+        pa, start, last, warned = arrow(), self.blocks[0].first_line, self.blocks[-1], bool(self._strays)
         X = np.empty((last.first_line + count(last.text, "\n") - start, len(numeric)))
         is_plain = re.compile(rf" *({plain_number(decimal)}) *").fullmatch
         plain = {at for at in numeric if all(is_plain(row[at]) or row[at] in _NULLS for row in self.sample)}
@@ -75,13 +77,18 @@ class Table:
         each = map if self._width > _MOST_COLUMNS_ON_THREADS else map_ahead
         lines, *columns = zip(*each(read_block, self.blocks), strict=True)
         self.lines = np.concatenate(lines)
+        if self._strays and not warned:
+            line, end = min(self._strays.items())
+            taken = f"joins lines {line} to {end} into one row" if end > line else "was taken as text"
+            remedy = f"if no cell is quoted, use {option('quoting')}"
+            warn(self.path, f"a quotation mark that is left open on line {line} {taken}; {remedy}")
         words = {at: Words(pa.chunked_array(chunks)) for at, chunks in zip(textual, columns, strict=True)}
         return X[_index(self.lines - start)], words
 
     def cells(self, row: int) -> list[str]:
         """Return the cells of a row."""
         blocks = _from_line(self.blocks, int(self.lines[row]))
-        return self._fitted(next(records(self.path, blocks, self.separator)))
+        return self._fitted(next(records(self.path, blocks, self.separator, self._quoting)))
 
     def name(self, position: int) -> str:
         """Return the name of a column that is going to be used, checking that it could be decoded."""
@@ -106,10 +113,10 @@ class Table:
         """Return a record batch with the first column types in `typings` that fit, and each row's line."""
         pa, parser = arrow(), arrow("csv")
 
-        def parse(text: bytes) -> Any:
+        def parse(text: bytes, mark: str | bool) -> Any:
             names = [str(at) for at in range(self._width)]
             reading = parser.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names)
-            parsing = parser.ParseOptions(delimiter=self.separator, ignore_empty_lines=False)
+            parsing = parser.ParseOptions(delimiter=self.separator, quote_char=mark, ignore_empty_lines=False)
             for types in typings:
                 converting = parser.ConvertOptions(
                     column_types=types, include_columns=list(types), null_values=_NULLS, decimal_point=decimal
@@ -119,20 +126,22 @@ class Table:
             return None
 
         lines = block.first_line + np.arange(count(block.text, "\n"))
-        batch = parse(block.text)
+        batch = parse(block.text, self._quoting is not False and '"')
         if batch is not None and len(batch) == len(lines) and self._is_regular(block.text, batch):
             return batch, lines
         # Otherwise the rows are rewritten for Arrow, with every cell quoted and every row of the same width.
         mended, kept = io.StringIO(), []
         writer = csv.writer(mended, delimiter=self.separator, lineterminator="\n", quoting=csv.QUOTE_ALL)
-        for record in records(self.path, [block], self.separator):
+        for record in records(self.path, [block], self.separator, self._quoting):
+            if record.stray:
+                self._strays[record.line] = record.last_line
             if self._keep_blank and record.is_empty and len(record.cells) >= min(self._width, 2):
                 self.blank_lines.add(record.line)
             if not record.is_empty or record.line in self.blank_lines:
                 writer.writerow(self._fitted(record))
                 kept.append(record.line)
         writer.writerow([""] * self._width)  # Arrow refuses an empty text.
-        return parse(mended.getvalue().encode(errors="surrogateescape"))[:-1], np.array(kept, np.intp)
+        return parse(mended.getvalue().encode(errors="surrogateescape"), '"')[:-1], np.array(kept, np.intp)
 
     def _is_regular(self, text: bytes, batch: Any) -> bool:
         """Return whether a text has no empty row, and Arrow splits it just as `records` would."""
@@ -155,6 +164,7 @@ class Table:
         if not record.is_empty and (len(cells) < self._least_width or any(map(str.strip, cells[width:]))):
             cause = f"found {len(cells)} fields, but line {self._model.line} has {width}"
             remedy = f"mend the row or list it in {option('skip_lines')}"
+            remedy += f", or use {option('quoting')}" * any(self.separator in cell for cell in cells)
             raise DataFileError(self.path, f"{cause}; {remedy}", record.line)
         return (cells + [""] * width)[:width]
 

@@ -20,6 +20,8 @@ Clean = Callable[[str], str]
 
 _NOTE = "the row has no numbers; if it holds units or a note,"
 _TOTAL = re.compile(r"\W*(grand |sub)?(total[es]?|sum|summe|somme|suma|gesamt|итого|合计|合計)\W*", re.I)
+# Such money has at most two decimals. Where the comma is decimal, the sign comes last or before a space.
+_MONEY = re.compile(r"[$€£¥₹₩][-−]?\d")
 # A spreadsheet rounds the total and the terms separately.
 _TOTAL_TOLERANCE = 1e-3
 
@@ -42,7 +44,7 @@ def find_decimal_mark(
                 for cell, row in zip(words.pick(marked), words.first_rows[marked].tolist(), strict=True):
                     yield cell, row, at
 
-    doubt = None
+    doubt = is_money = None
     in_sample = ((cells[at], row, at) for row, cells in enumerate(table.sample) for at in positions)
     for cell, row, at in chain(in_sample, in_all_rows()):
         if "." in cell or "," in cell:
@@ -50,9 +52,11 @@ def find_decimal_mark(
             if (with_point is None) != (with_comma is None):
                 return "," if with_point is None else "."
             if with_point != with_comma and ("," in cell or suspect_points):
-                doubt = doubt or (cell, row, at)
+                doubt, is_money = doubt or (cell, row, at), is_money or _MONEY.search(_cells.tidy(cell))
             elif with_point != with_comma and table.separator == ",":
                 return "."
+    if is_money and not suspect_points:
+        return "."
     if doubt and not (usual and trust):
         cell, row, at = doubt
         cause = f"{quote(cell)} may have a decimal mark or a thousands mark"

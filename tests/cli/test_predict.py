@@ -101,3 +101,20 @@ def test_labels_that_training_never_saw_are_reported(cli):
 def test_a_mistake_is_one_line(cli, arguments, message):
     cli("train two.svm -o m --loss squared_hinge")
     assert message in cli(f"predict {arguments}").error
+
+
+@pytest.mark.parametrize("name", ["p.csv", "P.TSV"])
+def test_a_label_stays_one_cell_of_text_in_a_file_for_a_spreadsheet(cli, name):
+    cells = {"=1+1": "'=1+1", "@A1": "'@A1", "-2+3": "'-2+3", "+x": "'+x", "-1": "-1", "-": "-", "a": "a"}
+    cells |= {"a,=1+1": '"a,=1+1"', '=T("x")': '"\'=T(""x"")"'}
+    pd.DataFrame({"x": [f"level {n}" for n in range(9)] * 2, "y": [*cells] * 2}).to_csv("t.csv", index=False)
+    cli("train t.csv -o m --text-labels --loss softmax")
+    for options, expected in {name: cells.values(), f"{name} --exact-labels": cells, "p.txt": cells}.items():
+        assert cli(f"predict m t.csv -o {options}").status == 0
+        assert Path(options.split()[0]).read_text().splitlines() == [*expected] * 2
+
+
+def test_a_model_remembers_that_quotation_marks_are_text(cli):
+    Path("t.csv").write_text("size,y\n" + '"Big,a\n15",b\n' * 3)
+    assert cli("train t.csv -o m --no-quoting --json").json["rows"] == 6
+    assert cli("predict m t.csv -q") == (0, "a\nb\n" * 3, "")

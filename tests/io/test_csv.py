@@ -221,3 +221,70 @@ def test_arbitrary_bytes_give_a_table_or_our_error(read, content):
         return
     assert np.isfinite(X).all()
     assert len(X) == len(y)
+
+
+def notes(separator, **cells):
+    """Thirty rows of a number, a note and a label, with the given notes, such as row5="text"."""
+    rows = [
+        ("x", "note", "y"),
+        *((str(n), cells.get(f"row{n}", "a, b"[: 1 + 3 * (separator != ",")]), "0") for n in range(30)),
+    ]
+    return "".join(separator.join(row) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        {"row3": '"Big', "row23": '15"'},
+        {"row3": '"Big', "row4": '15"'},
+        {"row0": '"Big'},
+        {"row29": '"Big'},
+        {"row3": '"Big', "row9": 'a 15" screen', "row20": '"Small'},
+        {f"row{n}": '"' for n in range(30)},
+    ],
+)
+def test_a_stray_quotation_mark_costs_a_tab_separated_file_no_row(read, cells):
+    text = notes("\t", **cells)
+    with pytest.warns(UserWarning, match=r"left open on line \d+ was taken as text.*quoting=False") as caught:
+        found = read(text, "note", columns=["x"])
+    assert len(caught) == 1
+    assert found == read(text, "note", columns=["x"], quoting=False)
+    assert found[:2] == ([[n] for n in range(30)], [cells.get(f"row{n}", "a, b") for n in range(30)])
+
+
+@pytest.mark.parametrize("separator", ",;")
+def test_rows_that_stray_quotation_marks_join_are_reported_and_an_option_parts_them(read, separator):
+    text = notes(separator, row3='"Big', row23='15"')
+    with pytest.warns(UserWarning, match="joins lines 5 to 25 into one row.*quoting=False"):
+        read(text, columns=["x"])
+    assert len(read(text, columns=["x"], quoting=False)[0]) == 30
+    with pytest.raises(DataFileError, match=r"line 5: a quotation mark is not closed.*quoting=False"):
+        read(notes(separator, row3='"Big'), columns=["x"])
+    with pytest.raises(DataFileError, match=r"line 5: found 2 fields.*quoting=False"):
+        read(text.replace(f'"Big{separator}0', f'"Big{separator}0"'), columns=["x"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("separator", "note", "quoting"),
+    [
+        ("\t", "a\nb", None),
+        ("\t", "a\n\tb\n\t\tc", None),
+        (",", "a, b\nc, d", None),
+        ("\t", "a\t0\n1\tb", True),
+    ],
+)
+def test_a_quoted_cell_keeps_its_line_breaks(read, separator, note, quoting):
+    labels = read(notes(separator, row3=f'"{note}"'), "note", columns=["x"], quoting=quoting)[1]
+    assert (len(labels), labels[3]) == (30, note)
+
+
+@pytest.mark.parametrize("separator", ",\t")
+def test_a_quoted_cell_beyond_the_limit_on_a_line_names_the_limit(read, monkeypatch, separator):
+    monkeypatch.setenv("OPTKIT_MAX_LINE_BYTES", "1000")
+    usual = csv.field_size_limit(1000)
+    try:
+        with pytest.raises(DataFileError, match=r"line 5: .*limit of 1,000 bytes.*OPTKIT_MAX_LINE_BYTES"):
+            read(notes(separator, row3='"' + ("word " * 50 + "\n") * 5 + '"'), columns=["x"])
+    finally:
+        csv.field_size_limit(usual)

@@ -252,3 +252,37 @@ def test_a_lone_stray_word_at_prediction_is_a_gap_but_a_column_of_words_is_an_er
         assert dense(read_like(write("sex,age\nf,trace\n"), schema).X).tolist() == [[1, 0, 6, 1]]
     with pytest.raises(DataFileError, match="nor is any cell"):
         read_like(write("sex,age\nf,old\nm,young\n"), schema)
+
+
+@pytest.mark.parametrize("sign", ["$", "£", "€", "US$"])
+def test_money_with_three_digits_after_a_comma_is_in_thousands(column, sign):
+    cells = [f"{sign}67,349", f"{sign}950", f"-{sign}1,200"]
+    assert dense(column(cells).X)[:, 0].tolist() == [67_349, 950, -1200]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ['x,y\n"1,659 €",0\n"1,702 €",1\n', 'x,y\n"R$ 5,499",0\n"R$ 5,599",1\n', "x;y\n€1,659;0\n€1,702;1\n"],
+)
+def test_money_as_it_is_written_with_decimal_commas_stays_ambiguous(write, text):
+    with pytest.raises(DataFileError, match="decimal mark or a thousands mark"):
+        read_dataset(write(text))
+
+
+@pytest.mark.parametrize(
+    "words", [["Not captured"] * 225, ["Not captured"] * 5000, ["Refused", "Not asked"] * 200]
+)
+@pytest.mark.parametrize(
+    ("kind", "cells"),
+    [("number", range(150)), ("number", [f"{n} kg" for n in range(150)]), ("date", MOMENTS)],
+)
+def test_a_word_in_most_rows_of_numbers_or_dates_is_missing_with_a_warning(column, words, kind, cells):
+    with pytest.warns(UserWarning, match=f"'{words[0]}' on line 2, which is not a {kind}"):
+        data = column([*words, *cells])
+    assert data.schema.encodings[0].kind == kind
+    assert dense(data.X)[:, 1].tolist() == [1] * len(words) + [0] * 150
+
+
+def test_a_frequent_level_among_many_words_or_few_numbers_stays_a_level(column):
+    assert len(column(["home"] * 200 + [f"town {n}" for n in range(30)] * 2).schema.encodings[0].levels) == 31
+    assert column(["many"] * 200 + ["1", "2"] * 9).schema.encodings[0] == Category(["1", "2", "many"])
