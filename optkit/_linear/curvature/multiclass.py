@@ -19,7 +19,7 @@ from optkit._linear.curvature.models import CentredDiagonal, ConvexityBound, Row
 from optkit._linear.model import Model
 from optkit._linear.rows.base import HostArray, curvature_of, hessian_columns
 from optkit._support.arrays import like, namespace, to_host
-from optkit.losses import Loss
+from optkit.losses import Loss, Softmax
 from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
 # The whole Hessian is factored if that costs no more than this many steps. The second limit applies if there
@@ -124,6 +124,9 @@ class _Couplings:
 
     def curvature(self, z: Array, y: Array) -> Array:
         xp = namespace(z)
+        if type(self.loss) is Softmax:  # Its couplings are pₖ·pₗ, which takes far fewer operations.
+            p = self.loss._probabilities(z)
+            return xp.concat([p[k, :] * p[k + 1 :, :] for k in range(z.shape[0] - 1)])
         columns = zip(range(1, z.shape[0]), hessian_columns(self.loss, z, y), strict=False)
         return xp.abs(xp.concat([column[first:, :] for first, column in columns]))
 
