@@ -194,6 +194,8 @@ def _multiclass_matrix(loss: Loss, x: Array, outputs: HostArray, places: HostArr
     to their two classes, times the row's entries in their two columns.
     """
     plain, count = _plain(rows), len(outputs)
+    if hasattr(plain, "multiclass_matrix"):  # A kernel on the device needs no slabs.
+        return np.asarray(plain.multiclass_matrix(loss, x, outputs, places))
     xp, n, device = namespace(plain.y), rows.shape[0], plain.y.device
     starts = np.searchsorted(outputs, np.arange(x.shape[0] + 1)).tolist()
     upper = xp.zeros((count, count), dtype=xp.float64, device=device)
