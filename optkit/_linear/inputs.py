@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._linear import validation
-from optkit._linear.rows.array import ArrayRows
+from optkit._linear.curvature.models import LARGEST_FACTOR
+from optkit._linear.rows.array import ArrayRows, is_sparse
 from optkit._linear.rows.base import Rows
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.relayed import RelayedRows
@@ -19,7 +20,7 @@ from optkit._linear.stores.pairing import computed
 from optkit._linear.stores.survey import survey
 from optkit._linear.transfer import to_numpy
 from optkit._support.arrays import beside, device_of, namespace, to_host
-from optkit.losses import Loss
+from optkit.losses import Hinge, Loss
 
 __all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare", "with_host_vectors"]
 
@@ -88,7 +89,9 @@ def with_host_vectors(rows: Rows, loss: Loss, variables: int) -> tuple[Rows, Los
     """Return `Rows` that take NumPy vectors, and the loss for them, or None if they would be no quicker."""
     if not isinstance(rows, ArrayRows) or namespace(rows.y) is np:
         return None
-    if shares_host_memory(validation.stored(rows.matrix)):
+    # The hinge on wide sparse data needs dual sweeps, which are sequential and so run only on the host.
+    sweeps = loss == Hinge() and is_sparse(rows.matrix) and rows.shape[1] > min(rows.shape[0], LARGEST_FACTOR)
+    if (sweeps and rows.entries >= COMPILED_ENTRIES) or shares_host_memory(validation.stored(rows.matrix)):
         is_ours = type(loss).__module__ == Loss.__module__
         return moved(rows, to_numpy), loss if is_ours else _given_arrays_like(rows.y, loss)
     return (RelayedRows(rows), loss) if variables <= MOST_HOST_VARIABLES else None
