@@ -1,4 +1,4 @@
-"""What a logistic fit asks of a GPU, counted on the test double for CuPy. It needs a C++ compiler.
+"""What a fit asks of a GPU, counted on the test double for CuPy. It needs a C++ compiler.
 
     python -m benchmarks.device [DATA_FOLDER]
 
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 import optkit
 import optkit.io
@@ -77,6 +78,53 @@ def costs(X, y):
     }
 
 
+def labelled(rows, columns=28, classes=10, per_row=None, dtype=np.float64):
+    """Normal features, sparse if `per_row` is given, with labels drawn from a softmax model."""
+    rng = np.random.default_rng(0)
+    if per_row:
+        shape, density = (rows, columns), per_row / columns
+        X = scipy.sparse.random_array(
+            shape, density=density, rng=rng, data_sampler=rng.standard_normal
+        ).tocsr()
+    else:
+        X = rng.standard_normal((rows, columns))
+    scores = X @ rng.standard_normal((columns, classes)) * 2 / np.sqrt(per_row or columns)
+    return X.astype(dtype), (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
+
+
+def fit_cost(X, y, loss, l1=0.0):
+    """The cost of a fit by the default method. Call it with the double installed."""
+    objective = move(optkit.LinearObjective(X, y, loss, l1=l1), None, "cupy")[0]
+    for form in objective, objective.smoothed(1.0):  # Each kernel is checked at its first use.
+        form.value_and_gradient(objective.run_traits.start(None)[0])
+
+    def fit():
+        assert optkit.minimize(objective).success
+
+    return cost_of(fit)
+
+
+# The arguments of `labelled`, the loss and l1.
+OTHER_FITS = {
+    "hinge": ({"rows": 50_000, "classes": 2}, "hinge", 0),
+    "softmax": ({"rows": 50_000}, "softmax", 0),
+    "softmax, float32": ({"rows": 50_000, "dtype": np.float32}, "softmax", 0),
+    "softmax with l1": ({"rows": 50_000}, "softmax", 1e-3),
+    "softmax with l1, 200,000 rows": ({"rows": 200_000}, "softmax", 1e-3),
+    "softmax with l1, CSR": ({"rows": 50_000, "per_row": 7}, "softmax", 1e-3),
+    "hinge, CSR of 3,000 × 60,000": (
+        {"rows": 3000, "columns": 60_000, "classes": 2, "per_row": 60},
+        "hinge",
+        0,
+    ),
+}
+
+
+def show(title, cost, X):
+    size = X.nbytes if isinstance(X, np.ndarray) else X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
+    print(f"{title:42}{cost.waits:6}{cost.launches:10}{cost.moved / size:7.1f}×{cost.largest / size:8.2f}×")
+
+
 def main(folder=None):
     sets = {
         "generated, float64": lambda: datasets.dense(200_000, 28),
@@ -87,11 +135,14 @@ def main(folder=None):
     print(f"{'':42}{'waits':>6}{'launches':>10}{'moved':>8}{'largest':>9}")
     for name, make in sets.items():
         X, y = make()
-        size = X.nbytes if isinstance(X, np.ndarray) else X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
         with cupy_double.installed():
-            for what, (waits, launches, moved, largest) in costs(X, y).items():
-                print(f"{name:20}{what:22}{waits:6}{launches:10}{moved / size:7.1f}×{largest / size:8.2f}×")
+            for what, cost in costs(X, y).items():
+                show(f"{name:20}{what}", cost, X)
                 name = ""
+    for name, (shape, loss, l1) in OTHER_FITS.items():
+        X, y = labelled(**shape)
+        with cupy_double.installed():
+            show(name, fit_cost(X, y, loss, l1), X)
 
 
 if __name__ == "__main__":

@@ -57,10 +57,11 @@ template <typename T, int N> struct CArray {
     T& operator[](ptrdiff_t flat) const {
         if (flat < 0 || flat >= size()) return stray();
         ptrdiff_t index[N];
-        for (int axis = N - 1; axis >= 0; --axis) {
+        for (int axis = N - 1; axis > 0; --axis) {
             index[axis] = flat % shape()[axis];
             flat /= shape()[axis];
         }
+        index[0] = flat;
         return (*this)[index];
     }
     static T& stray() { static T nowhere; strayed = true; return nowhere; }

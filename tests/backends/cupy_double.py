@@ -15,6 +15,9 @@ A launch is anything put on CuPy's queue: a kernel, a fill or an upload. The cou
 | another `@`, and a copy of a factor that is strided or of a narrower dtype | 1 to 3 | the same |
 | joining arrays | 1 each | `_concatenate` in `_routines_manipulation.pyx` |
 | a sparse product: a fill, then cuSPARSE | 2 | `spmv` in `cupyx/cusparse.py` |
+| `toarray`: a copy, a sort, a conversion and a change of order, with 2 waits | 12 or more | `_csr.py` |
+
+A kernel of ours that takes a stack of vectors reads X once for each vector, and is counted so.
 """
 
 import operator
@@ -46,6 +49,8 @@ WAITING = {"nonzero", "flatnonzero", "argwhere", "unique", "bincount", "repeat"}
 REDUCTIONS = {"sum", "prod", "max", "min", "amax", "amin", "argmax", "argmin", "all", "any", "mean"}
 LAUNCHES = dict.fromkeys(REDUCTIONS, 2) | {"cumsum": 3, "norm": 4, "nonzero": 5, "empty": 0, "empty_like": 0}
 JOINING = {"concatenate", "stack", "vstack", "hstack"}
+# The names that our kernels give to the arrays of X, and to the vectors that they multiply it by.
+MATRIX, STACKS = ("X", "data", "indices", "indptr"), ("vectors", "coefficients", "weights")
 ROOTS = ("cupy", "cupyx")
 ON_THE_HOST = {"issubdtype", "result_type", "can_cast", "promote_types", "broadcast_shapes"}
 
@@ -335,6 +340,12 @@ class ElementwiseKernel:
 
     def __call__(self, *arguments, size):
         launch(1, arguments)
+        names = [part.split()[-1] for part in self._source[0].split(",")]
+        given = dict(zip(names, arguments, strict=False))
+        for stack in (given[name] for name in STACKS if name in given and given[name].ndim == 2):
+            ledger.moved += (len(stack) - 1) * sum(
+                given[name]._values.nbytes for name in MATRIX if name in given
+            )
         values = unwrap(arguments)
         variant = cuda_on_cpu.Variant(*self._source, cuda_on_cpu.parameters(*self._source[:2], values))
         ledger.kernels.add(variant)
@@ -388,8 +399,11 @@ class csr_matrix:
         return csr_matrix((self.data.copy(), self.indices.copy(), self.indptr.copy()), shape=self._shape)
 
     def toarray(self):
-        ledger.waits += 1
-        return answer(self._host().toarray(), self.data, 2)
+        own = self.copy()
+        ledger.waits += 1  # For the search for duplicates, after the sort.
+        launch(6, [own.data, own.indices] * 4)
+        by_columns = answer(self._host().toarray(), (own.data, own.indices, own.indptr), 2)
+        return by_columns.copy()
 
     @property
     def T(self):

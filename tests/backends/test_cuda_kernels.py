@@ -9,9 +9,10 @@ import pytest
 import scipy.sparse
 
 from optkit import LinearObjective, losses, minimize
-from optkit._linear.cuda import csr, dense, rows, tracing
+from optkit._linear.cuda import csr, dense, multiclass, rows, tracing
 from optkit._linear.cuda.launch import Kernel
-from optkit._linear.cuda.loss import fused
+from optkit._linear.cuda.loss import SOFTMAX, fused
+from optkit._linear.l1.hessian import _multiclass_matrix
 from optkit._linear.objective import LOSSES
 from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import curvature_of
@@ -116,6 +117,28 @@ def test_products_agree_with_numpy(cupy, threads, form, shape, dtype):
     assert_close(ours.packed_sums(losses.Squared(), cupy.put(y + 1)), [*2 * A.sum(axis=0), n], 1e-12)
 
 
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("size", [1, 300], ids=["near zero", "saturated"])
+def test_softmax_and_its_hessians_agree_with_numpy(cupy, threads, form, size):
+    rng, loss = np.random.default_rng(0), losses.Softmax()
+    X = rng.normal(size=(200, 5)) * (rng.random((200, 5)) < 0.6)
+    X = scipy.sparse.csr_array(X) if form == "csr" else X
+    y, weights, (x, heading) = rng.integers(4, size=200), rng.random(200), size * rng.normal(size=(2, 4, 6))
+    ours, plain = (
+        resident_rows(as_matrix(cupy.put(X)), cupy.put(y), cupy.put(weights)),
+        ArrayRows(X, y, weights),
+    )
+    variables = np.array([0, 2, 5, 13, 18, 22, 23])  # The second class has none.
+
+    def answers(rows, put):
+        trial = rows.margins(loss, put(x), put(heading), None).trial(0.3)
+        block = _multiclass_matrix(loss, put(x), *np.divmod(variables, 6), rows)
+        return *rows.sums(loss, put(x)), trial, rows.gram(loss, put(x), None), block
+
+    for found, expected in zip(answers(ours, cupy.put), answers(plain, np.asarray), strict=True):
+        assert_close(np.array(found) if isinstance(found, float | tuple) else found, expected, 1e-10)
+
+
 def test_a_loss_s_settings_compile_nothing_and_may_change(ledger):
     assert fused(losses.Hinge(0.1)).kernels == fused(losses.Hinge(0.2)).kernels
 
@@ -193,12 +216,16 @@ def test_nvrtc_compiles_every_kernel_against_cupy_s_own_headers(monkeypatch):
         long = scipy.sparse.csr_array((sparse.data, *map(np.int64, (sparse.indices, sparse.indptr))), X.shape)
         for matrix in (X.astype(np.float32), X > 0, sparse.astype(np.float32), long):
             minimize(LinearObjective(matrix, y), backend="cupy", options={"maxiter": 1})
-        for loss in ELEMENTWISE:
-            LinearObjective(cupy_double.asarray(X), y > 0, loss).value_and_gradient(np.zeros(6))
+        for loss in [*ELEMENTWISE, losses.Softmax()]:
+            objective = LinearObjective(cupy_double.asarray(X), y > 0, loss)
+            objective.value_and_gradient(np.zeros((2, 6) if objective.size == 12 else 6))
     written = [
-        value for module in (dense, csr) for value in vars(module).values() if isinstance(value, Kernel)
+        value
+        for module in (dense, csr, multiclass)
+        for value in vars(module).values()
+        if isinstance(value, Kernel)
     ]
-    written += [kernel for loss in ELEMENTWISE for kernel in fused(loss).kernels]
+    written += [kernel for loss in ELEMENTWISE for kernel in fused(loss).kernels] + [*SOFTMAX.kernels]
     assert {kernel.body for kernel in written} == {variant.operation for variant in ledger.kernels}
 
     source = "\n".join(_as_cupy_wraps(cupy, number, variant) for number, variant in enumerate(ledger.kernels))

@@ -174,6 +174,49 @@ def test_a_fit_of_real_data_with_few_columns_stays_within_its_waits_and_launches
     assert 0 < cost.launches <= 300
 
 
+@needs_compiler
+def test_a_softmax_fit_stays_within_its_launches(ledger):
+    assert 0 < device_benchmark.fit_cost(*device_benchmark.labelled(3000, 8), "softmax").launches < 700
+
+
+@needs_compiler
+@dtypes
+def test_dense_softmax_reads_X_once_for_all_classes(ledger, dtype):
+    X, y = device_benchmark.labelled(300, 100, dtype=dtype)
+    rows, x = on_cupy(X, y, "softmax")._model.rows, cupy_double.asarray(np.ones((10, 101)))
+    z, size = rows.times(x), X.size * 8
+    # float32 is read, written as float64 and read again.
+    limit = size * (2 if dtype == np.float64 else 3.5)
+    assert device_benchmark.cost_of(lambda: rows.times(x)).moved < limit
+    assert device_benchmark.cost_of(lambda: rows.transposed_times(z)).moved < limit
+    assert device_benchmark.cost_of(lambda: rows._by_column(z)).moved > 10 * X.nbytes  # Our own kernel.
+
+
+@needs_compiler
+@pytest.mark.parametrize("per_row", [None, 2], ids=["dense", "csr"])
+def test_the_launches_of_a_softmax_hessian_with_l1_do_not_grow_with_the_rows(ledger, per_row):
+    def cost(rows):
+        objective = on_cupy(*device_benchmark.labelled(rows, 4, 3, per_row), "softmax")
+        block = objective.hessian_block(cupy_double.asarray(np.zeros(15)), np.arange(15))
+        ledger.calls, before = set(), ledger.calls
+        cost = device_benchmark.cost_of(block.matrix)
+        assert not any("toarray" in name for name, *_ in ledger.calls)
+        ledger.calls |= before
+        return cost.waits, cost.launches
+
+    assert cost(2000) == cost(60_000)
+
+
+def test_the_hinge_on_wide_sparse_data_is_swept_on_the_host(ledger):
+    X, y = device_benchmark.labelled(1000, 8000, 2, 60)
+    objective = on_cupy(X, y, "hinge")
+    ledger.reset()
+    there, here = minimize(objective), minimize(LinearObjective(X, y, "hinge"))
+    assert ledger.launches < 10
+    assert there.fun == here.fun
+    assert_close(there.x.get(), here.x)
+
+
 LAYOUTS = {
     "float32": lambda X: cupy_double.asarray(X.astype(np.float32)),
     "float32 CSR": lambda X: cupy_double.csr_matrix(scipy.sparse.csr_array(X, dtype=np.float32)),
@@ -302,6 +345,7 @@ def test_the_double_counts_launches_as_cupy_makes_them(ledger):
         lambda: X @ v: 1,
         lambda: X[:, ::2] @ v[:3]: 2,
         lambda: sys.modules["cupy"].stack([v, v, v]): 3,
+        cupy_double.csr_matrix(scipy.sparse.eye(3).tocsr()).toarray: 12,
     }
     assert [device_benchmark.cost_of(work).launches for work in launches] == list(launches.values())
     with cupy_double.Device(1), pytest.raises(AssertionError, match="current device"):

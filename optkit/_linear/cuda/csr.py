@@ -9,11 +9,11 @@ from optkit._linear.cuda.launch import THREADS, Kernel, added, cupy, lanes_for, 
 from optkit._linear.rows.device_csr import DeviceCsr
 from optkit.protocols import Array
 
-_MATRIX = "raw T data, raw I indices, raw P indptr"
+MATRIX = "raw T data, raw I indices, raw P indptr"
 
 _TIMES = Kernel(
     "csr_times",
-    f"{_MATRIX}, raw float64 vectors, int64 lanes",
+    f"{MATRIX}, raw float64 vectors, int64 lanes",
     "raw float64 out",
     """
     const place n = indptr.size() - 1, lane = i % lanes, row = i / lanes % n, k = i / lanes / n;
@@ -25,7 +25,7 @@ _TIMES = Kernel(
 )
 _TRANSPOSED = Kernel(
     "csr_transposed",
-    f"{_MATRIX}, raw float64 coefficients, raw float64 tail, bool squared, int64 d, int64 teams, int64 lanes",
+    f"{MATRIX}, raw float64 coefficients, raw float64 tail, bool squared, int64 d, int64 teams, int64 lanes",
     "raw float64 out",
     """
     const place n = indptr.size() - 1, lane = i % lanes, team = i / lanes % teams, k = i / lanes / teams;
@@ -48,17 +48,17 @@ _TRANSPOSED = Kernel(
 )
 _GRAM = Kernel(
     "csr_gram",
-    f"{_MATRIX}, raw float64 weights, int64 teams, int64 lanes",
+    f"{MATRIX}, raw float64 weights, int64 teams, int64 lanes",
     "raw float64 out",
     """
-    const place n = indptr.size() - 1, side = out.shape()[1], lane = i % lanes, team = i / lanes;
-    const place first = team % out.shape()[0] * side * side;
+    const place n = indptr.size() - 1, side = out.shape()[2], lane = i % lanes, team = i / lanes % teams;
+    const place k = i / lanes / teams, first = (team % out.shape()[0] * out.shape()[1] + k) * side * side;
     double ones = 0.0;
     for (place row = team; row < n; row += teams) {
         const place end = indptr[row + 1];
-        ones += weights[row];
+        ones += entry(weights, k, row);
         for (place p = indptr[row] + lane; p < end; p += lanes) {
-            const double a = weights[row] * (double)data[p];
+            const double a = entry(weights, k, row) * (double)data[p];
             const place top = first + indices[p] * side;
             for (place q = p; q < end; ++q) atomicAdd(&out[top + indices[q]], a * (double)data[q]);
             atomicAdd(&out[top + side - 1], a);
@@ -69,7 +69,7 @@ _GRAM = Kernel(
 )
 _ROW_GRAM = Kernel(
     "csr_row_gram",
-    _MATRIX,
+    MATRIX,
     "raw float64 out",
     """
     const place n = indptr.size() - 1, one = i / n, other = i % n;
@@ -92,7 +92,7 @@ _LENGTHS = Kernel(
 )
 _GATHER = Kernel(
     "csr_gather",
-    f"{_MATRIX}, raw int64 picks, raw int64 starts, int64 lanes",
+    f"{MATRIX}, raw int64 picks, raw int64 starts, int64 lanes",
     "raw T new_data, raw I new_indices, raw P new_indptr",
     """
     const place lane = i % lanes, row = i / lanes, first = starts[row], source = indptr[picks[row]];
@@ -136,8 +136,8 @@ def transposed_times(X: DeviceCsr, coefficients: Array, tail: Array, squared: bo
 
 def gram(X: DeviceCsr, weights: Array) -> Array:
     side, (teams, lanes) = X.shape[1] + 1, _teams(X)
-    out = cupy().zeros((_copies(X, side * side), side, side))
-    _GRAM(teams * lanes, X.data, X.indices, X.indptr, weights, teams, lanes, out)
+    out = cupy().zeros((_copies(X, len(weights) * side * side), len(weights), side, side))
+    _GRAM(len(weights) * teams * lanes, X.data, X.indices, X.indptr, weights, teams, lanes, out)
     return added(out, axis=0)
 
 

@@ -1,7 +1,7 @@
 """Products with a dense X of any dtype and strides. X is read where it lies, and summed in float64.
 
 cuBLAS needs both factors contiguous and of one dtype, so CuPy would copy such an X for every product.
-As in `Rows`, a row a of X ends in a 1. Vectors come in stacks, with one for each output of the model.
+As in `Rows`, a row a of X ends in a 1. Vectors come in stacks, and X is read once for each.
 """
 
 from optkit._linear.cuda.launch import LEAST_TERMS, Kernel, added, cupy, lanes_for, lanes_in_row, nothing
@@ -49,12 +49,13 @@ _GRAM = Kernel(
     "raw float64 out",
     f"const int TILE = {TILE};"
     """
-    const place n = X.shape()[0], d = X.shape()[1], side = out.shape()[1], tiles = (side + TILE - 1) / TILE;
-    const place left = i % tiles * TILE, top = i / tiles % tiles * TILE, lane = i / tiles / tiles;
+    const place n = X.shape()[0], d = X.shape()[1], side = out.shape()[2], tiles = (side + TILE - 1) / TILE;
+    const place left = i % tiles * TILE, top = i / tiles % tiles * TILE, sheet = i / tiles / tiles;
+    const place k = sheet % out.shape()[1], lane = sheet / out.shape()[1];
     const place end = top <= left ? (lane + 1) * n / lanes : 0;
     double totals[TILE][TILE] = {};
     for (place row = lane * n / lanes; row < end; ++row) {
-        const double weight = weights.size() ? weights[row] : 1.0;
+        const double weight = weights.size() ? entry(weights, k, row) : 1.0;
         double down[TILE], across[TILE];
         for (int p = 0; p < TILE; ++p) {
             down[p] = weight * (top + p < d ? entry(X, row, top + p) : 1.0);
@@ -66,7 +67,7 @@ _GRAM = Kernel(
     for (int p = 0; p < TILE; ++p)
         for (int q = 0; q < TILE; ++q)
             if (top + p < side && left + q < side)
-                out[(lane * side + top + p) * side + left + q] = totals[p][q];
+                out[(sheet * side + top + p) * side + left + q] = totals[p][q];
     """,
 )
 
@@ -90,19 +91,19 @@ def transposed_times(X: Array, coefficients: Array, tail: Array, squared: bool) 
 
 
 def gram(X: Array, weights: Array) -> Array:
-    """The upper triangle of Σ weight·aaᵀ."""
+    """The upper triangle of Σ weight·aaᵀ, for each vector of weights."""
     return _gram(X, weights, X.shape[1] + 1)
 
 
 def row_gram(X: Array) -> Array:
     """The upper triangle of XXᵀ."""
-    return _gram(X.T, nothing(), X.shape[0])
+    return _gram(X.T, nothing()[None, :], X.shape[0])[0]
 
 
 def _gram(X: Array, weights: Array, side: int) -> Array:
-    tiles = (-(-side // TILE)) ** 2
+    tiles = len(weights) * (-(-side // TILE)) ** 2
     # Each lane has its own matrix, so a lane must cover many rows for these matrices to stay smaller than X.
-    lanes = lanes_for(X.shape[0], tiles, max(LEAST_TERMS, 8 * side))
-    out = cupy().empty((lanes, side, side))
+    lanes = lanes_for(X.shape[0], tiles, max(LEAST_TERMS, 8 * side * len(weights)))
+    out = cupy().empty((lanes, len(weights), side, side))
     _GRAM(lanes * tiles, X, weights, lanes, out)
     return added(out, axis=0)

@@ -21,12 +21,22 @@ _LOOP = """
     }}
     {finally_}
 """
+# The formulas of `Softmax`, whose sums over the classes cannot be traced.
+_SOFTMAX = """
+    const place classes = start.shape()[0];
+    double top = z(0), own = 0.0, others = 0.0;
+    for (place k = 1; k < classes; ++k) top = fmax(top, z(k));
+    for (place k = 0; k < classes; ++k) k == y ? own = z(k) - top : others += exp(z(k) - top);
+    const double value = log1p(others + expm1(own)) - own, share = weight / (others + exp(own));
+    const auto derivative = [&](place k) { return share * (k == y ? -others : exp(z(k) - top)); };
+    values += weight * value + 0.0 * z(0);
+"""
 
 
 class FusedLoss(NamedTuple):
     """A loss as CUDA kernels. Its floating-point settings are in `constants`, and not in their source."""
 
-    kernels: tuple[Kernel, Kernel, Kernel]
+    kernels: tuple[Kernel, ...]
     constants: tuple[tuple[float, ...], ...]
 
     def trial(self, y: Array, weights: Array | None, start: Array, rate: Array, step: float) -> Array:
@@ -37,7 +47,7 @@ class FusedLoss(NamedTuple):
 
     def derivatives(self, y: Array, weights: Array | None, z: Array) -> tuple[Array, Array]:
         """Each row's weighted derivative, and parts that add up to the summed loss."""
-        outputs = cupy().empty(y.size), cupy().empty(min(y.size, THREADS))
+        outputs = cupy().empty(z.shape), cupy().empty(min(y.size, THREADS))
         self._launch(1, y, weights, [z], [*outputs])
         return outputs
 
@@ -106,3 +116,24 @@ def _kernel(name: str, inputs: str, outputs: str, program: Program, **parts: str
     constants = "".join(f", float64 c{number}" for number in range(len(program.constants)))
     inputs = f"raw Y targets, raw float64 weights, int64 lanes, {inputs}{constants}"
     return Kernel(name, inputs, outputs, _LOOP.format(statements=program.statements, **parts))
+
+
+_SOFTMAX_TRIAL = _kernel(
+    "softmax_trial",
+    "raw float64 start, raw float64 rate, float64 step",
+    "raw float64 out",
+    Program(_SOFTMAX, (), ()),
+    before="const auto z = [&](place k) { return entry(start, k, row) + step * entry(rate, k, row); };",
+    after="for (place k = 0; k < classes; ++k) slopes += derivative(k) * entry(rate, k, row);",
+    finally_="out[i] = values; out[lanes + i] = slopes;",
+)
+_SOFTMAX_DERIVATIVES = _kernel(
+    "softmax_derivatives",
+    "raw float64 start",
+    "raw float64 out, raw float64 parts",
+    Program(_SOFTMAX, (), ()),
+    before="const auto z = [&](place k) { return entry(start, k, row); };",
+    after="for (place k = 0; k < classes; ++k) out[k * targets.size() + row] = derivative(k);",
+    finally_="parts[i] = values;",
+)
+SOFTMAX = FusedLoss((_SOFTMAX_TRIAL, _SOFTMAX_DERIVATIVES), ((), ()))

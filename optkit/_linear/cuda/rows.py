@@ -1,22 +1,22 @@
 """`Rows` on CuPy. A kernel is used only after it has agreed with the plain array code on that device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from optkit._linear.cuda import csr, dense
+from optkit._linear.cuda import csr, dense, multiclass
 from optkit._linear.cuda.launch import cupy, nothing
-from optkit._linear.cuda.loss import FusedLoss, fused
+from optkit._linear.cuda.loss import SOFTMAX, FusedLoss, fused
 from optkit._linear.rows.array import ArrayRows, Trial, is_sparse
-from optkit._linear.rows.base import HostArray
+from optkit._linear.rows.base import HostArray, hessian_columns
 from optkit._linear.rows.device_csr import CupyCsr
 from optkit._linear.rows.device_csr_rows import DeviceCsrRows
-from optkit._support.arrays import to_host
+from optkit._support.arrays import beside, to_host
 from optkit._support.warning import warn
-from optkit.losses import Loss
+from optkit.losses import Loss, Softmax
 from optkit.protocols import Array
 
 # From this many columns on, matrix products are limited by arithmetic, which cuBLAS does faster.
@@ -29,19 +29,28 @@ _verdicts: dict[tuple[Any, ...], bool] = {}
 
 
 class FusedRows(ArrayRows):
-    """See `Rows`. A multiclass loss is not elementwise, so it uses these kernels only for products with X."""
+    """See `Rows`. Several vectors meet a dense X in one matrix product, which reads X once for all."""
 
     _products: Any = dense
 
     def times(self, vector: Array) -> Array:
-        if vector.ndim == 2 and self._suits_cublas:
+        if self._is_matrix_product(vector):
             return super().times(vector)
         return _on_stack(partial(self._products.times, self.matrix), vector)
 
     def transposed_times(self, coefficients: Array) -> Array:
-        if coefficients.ndim == 2 and self._suits_cublas:
+        if self._is_matrix_product(coefficients):
             return super().transposed_times(coefficients)
         return self._by_column(coefficients)
+
+    def gram(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> HostArray:
+        if self._suits_cublas:
+            return super().gram(loss, x, probe, known)
+        return self._gram(self.curvatures(loss, x, probe, known))
+
+    def multiclass_matrix(self, loss: Loss, x: Array, outputs: HostArray, places: HostArray) -> HostArray:
+        columns = map(self._weigh, hessian_columns(loss, self.times(beside(x, self.y)), self._targets()))
+        return _mirrored(multiclass.hessian(self.matrix, columns, outputs, places))
 
     def row_gram(self) -> HostArray:
         return super().row_gram() if self._suits_cublas else _mirrored(self._products.row_gram(self.matrix))
@@ -49,13 +58,14 @@ class FusedRows(ArrayRows):
     def packed_sums(self, loss: Loss, z: Array) -> Array:
         if (kernels := self._kernels(loss, z)) is None:
             return super().packed_sums(loss, z)
-        return self._by_column(*kernels.derivatives(self.y, self.weights, z))
+        derivatives, values = kernels.derivatives(self.y, self.weights, z)
+        if z.ndim == 1:
+            return self._by_column(derivatives, values)
+        return cupy().concatenate([self.transposed_times(derivatives).ravel(), values.sum().reshape(1)])
 
     def _sums_at(self, loss: Loss, z: Array) -> tuple[float, Array]:
-        if z.ndim == 2:
-            return super()._sums_at(loss, z)
         packed = self.packed_sums(loss, z)
-        return float(packed[-1]), packed[:-1]
+        return float(packed[-1]), packed[:-1].reshape(*z.shape[:-1], -1)
 
     def _trial(self, loss: Loss, start: Array, rate: Array) -> Trial:
         if (kernels := self._kernels(loss, start)) is None:
@@ -63,17 +73,26 @@ class FusedRows(ArrayRows):
         return lambda step: tuple(to_host(kernels.trial(self.y, self.weights, start, rate, step)).tolist())
 
     def _curvatures_at(self, loss: Loss, z: Array, probe_z: Array | None) -> Array:
-        if (kernels := self._kernels(loss, z)) is None:
+        if z.ndim == 2 or (kernels := self._kernels(loss, z)) is None:
             return super()._curvatures_at(loss, z, probe_z)
         return kernels.curvatures(self.y, self.weights, z, z if probe_z is None else probe_z)
 
     def _moments(self, curvatures: Array) -> tuple[Array, Array]:
+        if self._is_matrix_product(curvatures):
+            return super()._moments(curvatures)
         return self._by_column(curvatures), self._by_column(curvatures, squared=True)
 
     def _gram(self, curvatures: Array) -> HostArray:
         if self._suits_cublas:
             return super()._gram(curvatures)
-        return _mirrored(self._products.gram(self.matrix, curvatures))
+        return _mirrored(_on_stack(partial(self._products.gram, self.matrix), curvatures))
+
+    def _is_matrix_product(self, vectors: Array) -> bool:
+        return vectors.ndim == 2 and not is_sparse(self.matrix)
+
+    def _views(self, split: bool) -> Iterator[tuple[slice, Any]]:
+        """CuPy copies a strided factor, so such an X is multiplied in blocks."""
+        return super()._views(split or not (is_sparse(self.matrix) or self.matrix.flags.forc))
 
     @property
     def _suits_cublas(self) -> bool:
@@ -87,7 +106,7 @@ class FusedRows(ArrayRows):
         return _on_stack(product, coefficients)
 
     def _kernels(self, loss: Loss, z: Array) -> FusedLoss | None:
-        kernels = fused(loss) if z.ndim == 1 else None
+        kernels = fused(loss) if z.ndim == 1 else SOFTMAX if type(loss) is Softmax else None
         if kernels is None:
             return None
         key = (type(z), z.device.id, self.y.dtype, kernels.kernels)
@@ -146,11 +165,10 @@ def _compare_products(
             parts = zip((host.data, host.indices, host.indptr), dtypes, strict=True)
             matrix = CupyCsr(*[send(part.astype(dtype)) for part, dtype in parts], width=d)  # type: ignore[misc]
         vector, weights, picks = send(rng.random(d + 1)), send(rng.random(n)), rng.integers(n, size=n)
-        answers = [
-            (rows.times(vector), *rows._moments(weights), rows._gram(weights), rows.row_gram())
-            for rows in (kind(matrix, weights, None).take(picks) for kind in (ours, plain))
-        ]
-        pairs += zip(*answers, strict=True)
+        both = [kind(matrix, weights, None).take(picks) for kind in (ours, plain)]
+        answers = [(r.times(vector), *r._moments(weights), r._gram(weights), r.row_gram()) for r in both]
+        block = multiclass.hessian(both[0].matrix, [weights[None, :]], np.zeros(d + 1), np.arange(d + 1))
+        pairs += [*zip(*answers, strict=True), (_mirrored(block), both[1]._gram(weights))]
     return pairs
 
 
@@ -159,15 +177,18 @@ def _compare_losses(loss: Loss, kernels: FusedLoss, dtype: Any) -> list[tuple[An
     labels = [-1, 1] if getattr(loss, "classifies", False) else [0, 0.25, 1, 3]
     z = np.repeat([-30, -2.1, -0.6, -0.03, 0.02, 0.4, 0.93, 1.7, 30], len(labels))
     y = send(np.resize(labels, len(z)).astype(dtype))
-    z, rate, weights = send(z), send(rng.normal(size=len(z))), send(rng.random(len(z)))
-    plain = ArrayRows(rate[:, None], y, weights)
+    z = np.array([z, -z, z[::-1] / 2, z / 3]) if kernels is SOFTMAX else z
+    z, rate, weights = send(z), send(rng.normal(size=z.shape)), send(rng.random(y.size))
+    plain = ArrayRows(weights[:, None], y, weights)
     derivatives, values = kernels.derivatives(y, weights, z)
-    return [
+    pairs = [
         (kernels.trial(y, weights, z, rate, 0.5), np.array(plain._trial(loss, z, rate)(0.5))),
         (values, weights * loss.value(z, plain._targets())),
         (derivatives, weights * loss.derivative(z, plain._targets())),
-        (kernels.curvatures(y, weights, z, rate), plain._curvatures_at(loss, z, rate)),
     ]
+    if kernels is not SOFTMAX:
+        pairs.append((kernels.curvatures(y, weights, z, rate), plain._curvatures_at(loss, z, rate)))
+    return pairs
 
 
 def _on_stack(product: Callable[[Array], Array], vectors: Array) -> Array:
@@ -176,4 +197,4 @@ def _on_stack(product: Callable[[Array], Array], vectors: Array) -> Array:
 
 def _mirrored(upper: Array) -> HostArray:
     matrix = np.triu(to_host(upper))
-    return matrix + np.triu(matrix, 1).T
+    return matrix + np.triu(matrix, 1).mT
