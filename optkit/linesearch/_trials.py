@@ -29,6 +29,14 @@ def refuse(ray: Ray) -> SearchResult | None:
     return None
 
 
+def strong_wolfe_status(ray: Ray, trial: Trial, c1: float, c2: float) -> SearchStatus | None:
+    """The status with which `trial` meets the strong Wolfe conditions, or None if it does not."""
+    excess = trial.value - (ray.value + c1 * trial.step * ray.slope)
+    if (excess <= ray.noise or trial.value == ray.value) and abs(trial.slope) <= -c2 * ray.slope:
+        return SearchStatus.SUCCESS if excess <= 0 else SearchStatus.WITHIN_NOISE
+    return None
+
+
 def check_wolfe_constants(c1: float, c2: float) -> None:
     if not 0 < c1 < c2 < 1:
         raise ValueError(f"'c1' and 'c2' must satisfy 0 < c1 < c2 < 1, but they are {c1!r} and {c2!r}")

@@ -42,6 +42,7 @@ _BUILT_IN: dict[str, tuple[Condition, ...]] = {
     "ApproximateWolfe": (weak_wolfe, approximate_wolfe),
     "Backtracking": (armijo,),
     "BisectionWolfe": (strong_wolfe,),
+    "MoreThuente": (strong_wolfe,),
     "StrongWolfe": (strong_wolfe,),
 }
 # These cases are tried before any random ones, so that every kind is covered whatever the seed. The simplest

@@ -2,10 +2,10 @@ import math
 
 import pytest
 
-from optkit.linesearch import ApproximateWolfe, Backtracking, StrongWolfe
+from optkit.linesearch import ApproximateWolfe, Backtracking, MoreThuente, StrongWolfe
 from optkit.protocols import Ray, SearchStatus
 
-SEARCHES = [StrongWolfe(), ApproximateWolfe(), Backtracking()]
+SEARCHES = [StrongWolfe(), ApproximateWolfe(), MoreThuente(), Backtracking()]
 
 
 def search(piece, phi, **settings):
@@ -43,11 +43,13 @@ def test_each_failure_has_its_own_status(piece, phi, status):
     assert trials <= piece.max_trials
 
 
-@pytest.mark.parametrize("piece", SEARCHES[:2])
-def test_a_function_with_no_lower_bound_is_recognised(piece):
+@pytest.mark.parametrize(
+    ("piece", "most"), [(StrongWolfe(), 24), (ApproximateWolfe(), 24), (MoreThuente(), 35)]
+)
+def test_a_function_with_no_lower_bound_is_recognised(piece, most):
     found, trials = search(piece, lambda step: (-step, -1.0))
     assert found.status is SearchStatus.UNBOUNDED
-    assert trials < 25
+    assert trials <= most
 
 
 def test_approximate_wolfe_accepts_by_slope_where_values_are_rounded_away():
