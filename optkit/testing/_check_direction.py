@@ -1,17 +1,27 @@
 """The conformance check for direction rules."""
 
+from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+import optkit
 from optkit._run.answers import check_answer
-from optkit._run.optimizer import Optimizer
-from optkit._support.contracts import check_piece
-from optkit.linesearch import StrongWolfe
-from optkit.protocols import Direction, DirectionRule, Position
-from optkit.testing._falsify import Cases, expect, falsify
-from optkit.testing._watch import Spy, convex_problems, expect_step, expect_vector, run_twice
+from optkit._support.arrays import epsilon, norm
+from optkit._support.contracts import check_piece, offers
+from optkit.linesearch import Backtracking, StrongWolfe
+from optkit.protocols import Direction, DirectionRule, HasProx, LineSearch, Position
+from optkit.testing._constrained import bounds_across, with_l1, within_ball
+from optkit.testing._falsify import Cases, Fault, circumstance, expect, falsify
+from optkit.testing._problems import SumOfTerms
+from optkit.testing._watch import STEPS, Spy, convex_problems, expect_step, expect_vector, run_twice, steps
+
+# At this step size, a proximal step is the projection onto the penalty's domain.
+VANISHING = 1e-30
+# A rule that claims to handle bounds or penalties meets these cases first, whatever the seed.
+_LANDMARKS = [SumOfTerms(size=size, l2=0.1, seed=size) for size in (2, 4)]
 
 
 def check_direction_rule(
@@ -28,6 +38,11 @@ def check_direction_rule(
     no state must be a descent direction, because the run falls back on it after a failed search. The rule
     must leave its inputs and its state unchanged, and keep runs independent of each other.
 
+    A rule with `keeps_bounds` is also run within bounds, and must never point out of one that x lies on. A
+    rule with `handles_prox` is also run, with `Backtracking`, under an l1 penalty and within a ball. Descent
+    then counts the penalty, and x + direction must be in the ball. The rule may refuse the ball by raising
+    ValueError.
+
     Parameters
     ----------
     rule
@@ -35,7 +50,8 @@ def check_direction_rule(
     descends
         Require every direction to descend, as those of Fletcher-Reeves and BFGS do after strong Wolfe steps.
     cases, max_examples, seed
-        As in `check_line_search`. A case is a `SmoothObjective` or a `SumOfTerms`.
+        As in `check_line_search`. A case is a `SmoothObjective`, a `SumOfTerms`, or any objective
+        with a `start`, which may offer `HasProx`.
 
     Raises
     ------
@@ -46,43 +62,80 @@ def check_direction_rule(
     check_piece("direction", rule, DirectionRule)
     arguments = {"descends": True} if descends else {}
     trial, problems = partial(_trial, descends=descends), partial(convex_problems, rule)
-    falsify(check_direction_rule, "rule", rule, arguments, trial, cases, problems, max_examples, seed)
+    constrained = getattr(rule, "keeps_bounds", False) or getattr(rule, "handles_prox", False)
+    for group in (_LANDMARKS, None) if cases is None and constrained else (cases,):
+        falsify(check_direction_rule, "rule", rule, arguments, trial, group, problems, max_examples, seed)
 
 
 class _Rule(Spy):
     def __init__(self, piece: DirectionRule, descends: bool) -> None:
         super().__init__(piece)
+        self.keeps_bounds = getattr(piece, "keeps_bounds", False)
+        self.handles_prox = getattr(piece, "handles_prox", False)
         self._descends = descends
-        self._first_size = 0.0
+        self._reach = self._step = 0.0
 
     def direction(self, state: Any, position: Position) -> Direction:
-        self.inputs.lend(x=position.x, gradient=position.gradient)
+        x, gradient, problem = position.x, position.gradient, position.problem
+        self.inputs.lend(x=x, gradient=gradient)
         answer: Direction = self.ask(self.piece.direction, state, position, rng=position.rng)
         check_answer(self.piece, "direction", answer, Direction)
         self.inputs.verify()
-        size = float(np.linalg.norm(position.gradient))
-        self._first_size = self._first_size or size
-        # The loop also asks at the minimizer, where it has no use for the answer.
-        if size > np.finfo(position.x.dtype).eps ** 0.5 * self._first_size:
-            expect_vector("the direction", answer.vector, position.x)
-            expect_step("its step", answer.step)
-            slope = float(position.gradient @ answer.vector)
-            which = "a direction" if state is not None else "the direction made with no state"
-            expect(
-                slope < 0 or not (state is None or self._descends),
-                f"{which} does not descend: its product with the gradient is {slope:.3g}",
-            )
+        if not self._reach:
+            self._reach = norm(x) or 1.0
+            self._step = self._reach / (norm(gradient) or 1.0)
+        lower, upper = position.bounds or (-np.inf, np.inf)
+        target, penalized = x - self._step * gradient, problem.offers(HasProx)
+        target = np.clip(problem.proximal_step(target, self._step) if penalized else target, lower, upper)
+        # The loop also asks at the minimizer, where it has no use for the answer. A penalty's part of the
+        # slope is a difference of values, so it is lost in rounding sooner.
+        if not norm(target - x) > epsilon(x) ** (0.25 if penalized else 0.5) * self._reach:
+            return answer
+        vector = answer.vector
+        expect_vector("the direction", vector, x)
+        expect_step("its step", answer.step)
+        outward = np.flatnonzero(((x <= lower) & (vector < 0)) | ((x >= upper) & (vector > 0))).tolist()
+        expect(not outward, f"the direction points out of the bounds on which the variables {outward} lie")
+        slope, name = float(gradient @ vector), "its product with the gradient"
+        if penalized:
+            outside = norm(problem.proximal_step(x + vector, VANISHING) - (x + vector))
+            if outside > epsilon(x) ** 0.5 * self._reach:
+                raise Fault(f"x + direction is {outside:.3g} from any result of a proximal step")
+            slope, name = slope + problem.penalty(x + vector) - problem.penalty(x), "g·p + h(x + p) − h(x)"
+        which = "a direction" if state is not None else "the direction made with no state"
+        complaint = f"{which} does not descend: {name} is {slope:.3g}"
+        expect(slope < 0 or not (state is None or self._descends), complaint)
         return answer
 
 
-def _trial(rule: DirectionRule, case: Any, descends: bool) -> None:
-    start = case.start
+def _trial(rule: Any, case: Any, descends: bool) -> None:
+    def build(search: LineSearch, scaling: Any = None) -> optkit.Optimizer:
+        return optkit.Optimizer(direction=_Rule(rule, descends), line_search=search, preconditioner=scaling)
+
+    def run(search: LineSearch, problem: Any, bounds: Any = None) -> None:
+        _expect_fall(list(islice(steps(build(search), problem, start, bounds=bounds), STEPS)), problem, start)
+
+    start, wolfe = case.start, StrongWolfe(c2=0.1)
+    if offers(case, HasProx):
+        optkit.Optimizer(direction=rule).iterate(case, start)  # A refusal names the rule, and not its spy.
+        taken = run_twice(partial(build, Backtracking()), case)
+        # A start outside the penalty's domain may be lower than any point in it.
+        _expect_fall(taken, case, case.proximal_step(start, VANISHING))
+        return
     weights = np.linspace(0.5, 2.0, start.size, dtype=start.dtype)
-    preconditioner = partial(np.multiply, weights) if getattr(case, "seed", 0) % 2 else None
+    scaling = partial(np.multiply, weights) if getattr(case, "seed", 0) % 2 else None
+    _expect_fall(run_twice(partial(build, wolfe, scaling), case), case, start)
+    if getattr(rule, "keeps_bounds", False):
+        with circumstance(f"within the bounds {(bounds := bounds_across(case))},\n"):
+            run(wolfe, case, bounds)
+    # In float32, the short steps of a rule with a fixed step size may round to nothing.
+    if getattr(rule, "handles_prox", False) and start.dtype == float:
+        with circumstance(f"with the penalty h(x) = {(lasso := with_l1(case)).l1_weights.tolist()}·|x|,\n"):
+            run(Backtracking(), lasso)
+        with circumstance("within the ball ‖x − start‖ ≤ 0.5,\n"), suppress(ValueError):
+            run(Backtracking(), within_ball(case))
 
-    def build() -> Optimizer:
-        search = StrongWolfe(c2=0.1)
-        return Optimizer(direction=_Rule(rule, descends), line_search=search, preconditioner=preconditioner)
 
-    taken, first = run_twice(build, case), case.value_and_gradient(start)[0]
+def _expect_fall(taken: list[Any], problem: Any, start: Any) -> None:
+    first = problem.value_and_gradient(start)[0]
     expect(taken and taken[-1].fun < first, f"a run of {len(taken)} steps did not lower the value")

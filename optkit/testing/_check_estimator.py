@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+import optkit
 from optkit._objectives.space import Space
 from optkit._objectives.view import View
 from optkit._run.answers import check_answer
-from optkit._run.optimizer import Optimizer
 from optkit._support.contracts import check_piece
 from optkit.directions import SteepestDescent
 from optkit.linesearch import FixedStep
@@ -111,9 +111,9 @@ def _expect_derivative(objective: Objective, point: Point) -> None:
 
 
 def _trial(estimator: GradientEstimator, case: SumOfTerms, unbiased: bool) -> None:
-    def build() -> Optimizer:
+    def build() -> optkit.Optimizer:
         search = FixedStep(0.2 / case.smoothness)
-        return Optimizer(
+        return optkit.Optimizer(
             gradient=_Estimator(estimator, case), direction=SteepestDescent(), line_search=search
         )
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+import optkit
 from optkit._run.answers import check_answer
-from optkit._run.optimizer import Optimizer
 from optkit._support.checks import check_count
 from optkit._support.contracts import check_piece, offers
 from optkit.directions import PolakRibierePlus
@@ -103,8 +103,8 @@ class _Preconditioner(Spy):
 def _trial(preconditioner: Any, case: Any) -> None:
     sampled = offers(case, HasTerms) and case.n_terms >= 8
 
-    def build() -> Optimizer:
-        return Optimizer(
+    def build() -> optkit.Optimizer:
+        return optkit.Optimizer(
             gradient=SVRG(batch_size=case.n_terms // 8) if sampled else FullGradient(),
             direction=PolakRibierePlus(),
             line_search=StrongWolfe(c2=0.1),

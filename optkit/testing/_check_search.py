@@ -2,7 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,11 +23,12 @@ from optkit.protocols import (
     HasFirstTrial,
     LineSearch,
     Point,
+    Ray,
     SearchResult,
     SearchStatus,
 )
-from optkit.testing._conditions import Verdict, approximate_wolfe, armijo, strong_wolfe, weak_wolfe
-from optkit.testing._falsify import Cases, Fault, expect, falsify
+from optkit.testing._conditions import Phi, Verdict, approximate_wolfe, armijo, strong_wolfe, weak_wolfe
+from optkit.testing._falsify import Cases, Fault, circumstance, expect, falsify
 from optkit.testing._lines import GENTLE, SHAPES, SOLVABLE, LineFunction
 from optkit.testing._strategies import line_functions
 from optkit.testing._watch import Spy
@@ -37,6 +39,14 @@ Condition = Callable[..., object]
 ENDLESS = 5000
 # The rise that a search with no stated conditions may accept, as Hager and Zhang's does.
 LARGEST_RISE = 1e-6
+# A search with a memory meets each line at these multiples of its length, as the steps of one run. To save
+# time, it gets beyond the second only where the first trial is the line's length.
+STRETCHES = (1.0, 0.7, 2.0, 1.0, 0.3, 1.5, 3.0, 0.5, 1.2, 0.8, 2.5, 0.4)
+# Each of those lines is this much lower than the last, as values fall in a run. A nonmonotone search may rise
+# by as much, so a larger fall hides faults. A smaller one is lost in float32.
+FALL = 1e-6
+# The scale of values or steps beside which any absolute tolerance is large.
+TINY = 1e-30
 
 _BUILT_IN: dict[str, tuple[Condition, ...]] = {
     "ApproximateWolfe": (weak_wolfe, approximate_wolfe),
@@ -48,8 +58,14 @@ _BUILT_IN: dict[str, tuple[Condition, ...]] = {
 # These cases are tried before any random ones, so that every kind is covered whatever the seed. The simplest
 # come first.
 _LANDMARKS = [
-    LineFunction(kind, sharpness, first_step=first_step, max_step=max_step)
-    for max_step, sharpness in ((math.inf, 1.0), (math.inf, 10.0), (0.5, 1.0))
+    LineFunction(kind, sharpness, length, height, first_step=first_step * length, max_step=max_step)
+    for sharpness, length, height, max_step in (
+        (1.0, 1.0, 1.0, math.inf),
+        (10.0, 1.0, 1.0, math.inf),
+        (1.0, 1.0, 1.0, 0.5),
+        (10.0, 1.0, TINY, math.inf),
+        (10.0, TINY, 1.0, math.inf),
+    )
     for first_step in (1.0, 0.1, 1.5, 7.0, 1e5)
     for kind in SHAPES
 ]
@@ -72,6 +88,10 @@ def check_line_search(
     the same ray again, and report its outcome truthfully. It must find a step on simple smooth functions of
     ordinary scale. A search that never evaluates the function, such as a fixed step, is not judged by the
     function's values.
+
+    Each line is searched with and without `ray.value_at`. A search that has `first_trial` is followed through
+    up to twelve steps, on stretched copies of the line. Each is slightly lower than the last, and the search
+    may measure its decrease from the highest of them, as a nonmonotone search does.
 
     Parameters
     ----------
@@ -149,78 +169,111 @@ def _bind(condition: Condition, search: LineSearch, constants: Mapping[str, floa
     given = {name: value for name, value in constants.items() if name in names}
     settings = own | getattr(condition, "keywords", {}) | given
 
-    def holds(phi: LineFunction, step: float, noise: float) -> object:
+    def holds(phi: Phi, step: float, noise: float) -> object:
         return condition(phi, step, **({"noise": noise} if "noise" in names else {}) | settings)
 
     return holds
 
 
 class _Along(NamedTuple):
-    """A line function as an objective in one variable."""
+    """A line function as an objective in one variable, with step size 0 at `origin`."""
 
     line: LineFunction
+    origin: float
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        value, slope = self.line(float(x[0]))
+        value, slope = self.line(float(x[0]) - self.origin)
         return value, np.array([slope])
-
-
-def _memory(search: Any, line: LineFunction) -> Any:
-    """The state with which a search that has `first_trial` would meet this line at the start of a run."""
-    if not offers(search, HasFirstTrial):
-        return None
-    objective, x = _Along(line), np.zeros(1)
-    point = Point(x, *objective.value_and_gradient(x))
-    estimate = Estimate(objective, point, checkpoint=point)
-    approach = Approach(estimate, identity, np.ones(1), line.ray().slope, line.first_step, 0.0, 0)
-    trial = search.first_trial(None, approach)
-    check_answer(search, "first_trial", trial, FirstTrial)
-    Spy(search).ask(search.first_trial, trial.state, approach._replace(steps=1), rng=np.random.default_rng(0))
-    return trial.state
-
-
-def _search(search: LineSearch, line: LineFunction) -> tuple[SearchResult, list[float]]:
-    trials: list[float] = []
-
-    def phi(step: float) -> tuple[float, float]:
-        trials.append(step)
-        if not 0 <= step <= line.max_step:
-            raise Fault(f"it tried the step {step}, outside [0, max_step] = [0, {line.max_step}]")
-        expect(len(trials) <= ENDLESS, f"it had not stopped after {ENDLESS} trials")
-        return line(step)
-
-    found = search.search(line.ray()._replace(phi=phi, state=_memory(search, line)))
-    check_answer(search, "search", found, SearchResult)
-    return found, trials
 
 
 def _trial(
     search: LineSearch, line: LineFunction, conditions: Sequence[Condition], finds_within: int | None
 ) -> None:
-    found, trials = _search(search, line)
-    step, status = found
-    expect(isinstance(status, SearchStatus), f"its status is {status!r}, not a SearchStatus")
+    answers = _walk(search, line, conditions, finds_within, cheap=False)
+    first = next(answers)
+    other = LineFunction("steep", length=3 * line.length, first_step=0.7 * line.first_step)
+    _search(search, _aim(search, other, None, 0, 0.0, 0.0), cheap=False)
     expect(
-        0 <= step <= line.max_step and step < math.inf,
-        f"it returned the step {step}, which is not a finite number in [0, max_step] = [0, {line.max_step}]",
-    )
-    _search(search, LineFunction("steep", length=3 * line.length, first_step=0.7 * line.first_step))
-    expect(
-        _search(search, line) == (found, trials),
+        _search(search, _aim(search, line, None, 0, 0.0, 0.0), cheap=False) == first,
         "it searched the same ray differently the second time. State leaks: keep nothing between calls",
     )
-    if trials or conditions or status not in _FOUND:
-        _expect_truth(line, found, conditions)
+    list(answers)
+    with circumstance("when `ray.value_at` is given, "):
+        list(_walk(search, line, conditions, None, cheap=True))
 
+
+def _walk(
+    search: Any, first: LineFunction, conditions: Sequence[Condition], finds_within: int | None, cheap: bool
+) -> Iterator[tuple[SearchResult, list[float]]]:
+    """Judge and yield the search of one line or, if the search has a memory, those of a run's first steps."""
+    state, x, last_step, highest = None, 0.0, 0.0, first(0.0)[0]
+    count = None if first.first_step == first.length and not cheap else 2
+    for steps, stretch in enumerate(STRETCHES[: count if offers(search, HasFirstTrial) else 1]):
+        offset = first.offset - steps * FALL * max(abs(first.offset), 1)
+        line = replace(first, length=stretch * first.length, offset=offset) if steps else first
+        with circumstance(f"at step {steps + 1} of a run, where {line.formula},\n" if steps else ""):
+            ray = _aim(search, line, state, steps, x, last_step)
+            found, trials = _search(search, ray, cheap)
+            if trials or conditions or found.status not in _FOUND:
+                _expect_truth(line, found, conditions, highest)
+            # Cheap values mean inexact slopes, on which a search may soon give up in a sharp valley.
+            if not cheap or line.sharpness == 1:
+                _expect_success(line, ray.first_step, found, trials, finds_within)
+        yield found, trials
+        state, last_step, x = ray.state, float(found.step), x + found.step
+
+
+def _aim(search: Any, line: LineFunction, state: Any, steps: int, x: float, last_step: float) -> Ray:
+    """The line's ray, with the first step and the state that the search's `first_trial` gives it."""
+    ray = line.ray()
+    if not offers(search, HasFirstTrial):
+        return ray
+    point = Point(np.array([x]), ray.value, np.array([ray.slope]))
+    estimate = Estimate(_Along(line, x), point, checkpoint=point)
+    hint = None if steps % 3 == 2 else line.first_step
+    approach = Approach(estimate, identity, np.ones(1), ray.slope, hint, last_step, steps)
+    if steps == 1:
+        Spy(search).ask(search.first_trial, state, approach, rng=np.random.default_rng(0))
+    trial = search.first_trial(state, approach)
+    check_answer(search, "first_trial", trial, FirstTrial)
+    return ray._replace(first_step=trial.step, state=trial.state)
+
+
+def _search(search: LineSearch, ray: Ray, cheap: bool) -> tuple[SearchResult, list[float]]:
+    trials: list[float] = []
+
+    def phi(step: float) -> tuple[float, float]:
+        trials.append(step)
+        if not 0 <= step <= ray.max_step:
+            raise Fault(f"it tried the step {step}, outside [0, max_step] = [0, {ray.max_step}]")
+        expect(len(trials) <= ENDLESS, f"it had not stopped after {ENDLESS} trials")
+        return ray.phi(step)
+
+    found = search.search(ray._replace(phi=phi, value_at=(lambda step: phi(step)[0]) if cheap else None))
+    check_answer(search, "search", found, SearchResult)
+    expect(
+        0 <= found.step <= ray.max_step and found.step < math.inf,
+        f"it returned the step {found.step}, not a finite number in [0, max_step] = [0, {ray.max_step}]",
+    )
+    return found, trials
+
+
+def _expect_success(
+    line: LineFunction, first_step: float, found: SearchResult, trials: list[float], within: int | None
+) -> None:
     if line.kind in SOLVABLE and line.dtype == "float64" and line.max_step == math.inf:
-        ordinary = all(0.1 <= scale <= 10 for scale in (line.length, line.first_step, abs(line.offset) or 1))
-        if finds_within is not None or (ordinary and line.kind in GENTLE):
+        scales = (line.length, line.first_step, first_step or 1, max(abs(line.offset), 1))
+        if within is not None or (line.kind in GENTLE and all(0.1 <= scale <= 10 for scale in scales)):
             shown = ", ".join(f"{trial:.6g}" for trial in trials[:8]) + ", ..." * (len(trials) > 8)
-            expect(status in _FOUND, f"it reported {status.name} where a step exists. It tried {shown}")
-            expect(len(trials) <= (finds_within or ENDLESS), f"it took {len(trials)} trials: {shown}")
+            complaint = f"it reported {found.status.name} where a step exists. It tried {shown}"
+            expect(found.status in _FOUND, complaint)
+            expect(len(trials) <= (within or ENDLESS), f"it took {len(trials)} trials: {shown}")
 
 
-def _expect_truth(line: LineFunction, found: SearchResult, conditions: Sequence[Condition]) -> None:
+def _expect_truth(
+    line: LineFunction, found: SearchResult, conditions: Sequence[Condition], highest: float
+) -> None:
+    """`highest` is the run's highest value so far, from which a nonmonotone search measures a decrease."""
     ray, (step, status), value = line.ray(), found, line(found.step)[0]
     claim = f"it reported {status.name} at the step {step:.9g}"
     rise = f"{claim}, where the value is {value:.9g}, against {ray.value:.9g} at 0"
@@ -230,12 +283,13 @@ def _expect_truth(line: LineFunction, found: SearchResult, conditions: Sequence[
         # The last term forgives an inequality that was evaluated in another order.
         noise = ray.noise + 4 * math.ulp(value) if math.isfinite(value) else 0.0
         verdicts = [holds(line, step, noise) for holds in conditions]
-        if verdicts and not any(verdicts):
+        lax = (holds(lambda t: line(t) if t else (highest, ray.slope), step, noise) for holds in conditions)
+        if verdicts and not any(verdicts) and not any(lax):
             reasons = (str(v) if isinstance(v, Verdict) else "its condition is false" for v in verdicts)
             raise Fault(f"{claim}, but {', and '.join(reasons)}")
-        expect(verdicts or value <= ray.value + LARGEST_RISE * abs(ray.value) + noise, rise)
+        expect(verdicts or value <= highest + LARGEST_RISE * abs(ray.value) + noise, rise)
         return
-    expect(value <= ray.value + ray.noise, f"{rise}. After a failure, return the lowest trial, or 0")
+    expect(value <= highest + ray.noise, f"{rise}. After a failure, return the lowest trial, or 0")
     expect(status is not SearchStatus.MAX_STEP or step == line.max_step, f"{claim}, short of max_step")
     if status in (SearchStatus.UPHILL, SearchStatus.FLAT):
         expect(ray.slope >= 0, f"{claim}, but the slope at 0 is {ray.slope:.3g}")

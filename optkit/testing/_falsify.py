@@ -1,7 +1,7 @@
 """The search for a counterexample, which all conformance checks share."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from random import Random
 from textwrap import indent
@@ -11,7 +11,7 @@ import numpy as np
 
 from optkit._support.checks import check_count
 from optkit._support.extras import require
-from optkit.testing._source import Script
+from optkit.testing._source import Case, Script
 
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
@@ -41,6 +41,17 @@ class Fault(BaseException):
 def expect(condition: object, complaint: str) -> None:
     if not condition:
         raise Fault(complaint)
+
+
+@contextmanager
+def circumstance(text: str) -> Iterator[None]:
+    """Put `text`, which says how the piece was called, before any complaint."""
+    try:
+        yield
+    except Fault as fault:
+        raise Fault(f"{text}{fault}") from fault.__cause__
+    except Exception as error:
+        raise Fault(f"{text}{type(error).__name__}: {error}") from error
 
 
 def falsify(
@@ -81,13 +92,15 @@ def falsify(
 
     case, cause = failures[-1]
     complaint = str(cause) if isinstance(cause, Fault) else f"{type(cause).__name__}: {cause}"
+    if isinstance(case, Case) and hasattr(case, "formula"):
+        complaint = f"{case.formula}\n{complaint}"
     code = Script().call(check, piece, role, {**arguments, "cases": [case]})
     name = getattr(piece, "__name__", type(piece).__name__)
     error = ConformanceError(
         f"{name} fails on {case!r}:\n{indent(complaint, '    ')}\nTo see it again:\n{code}"
     )
     error.case, error.code = case, code
-    raise error from (None if isinstance(cause, Fault) else cause)
+    raise error from (cause.__cause__ if isinstance(cause, Fault) else cause)
 
 
 def _copy(piece: Any) -> Any:

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from optkit._run.loop import NOISE_ULPS
 from optkit._support.checks import check_choice, check_positive
 from optkit.protocols import Ray
 from optkit.testing._source import Case
+
+# The noise that a run assumes, in units of a value's precision.
+NOISE_ULPS = 16
 
 # (t, sharpness) ↦ (value, slope), in the precision of t.
 Shape = Callable[[Any, float], tuple[Any, Any]]
@@ -87,6 +89,26 @@ SHAPES: dict[str, Shape] = {
     "unbounded": lambda t, k: (-t, -1.0),
     "cliff": lambda t, k: (-t, -1.0) if t < 1 else (math.nan, math.nan),
 }
+_TROUGH = "γ({0})·√((1 − t)² + {1}²) + γ({1})·√(t² + {0}²), where γ(β) = √(1 + β²) − β"
+_FORMULAS = {
+    "quadratic": "(t − 1)²",
+    "convex": "√((t − 1)² + 1/{k}²)",
+    "rippled": "(t − 1)² − sin(4·{k}·t)/(2·{k})",
+    "steep": "exp({k}·(t − 1))/{k} − t",
+    "flat": "1/(1 + {k}·t)",
+    "undefined": "−(1 + {k})·t − log(1 − t) if t < 1 else NaN",
+    "infinite": "−(1 + {k})·t − log(1 − t) if t < 1 else ∞",
+    "more-thuente-1": "−t/(t² + 2)",
+    "more-thuente-2": "(t + 0.004)⁴·(t − 1.996)",
+    "more-thuente-3": "(|t − 1| if |t − 1| ≥ 0.01 else 50·(t − 1)² + 0.005) + 1.98·sin(39·π·t/2)/(39·π)",
+    "more-thuente-4": _TROUGH.format(0.001, 0.001),
+    "more-thuente-5": _TROUGH.format(0.01, 0.001),
+    "more-thuente-6": _TROUGH.format(0.001, 0.01),
+    "uphill": "(t + 1)²",
+    "constant": "1",
+    "unbounded": "−t",
+    "cliff": "−t if t < 1 else NaN",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,6 +157,14 @@ class LineFunction(Case):
             value, slope = SHAPES[self.kind](real(step) / self.length, self.sharpness)
             value, slope = (real(value) + self.offset) * self.height, real(slope) * self.height / self.length
         return float(value), float(slope)
+
+    @property
+    def formula(self) -> str:
+        """The function as text, which the report of a failure shows."""
+        value = f"({self.offset:.9g} + s(t))" if self.offset else "s(t)"
+        value = value if self.height == 1 else f"{self.height:.9g}·{value}"
+        shape = _FORMULAS[self.kind].format(k=f"{self.sharpness:.9g}")
+        return f"φ(α) = {value}, with t = α{f'/{self.length:.9g}' * (self.length != 1)} and s(t) = {shape}"
 
     def ray(self) -> Ray:
         """Return the `Ray` that a run would give a line search for this function."""

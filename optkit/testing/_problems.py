@@ -15,6 +15,14 @@ from optkit.testing._source import Case
 CONVEX_KINDS = ("quadratic", "quartic", "hyperbolic")
 SMOOTH_KINDS = (*CONVEX_KINDS, "rippled")
 SUM_KINDS = ("squared", "logistic")
+_FORMULAS = {
+    "quadratic": "z²/2",
+    "quartic": "z²/2 + z⁴/4",
+    "hyperbolic": "z²/20 + √(1 + z²) − 1",
+    "rippled": "z²/2 + sin²(2z)",
+    "squared": "(a·x − b)²",
+    "logistic": "log(1 + exp(−b·a·x))",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,6 +80,12 @@ class SmoothObjective(Case):
     def start(self) -> Array:
         """A point from which to minimize."""
         return self._drawn[2].astype(self.dtype)
+
+    @property
+    def formula(self) -> str:
+        """The function as text, which the report of a failure shows."""
+        matrix, minimizer = (np.round(part, 4).tolist() for part in self._drawn[:2])
+        return f"f(x) = {self.height:g}·Σ({_FORMULAS[self.kind]}), with z ≈ {matrix}·(x − {minimizer})"
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         values, slopes, _ = self._terms(x)
@@ -140,6 +154,11 @@ class SumOfTerms(Case):
     def start(self) -> Array:
         """A point from which to minimize."""
         return 3 * np.random.default_rng([self.seed, 1]).standard_normal(self.size)
+
+    @property
+    def formula(self) -> str:
+        """The function as text, which the report of a failure shows."""
+        return f"f(x) = {self.l2:g}·‖x‖² + the mean of {_FORMULAS[self.kind]} over {self.n_terms} rows (a, b)"
 
     @property
     def smoothness(self) -> float:

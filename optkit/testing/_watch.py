@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from optkit._run.optimizer import Optimizer
+import optkit
 from optkit._run.plain import Codec
 from optkit._support.arrays import is_array
 from optkit._support.contracts import lacks
@@ -109,13 +109,13 @@ def convex_problems(piece: Any, sizes: Any = range(1, 7), sums_only: bool = Fals
     return smooth_objectives(CONVEX_KINDS, sizes=sizes) | sums
 
 
-def steps(optimizer: Optimizer, case: Any, start: Array, seed: int = 0) -> Iterator[Any]:
+def steps(method: optkit.Optimizer, case: Any, start: Array, seed: int = 0, **more: Any) -> Iterator[Any]:
     gradient = case.value_and_gradient(start)[1]
     gtol = REDUCTION[start.dtype.name] * float(np.max(np.abs(gradient)))
-    return optimizer.iterate(case, start, gtol=gtol, seed=seed)
+    return method.iterate(case, start, gtol=gtol, seed=seed, **more)
 
 
-def run_twice(build: Callable[[], Optimizer], case: Any) -> list[Any]:
+def run_twice(build: Callable[[], optkit.Optimizer], case: Any) -> list[Any]:
     """Return the steps of a run. Check that a repeat gives the same ones while another run uses the piece."""
     alone = list(islice(steps(build(), case, case.start), STEPS))
     again, other = steps(build(), case, case.start), steps(build(), case, 1 - 2 * case.start, seed=1)
