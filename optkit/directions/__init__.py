@@ -4,6 +4,7 @@ In the formulas, g is the gradient, p is the direction, and M is the preconditio
 if there is none. A pair (s, y) is a step and the change of the gradient over that step.
 """
 
+from optkit.directions._adam import Adam
 from optkit.directions._bfgs import BFGS
 from optkit.directions._conjugate import (
     ConjugateGradient,
@@ -25,6 +26,7 @@ from optkit.directions._sampled_lbfgs import SampledLBFGS
 __all__ = [
     "BFGS",
     "LBFGS",
+    "Adam",
     "ConjugateGradient",
     "DaiYuan",
     "FletcherReeves",

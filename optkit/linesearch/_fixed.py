@@ -72,6 +72,12 @@ class FixedStep:
             best = point
         if probed < PROBED_STEPS:
             curvature, probed = max(curvature, _largest_curvature(approach)), probed + 1
+        if state is None and not approach.hint:
+            # 1/L suits directions on the scale of the gradient. Others, such as Adam's, start with a move as
+            # long as a gradient step.
+            reach = norm(approach.precondition(approach.estimate.point.gradient))
+            if reach > 0 and not 0.5 < (stretch := norm(approach.direction) / reach) < 2:
+                curvature, probed = stretch * curvature, PROBED_STEPS
         step = HINT_SHARE * approach.hint if approach.hint else 1 / (curvature or 1.0)
         return FirstTrial(damping * step, _Pace(curvature, probed, damping, best))
 

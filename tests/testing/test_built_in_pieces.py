@@ -11,7 +11,7 @@ from tests.pieces import ESTIMATORS, LOSSES, PRECONDITIONERS, RULES, SEARCHES, n
 
 # At their defaults, these would take the small sums of the check whole, or in one epoch.
 SAMPLING = [gradients.SVRG(batch_size=2), gradients.PlainSVRG(2, inner_steps=3, snapshot="random")]
-MAY_CLIMB = ("ConjugateGradient", "HestenesStiefel", "Momentum", "PolakRibierePlus")
+MAY_CLIMB = ("Adam", "ConjugateGradient", "HestenesStiefel", "Momentum", "PolakRibierePlus")
 
 
 @pytest.mark.parametrize("search", [*SEARCHES, linesearch.FixedStep(0.5)], ids=name)
