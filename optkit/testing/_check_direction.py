@@ -50,8 +50,8 @@ def check_direction_rule(
     descends
         Require every direction to descend, as those of Fletcher-Reeves and BFGS do after strong Wolfe steps.
     cases, max_examples, seed
-        As in `check_line_search`. A case is a `SmoothObjective`, a `SumOfTerms`, or any objective
-        with a `start`, which may offer `HasProx`.
+        As in `check_line_search`. A case is a `SmoothObjective`, a `SumOfTerms`, or any objective with a
+        `start`, which may offer `HasProx`.
 
     Raises
     ------
@@ -128,8 +128,7 @@ def _trial(rule: Any, case: Any, descends: bool) -> None:
     if getattr(rule, "keeps_bounds", False):
         with circumstance(f"within the bounds {(bounds := bounds_across(case))},\n"):
             run(wolfe, case, bounds)
-    # In float32, the short steps of a rule with a fixed step size may round to nothing.
-    if getattr(rule, "handles_prox", False) and start.dtype == float:
+    if getattr(rule, "handles_prox", False):
         with circumstance(f"with the penalty h(x) = {(lasso := with_l1(case)).l1_weights.tolist()}·|x|,\n"):
             run(Backtracking(), lasso)
         with circumstance("within the ball ‖x − start‖ ≤ 0.5,\n"), suppress(ValueError):

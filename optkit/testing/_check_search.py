@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -189,24 +189,22 @@ class _Along(NamedTuple):
 def _trial(
     search: LineSearch, line: LineFunction, conditions: Sequence[Condition], finds_within: int | None
 ) -> None:
-    answers = _walk(search, line, conditions, finds_within, cheap=False)
-    first = next(answers)
+    first = _walk(search, line, conditions, finds_within, cheap=False)[0]
     other = LineFunction("steep", length=3 * line.length, first_step=0.7 * line.first_step)
     _search(search, _aim(search, other, None, 0, 0.0, 0.0), cheap=False)
     expect(
         _search(search, _aim(search, line, None, 0, 0.0, 0.0), cheap=False) == first,
         "it searched the same ray differently the second time. State leaks: keep nothing between calls",
     )
-    list(answers)
     with circumstance("when `ray.value_at` is given, "):
-        list(_walk(search, line, conditions, None, cheap=True))
+        _walk(search, line, conditions, None, cheap=True)
 
 
 def _walk(
     search: Any, first: LineFunction, conditions: Sequence[Condition], finds_within: int | None, cheap: bool
-) -> Iterator[tuple[SearchResult, list[float]]]:
-    """Judge and yield the search of one line or, if the search has a memory, those of a run's first steps."""
-    state, x, last_step, highest = None, 0.0, 0.0, first(0.0)[0]
+) -> list[tuple[SearchResult, list[float]]]:
+    """Judge and return the search of one line or, if the search has a memory, those of a run's steps."""
+    answers, state, x, last_step, highest = [], None, 0.0, 0.0, first(0.0)[0]
     count = None if first.first_step == first.length and not cheap else 2
     for steps, stretch in enumerate(STRETCHES[: count if offers(search, HasFirstTrial) else 1]):
         offset = first.offset - steps * FALL * max(abs(first.offset), 1)
@@ -219,8 +217,9 @@ def _walk(
             # Cheap values mean inexact slopes, on which a search may soon give up in a sharp valley.
             if not cheap or line.sharpness == 1:
                 _expect_success(line, ray.first_step, found, trials, finds_within)
-        yield found, trials
+        answers.append((found, trials))
         state, last_step, x = ray.state, float(found.step), x + found.step
+    return answers
 
 
 def _aim(search: Any, line: LineFunction, state: Any, steps: int, x: float, last_step: float) -> Ray:

@@ -1,6 +1,6 @@
 """What the checks watch for in every piece: changed inputs, and runs that depend on one another."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
@@ -10,11 +10,11 @@ from numpy.random import Generator
 import optkit
 from optkit._run.plain import Codec
 from optkit._support.arrays import is_array
-from optkit._support.contracts import lacks
+from optkit._support.contracts import lacks, offers
 from optkit.protocols import Array, HasProx
 from optkit.testing._falsify import Fault, expect
 from optkit.testing._problems import CONVEX_KINDS, SmoothObjective
-from optkit.testing._strategies import finite_sums, smooth_objectives
+from optkit.testing._strategies import DTYPES, finite_sums, smooth_objectives
 
 # The steps of one run: more reaches the later phases of a piece, and makes every case dearer.
 STEPS = 24
@@ -106,13 +106,16 @@ def convex_problems(piece: Any, sizes: Any = range(1, 7), sums_only: bool = Fals
     sums = finite_sums(n_terms=counts, sizes=sizes)
     if sums_only or any(lacks(SmoothObjective(), need) for need in _needs(piece)):
         return sums
-    return smooth_objectives(CONVEX_KINDS, sizes=sizes) | sums
+    # A proximal direction is a difference of two points, so in float32 a short one rounds to nothing.
+    dtypes = "float64" if getattr(piece, "handles_prox", False) else DTYPES
+    return smooth_objectives(CONVEX_KINDS, sizes=sizes, dtypes=dtypes) | sums
 
 
-def steps(method: optkit.Optimizer, case: Any, start: Array, seed: int = 0, **more: Any) -> Iterator[Any]:
+def steps(method: optkit.Optimizer, case: Any, start: Array, seed: int = 0, bounds: Any = None) -> optkit.Run:
     gradient = case.value_and_gradient(start)[1]
     gtol = REDUCTION[start.dtype.name] * float(np.max(np.abs(gradient)))
-    return method.iterate(case, start, gtol=gtol, seed=seed, **more)
+    gtol = 0.0 if bounds or offers(case, HasProx) else gtol  # A projected gradient may be small at the start.
+    return method.iterate(case, start, bounds=bounds, gtol=gtol, seed=seed)
 
 
 def run_twice(build: Callable[[], optkit.Optimizer], case: Any) -> list[Any]:
