@@ -8,7 +8,7 @@ from optkit.protocols import Array, Direction, Position
 
 @dataclass(frozen=True)
 class Adam:
-    """Adam's direction p = −m / (√v + eps), where m and v are unbiased moving averages of g and g².
+    """Adam's direction p = −m / (√v + eps), where m and v are bias-corrected moving averages of g and g².
 
     With `FixedStep(rate)` it takes the steps of `torch.optim.Adam(lr=rate)`. With a preconditioner, the
     direction is −D·M⁻¹·D·m, where D² = 1 / (√v + eps).

@@ -18,6 +18,8 @@ POWER_ITERATIONS = 4
 HINT_SHARE = 0.25
 # A rise of the objective by this factor is divergence, and cuts the step tenfold rather than in two.
 BLOW_UP = 10.0
+# A first direction within this factor of the gradient's length is on its scale, and keeps the step size 1/L.
+SAME_SCALE = 2.0
 
 
 class _Pace(NamedTuple):
@@ -73,10 +75,11 @@ class FixedStep:
         if probed < PROBED_STEPS:
             curvature, probed = max(curvature, _largest_curvature(approach)), probed + 1
         if state is None and not approach.hint:
-            # 1/L suits directions on the scale of the gradient. Others, such as Adam's, start with a move as
-            # long as a gradient step.
-            reach = norm(approach.precondition(approach.estimate.point.gradient))
-            if reach > 0 and not 0.5 < (stretch := norm(approach.direction) / reach) < 2:
+            # A direction on another scale, such as Adam's, starts with a move as long as a gradient step.
+            given = approach.estimate.gradient
+            reach = norm(approach.precondition(approach.estimate.point.gradient if given is None else given))
+            stretch = norm(approach.direction) / reach if reach else 1.0
+            if 0 < stretch < 1 / SAME_SCALE or SAME_SCALE < stretch < math.inf:
                 curvature, probed = stretch * curvature, PROBED_STEPS
         step = HINT_SHARE * approach.hint if approach.hint else 1 / (curvature or 1.0)
         return FirstTrial(damping * step, _Pace(curvature, probed, damping, best))
