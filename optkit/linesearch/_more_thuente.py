@@ -8,14 +8,7 @@ import math
 from dataclasses import dataclass
 
 from optkit._support.checks import check_count
-from optkit.linesearch._trials import (
-    Trial,
-    cubic_minimizer,
-    refuse,
-    secant_root,
-    strong_wolfe_status,
-    try_step,
-)
+from optkit.linesearch._trials import Trial, cubic_minimizer, refuse, secant_root, try_step, wolfe_status
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
 # The paper's δ_min and δ_max: with no bracket yet, each advance is between these multiples of the last.
@@ -65,7 +58,7 @@ class MoreThuente:
             trial = try_step(ray, step)
             finite = finite or trial.value < math.inf
             lowest = trial if trial.value < lowest.value else lowest
-            if status := strong_wolfe_status(ray, trial, self.c1, self.c2):
+            if status := wolfe_status(ray, trial, self.c1, self.c2):
                 return SearchResult(step, status)
             if step == low.step:
                 break

@@ -6,7 +6,7 @@ from functools import partial
 from optkit._support.checks import check_count
 from optkit.linesearch._bracket import close_in
 from optkit.linesearch._scouting import scout
-from optkit.linesearch._trials import check_wolfe_constants, refuse, strong_wolfe_status
+from optkit.linesearch._trials import check_wolfe_constants, refuse, wolfe_status
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
 # The most trials with slopes once values alone have bracketed a minimum. If more are needed, the slopes are
@@ -47,4 +47,4 @@ class StrongWolfe:
             if step == 0:
                 return SearchResult(0.0, SearchStatus.EXHAUSTED)
             ray, trials = ray._replace(first_step=step), min(trials, MOST_DISPUTES) if bracketed else trials
-        return close_in(ray, partial(strong_wolfe_status, c1=self.c1, c2=self.c2), self.c1, trials)
+        return close_in(ray, partial(wolfe_status, c1=self.c1, c2=self.c2), self.c1, trials)

@@ -29,7 +29,7 @@ def refuse(ray: Ray) -> SearchResult | None:
     return None
 
 
-def strong_wolfe_status(ray: Ray, trial: Trial, c1: float, c2: float) -> SearchStatus | None:
+def wolfe_status(ray: Ray, trial: Trial, c1: float, c2: float) -> SearchStatus | None:
     """The status with which `trial` meets the strong Wolfe conditions, or None if it does not."""
     excess = trial.value - (ray.value + c1 * trial.step * ray.slope)
     if (excess <= ray.noise or trial.value == ray.value) and abs(trial.slope) <= -c2 * ray.slope:
