@@ -24,8 +24,7 @@ class MoreThuente:
     """Moré and Thuente's search for a step size α that meets the strong Wolfe conditions.
 
     The conditions are φ(α) ≤ φ(0) + c1·α·φ'(0) and |φ'(α)| ≤ c2·|φ'(0)|. This is the standard search, against
-    which others are compared. `StrongWolfe` needs fewer trials when the first is far from a minimum, and
-    fewer evaluations when gradients are finite differences.
+    which others are compared. `StrongWolfe` usually needs fewer trials.
 
     Parameters
     ----------
