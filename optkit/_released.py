@@ -116,7 +116,7 @@ def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
     accuracy = {name: counts.pop(name) for name in ("precision", "double", "typical") if name in counts}
     accuracy |= {"central": counts.pop("careful"), "absolute_noise": counts.pop("noise", 0.0)}
     if data["memory"]:
-        data["memory"], accuracy["relative_noise"] = _upgrade_memory(data["memory"], data["iterations"])
+        data["memory"], accuracy["roughness"] = _upgrade_memory(data["memory"], data["iterations"])
     data |= {
         "format": 3,
         "settings": {},

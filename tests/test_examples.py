@@ -144,5 +144,6 @@ def test_scipys_search_is_checked_through_the_adapter(run):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.py")), ids=lambda path: path.name)
 def test_examples_are_tested_and_use_nothing_private(path):
-    assert not re.search(r"\._[a-z]|import _", path.read_text(encoding="utf-8"))
-    assert f'run("{path.name}"' in Path(__file__).read_text(encoding="utf-8")
+    assert not re.search(r"\._(?!replace\b)[a-z]|import _", path.read_text(encoding="utf-8"))
+    tests = (test.read_text(encoding="utf-8") for test in Path(__file__).parent.rglob("test_*.py"))
+    assert any(f'"{path.name}"' in test for test in tests)

@@ -91,3 +91,14 @@ def test_methods_with_no_hessian_stop_on_a_linear_models_own_bound(method, inter
     result = optkit.minimize(optkit.LinearObjective(**arguments), method=method)
     assert "gap" in result.message
     assert Reference(**arguments).gap(result.x) < 1e-6
+
+
+@pytest.mark.parametrize("method", ["cgvr", "qnvr", "svrg", "sgd"])
+def test_a_term_that_turns_nan_leaves_the_lowest_finite_point(method):
+    def mean(x, rows):
+        return np.nan if x[0] > 2 and 7 in rows else (x[0] - 5) ** 2, 2 * (x - 5)
+
+    terms = optkit.FiniteSum(mean, 5000, jac=True)
+    result = optkit.minimize(terms, [0.0], method=method, options={"maxiter": 3})
+    assert result.fun == (result.x[0] - 5) ** 2 <= 25
+    assert result.x[0] <= 2

@@ -32,6 +32,8 @@ class Accuracy:
     """The relative precision of values: that of x, or that of their own dtype if it is coarser."""
     double: bool = False
     """Some value was not representable in float32, so the function is known to compute in float64."""
+    roughness: float = 0.0
+    """The relative noise that line searches have met. It may be a kink, so differences do not heed it."""
     relative_noise: float = 0.0
     absolute_noise: float = 0.0
     central: bool = False
@@ -39,8 +41,12 @@ class Accuracy:
     typical: Array | None = None
     """The size of each variable, on the host, once differences have shown which starts count as zero."""
 
-    def noise(self, value: float, ulps: float = NOISE_ULPS) -> float:
-        return max(max(ulps * self.precision, self.relative_noise) * abs(value), self.absolute_noise)
+    def noise(self, value: float) -> float:
+        relative = max(NOISE_ULPS * self.precision, self.roughness, self.relative_noise)
+        return max(relative * abs(value), self.absolute_noise)
+
+    def measured_noise(self, value: float) -> float:
+        return max(self.relative_noise * abs(value), self.absolute_noise)
 
     def coarsen(self, precision: float) -> None:
         self.precision = max(self.precision, precision)
@@ -60,7 +66,7 @@ class Accuracy:
             if MARGIN * (right - left) * max(abs(a), abs(b)) < jump <= ROUGHEST * size:
                 largest = max(largest, jump)
         if largest > noise:
-            self.relative_noise = MARGIN * largest / size
+            self.roughness = MARGIN * largest / size
         return largest > noise
 
     def measure(self, problem: Problem, point: Point) -> float:

@@ -127,7 +127,7 @@ class Differenced:
     def site(self, x: Array, value: float) -> Site:
         lower, upper = self.limits
         site = site_at(to_host(x).ravel(), value, self.typical, self.precision(x))
-        return site._replace(lower=lower, upper=upper, noise=self.accuracy.noise(value, ulps=0))
+        return site._replace(lower=lower, upper=upper, noise=self.accuracy.measured_noise(value))
 
     def sample(self, x: Array, indices: Array, coordinates: Array) -> Array:
         """For each index, or row of indices, the value with those variables moved to their coordinates."""

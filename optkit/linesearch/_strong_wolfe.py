@@ -5,7 +5,7 @@ from functools import partial
 
 from optkit._support.checks import check_count
 from optkit.linesearch._bracket import close_in
-from optkit.linesearch._scouting import scout
+from optkit.linesearch._by_values import search_by_values
 from optkit.linesearch._trials import check_wolfe_constants, refuse, wolfe_status
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
@@ -43,7 +43,7 @@ class StrongWolfe:
     def search(self, ray: Ray) -> SearchResult:
         trials = int(self.max_trials)
         if ray.value_at is not None and not refuse(ray):
-            step, bracketed = scout(ray, ray.value_at, trials)
+            step, bracketed = search_by_values(ray, ray.value_at, trials)
             if step == 0:
                 return SearchResult(0.0, SearchStatus.EXHAUSTED)
             ray, trials = ray._replace(first_step=step), min(trials, MOST_DISPUTES) if bracketed else trials

@@ -1,16 +1,23 @@
 """Whether a run has settled at a kink, where no gradient is small."""
 
+import numpy as np
+from scipy.optimize import nnls
+
+from optkit._objectives.accuracy import irregular
 from optkit._objectives.box import Box, inside
-from optkit._support.arrays import dot, max_abs, namespace
-from optkit.protocols import Point, Problem, Verdict
+from optkit._support.arrays import dot, like, max_abs, namespace, to_host
+from optkit.protocols import Array, Point, Problem, Verdict
 from optkit.stopping._escapes import STRIDES, followed
 from optkit.stopping._optimality import SMOOTH, ZOOM
 from optkit.stopping._outcomes import GO_ON, Outcome
+from optkit.stopping._quadratic import MOST_VARIABLES
 
 # The directions tried: more finds a way down along more kinks at once.
 MOST_DIRECTIONS = 10
 # A way down that gains less than this share of the value is not worth going on for.
 NEGLIGIBLE = 1e-5
+# Gradients cancel if a convex combination is this share of their length. More takes a ridge for a minimum.
+CANCELLED = 1e-3
 
 
 def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
@@ -20,9 +27,7 @@ def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
     (Wolfe, 1975). With many kinks, the result is evidence but not proof. If the run is not `stuck`, the test
     ends at the first sign that the function is smooth, and the run goes on.
     """
-    x, xp, size = point.x, namespace(point.x), problem.sizes(point.x)
-    if problem.bounds is not None:
-        size = xp.where(Box(*problem.bounds).holds(x, point.gradient), xp.zeros_like(x), size)
+    x, size = point.x, _free_sizes(problem, point)
     mixture, radius, kinked = size * point.gradient, problem.precision ** (1 / 4), False
     for _ in range(MOST_DIRECTIONS):
         if not max_abs(mixture) > 0:
@@ -45,3 +50,47 @@ def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
         share = -dot(mixture, change) / (dot(change, change) or 1.0)
         mixture = mixture + min(max(share, 0.0), 1.0) * change
     return Verdict(ending=Outcome.KINK) if kinked else GO_ON
+
+
+def prove_kink(problem: Problem, point: Point) -> Verdict:
+    """Report KINK only if, besides, a convex combination of nearby gradients vanishes.
+
+    This is gradient sampling (Burke, Lewis and Overton, 2005). Each sample lies along the best direction so
+    far, and a little aside, since finite differences on a kink mix the gradients of its two sides.
+    """
+    (x, value, _), size, rng = point, _free_sizes(problem, point), np.random.default_rng(0)
+    radius, heading, gradients, length = problem.precision ** (1 / 4), 0 * x, [], 1.0
+    if x.shape[0] > MOST_VARIABLES:
+        return GO_ON
+    aside = problem.evaluate(inside(problem, x + (step := radius * irregular(rng, size))))
+    # Noise makes gradients jump too, but it makes the values jump as well.
+    jumps = [problem.value(inside(problem, x + sign * step / ZOOM**3)) - value for sign in (1, -1)]
+    if not ZOOM**2 * max(map(abs, jumps)) <= abs(aside.value - value):
+        return GO_ON
+    start = point if max_abs(size * point.gradient) > 0 else point._replace(gradient=aside.gradient)
+    if not (found := check_kink(problem, start, stuck=True)).ending:
+        return found
+    for _ in range(MOST_DIRECTIONS + 4 * x.shape[0]):
+        sample = problem.evaluate(inside(problem, x + radius * (heading + irregular(rng, size))))
+        if np.isfinite(gradient := to_host(size * sample.gradient).astype(float)).all():
+            gradients.append(gradient / (np.abs(gradient).max() or 1.0))  # Only their directions matter.
+            scaled = np.array(gradients).T
+            weights = nnls(np.vstack([scaled, np.ones(len(gradients))]), np.append(0 * gradient, 1.0))[0]
+            length = np.abs(mixture := scaled @ weights / weights.sum()).max()
+            heading = size * like(mixture / -(length or 1.0), x)
+            if length <= CANCELLED:
+                break
+    reached = problem.evaluate(inside(problem, x + radius * heading))
+    if reached.value < value and value - (
+        lowest := followed(problem, point, reached)
+    ).value > NEGLIGIBLE * abs(value):
+        return Verdict(restart=lowest)
+    return found if length <= CANCELLED else GO_ON
+
+
+def _free_sizes(problem: Problem, point: Point) -> Array:
+    """The size of each variable, or 0 if it is held on a bound."""
+    xp, size = namespace(point.x), problem.sizes(point.x)
+    if problem.bounds is None:
+        return size
+    return xp.where(Box(*problem.bounds).holds(point.x, point.gradient), xp.zeros_like(size), size)

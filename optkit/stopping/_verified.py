@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from optkit.protocols import HasProx, Iteration, Verdict
-from optkit.stopping._kinks import check_kink
+from optkit.stopping._kinks import check_kink, prove_kink
 from optkit.stopping._optimality import check_optimality
 from optkit.stopping._outcomes import GO_ON, Outcome, with_lower_point
 from optkit.stopping._proximal import check_proximal, seems_stationary
@@ -103,7 +103,7 @@ class Verified:
             return GO_ON
         verdict = self._heeded(check_optimality(now, trend), trend)
         if fallback_ftol and _is_stalled(verdict):
-            return self._heeded(check_kink(now.problem, now.point, stuck=True), trend)
+            return self._heeded(prove_kink(now.problem, now.point), trend)
         return verdict
 
     def _heeded(self, found: Verdict, trend: Trend) -> Verdict:

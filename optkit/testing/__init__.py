@@ -11,6 +11,7 @@ from optkit.testing._check_loss import Prediction, check_loss
 from optkit.testing._check_objective import Probe, check_objective
 from optkit.testing._check_preconditioner import check_preconditioner
 from optkit.testing._check_search import check_line_search
+from optkit.testing._check_stopping import check_stopping_rule
 from optkit.testing._conditions import Verdict, Violation, approximate_wolfe, armijo, strong_wolfe, weak_wolfe
 from optkit.testing._falsify import ConformanceError
 from optkit.testing._lines import LineFunction
@@ -35,6 +36,7 @@ __all__ = [
     "check_loss",
     "check_objective",
     "check_preconditioner",
+    "check_stopping_rule",
     "finite_sums",
     "line_functions",
     "smooth_objectives",

@@ -110,3 +110,10 @@ def test_ctrl_c_reaches_a_caller_that_has_no_status_for_it(call):
 def test_ctrl_c_in_a_direct_call_returns_the_best_point():
     result = optkit.minimize(interrupted, START)
     assert (result.status, result.reason, result.fun) == (98, "interrupted", rosen(result.x))
+
+
+def test_an_array_of_args_is_unpacked_as_in_scipy():
+    x = optkit.fmin_l_bfgs_b(
+        lambda x, a, b: (x[0] - a) ** 2 + b, [0.0], args=np.array([1, 2]), approx_grad=True
+    )[0]
+    np.testing.assert_allclose(x, 1, atol=1e-5)

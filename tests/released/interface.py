@@ -5,16 +5,18 @@ import inspect
 from contextlib import suppress
 from enum import Enum
 from importlib import import_module
+from pkgutil import iter_modules
 from unittest.mock import patch
 
+import optkit
 from optkit._cli import main
 
-MODULES = "directions gradients io linesearch losses methods plot preconditioners protocols sklearn testing"
+MODULES = [module.name for module in iter_modules(optkit.__path__) if not module.name.startswith("_")]
 
 
 def names():
     found = {}
-    for module in ["optkit", *(f"optkit.{name}" for name in MODULES.split())]:
+    for module in ["optkit", *(f"optkit.{name}" for name in MODULES if name != "torch")]:
         for name in import_module(module).__all__:
             value = getattr(import_module(module), name)
             found[f"{module}.{name}"] = _describe(value)

@@ -138,13 +138,55 @@ def test_a_file_that_does_not_fit_is_refused_and_left_as_it_is(path, spoil, chan
     assert path.read_bytes() == contents
 
 
+def cgvr_on(estimator):
+    return {"method": optkit.methods.get("cgvr").replace(gradient=optkit.gradients.Smoothing(estimator))}
+
+
+def sgd(step_size):
+    return {"method": optkit.methods.get("sgd").replace(step_size=step_size)}
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "text"),
+    [
+        (sgd(1e-4), sgd(0.1), "line_search.step_size was 0.0001 and is now 0.1"),
+        (sgd(lambda t: 0.1 / (t + 1)), sgd(lambda t: 0.2 / (t + 1)), "step_size was <lambda>"),
+        ({"method": "L-BFGS"}, {"method": "L-BFGS-B"}, "direction.memory was 10 and is now None"),
+        (cgvr_on(optkit.gradients.SVRG()), cgvr_on(optkit.gradients.PlainSVRG()), "estimator was SVRG"),
+    ],
+)
+def test_a_file_from_other_settings_is_refused_with_the_setting_that_changed(path, first, second, text):
+    minimize(programs.linear(), **first, options={"checkpoint": path, "maxiter": 1})
+    with pytest.raises(ValueError, match=text):
+        minimize(programs.linear(), **second, options={"checkpoint": path, "maxiter": 1})
+    assert (
+        minimize(programs.linear(), **first, options={"checkpoint": path, "maxiter": 2, "gtol": 0}).nit == 2
+    )
+
+
+@pytest.mark.parametrize(("start", "seed"), [([0.0, 0.0], 0), (START, 1)])
+def test_a_start_or_a_seed_that_a_file_overrides_is_warned_of(path, start, seed):
+    minimize(rosen, START, options={"checkpoint": path, "maxiter": 2})
+    with pytest.warns(UserWarning, match="another x0 or seed"):
+        minimize(rosen, start, options={"checkpoint": path, "maxiter": 2, "seed": seed})
+
+
 def test_a_checkpoint_of_format_2_resumes(path):
     shutil.copy(Path(__file__).with_name("format_2.ckpt"), path)
     result = minimize(programs.rosen, START, method="L-BFGS", options={"checkpoint": path})
-    assert result.success
-    assert result.history.time[5] > 0
-    assert result.history.fun[0] == programs.rosen(np.array(START))
-    np.testing.assert_allclose(result.x, 1, atol=1e-5)
+    assert_same_bits(result, minimize(programs.rosen, START, method="L-BFGS"))
+
+
+def standing_still(**options):
+    """The stopping rule ends this run after 20 idle iterations, so where it ends shows the rule's memory."""
+    return minimize(rosen, START, jac=rosen_der, method="gd", options={"step_size": 1e-30} | options)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_checkpoint_keeps_the_memory_of_the_stopping_rule(path, version):
+    """Each file was written by `standing_still(maxiter=15)`."""
+    shutil.copy(Path(__file__).with_name(f"idle_format_{version}.ckpt"), path)
+    assert standing_still(checkpoint=path).nit == standing_still().nit == 20
 
 
 @dataclass(slots=True)

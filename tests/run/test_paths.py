@@ -20,12 +20,12 @@ from tests.smooth_problems import START, Recorder, rosen, rosen_der
 
 
 def example(name):
-    return runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
+    return runpy.run_path(str(Path(__file__).parents[2] / "examples" / name))
 
 
 @pytest.mark.parametrize("search", [StrongWolfe(), Backtracking(), TrustRegion()])
 def test_conjugate_gradients_on_the_sphere_find_an_eigenvector_and_never_leave_it(search):
-    program = example("sphere")
+    program = example("sphere.py")
     fun, method = Recorder(program["variance"]), program["optimizer"].replace(line_search=search)
     result = method.minimize(fun, np.eye(13)[0], jac=True, gtol=1e-6)
     assert result.success
@@ -34,7 +34,7 @@ def test_conjugate_gradients_on_the_sphere_find_an_eigenvector_and_never_leave_i
 
 
 def test_frank_wolfe_reaches_its_gap_and_never_leaves_the_simplex():
-    program = example("frank_wolfe")
+    program = example("frank_wolfe.py")
     fun, start = Recorder(program["distance"]), np.eye(59)[0]
     result = program["optimizer"].minimize(fun, start, jac=True, gap_tol=1e-4)
     on_the_simplex = {"bounds": [(0, 1)] * 59, "constraints": {"type": "eq", "fun": lambda x: x.sum() - 1}}
@@ -46,7 +46,7 @@ def test_frank_wolfe_reaches_its_gap_and_never_leaves_the_simplex():
 
 
 def test_a_rule_can_cap_the_step_of_the_default_search():
-    result = Optimizer(direction=example("frank_wolfe")["FrankWolfe"]()).minimize(
+    result = Optimizer(direction=example("frank_wolfe.py")["FrankWolfe"]()).minimize(
         distance, np.ones(3) / 3, jac=True
     )
     assert result.success
@@ -54,7 +54,7 @@ def test_a_rule_can_cap_the_step_of_the_default_search():
 
 
 def test_early_stopping_returns_the_iterate_that_validates_best():
-    program, steps = example("early_stopping"), []
+    program, steps = example("early_stopping.py"), []
     method = optkit.methods.get("L-BFGS").replace(stop=program["EarlyStopping"](program["validation"]))
     result = method.minimize(program["training"], callback=steps.append)
     losses = [program["validation"].value_and_gradient(step.x)[0] for step in steps]

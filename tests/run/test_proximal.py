@@ -142,3 +142,24 @@ def test_a_schedule_that_gives_no_step_size_is_named(step):
 def test_a_copy_of_a_position_keeps_what_is_not_unpacked():
     position = Position(*range(6))._replace(last_step=0.5)._replace(x=7)
     assert (tuple(position), position.last_step) == ((7, 1, 2, 3, 4, 5), 0.5)
+
+
+@pytest.mark.parametrize("unit", [1e3, 1e6, 1e9])
+def test_a_column_in_other_units_does_not_hide_that_the_rest_are_unsolved(unit):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((500, 3))
+    y, X = X @ [1.0, 3.0, -4.0] + 0.1 * rng.standard_normal(500), X * [unit, 1, 1]
+    lasso = optkit.LinearObjective(X, y, "squared", l2=0, l1=1e-3, fit_intercept=False)
+    result = optkit.minimize(lasso, method="prox-gradient", options={"maxiter": 200})
+    assert not result.success or result.fun == pytest.approx(optkit.minimize(lasso).fun, rel=1e-6)
+
+
+def test_a_point_that_a_rule_evaluates_outside_the_set_is_not_the_result():
+    class Peeking(Projected):
+        def direction(self, state, position):
+            position.problem.evaluate(np.linalg.lstsq(A, b)[0])
+            return super().direction(state, position)
+
+    assert (
+        optkit.Optimizer(direction=Peeking(0.01)).minimize(NonNegative(), np.ones(6), maxiter=2).x.min() >= 0
+    )

@@ -1,6 +1,8 @@
 """A run that is stopped and resumed takes the very steps of one that never was."""
 
+import gc
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -93,3 +95,47 @@ def test_a_state_that_does_not_fit_is_refused(changes, text):
     state = minimize(rosen, START, method="L-BFGS", options={"maxiter": 2}).state
     with pytest.raises((ValueError, TypeError), match=text):
         minimize(**{"fun": rosen, "x0": START, "method": "L-BFGS", "options": {"state": state}, **changes})
+
+
+@pytest.mark.parametrize(("dtype", "move"), [(np.float32, 1e-2), (np.float32, 1e-3), (float, 1e-6)])
+def test_a_state_follows_data_that_has_moved_slightly(dtype, move):
+    def solve(data, **options):
+        def spread(x):
+            return np.mean((x - data) ** 2), 2 * (x - data.mean())
+
+        return minimize(spread, np.zeros(1, dtype), jac=True, options=options)
+
+    data = np.array([4, 6], dtype)
+    resumed = solve(data + move, state=solve(data).state)
+    assert resumed.success
+    assert resumed.x[0] == pytest.approx(5 + move, abs=move / 10)
+
+
+@pytest.mark.parametrize("first", [{"bounds": [(None, None)] * 2}, {"method": "CG"}, {"method": "L-BFGS"}])
+@pytest.mark.parametrize("repeated", [True, False])
+def test_a_state_resumes_with_the_method_that_it_began_with(first, repeated):
+    stopped = minimize(rosen, START, **first, options={"maxiter": 4})
+    resumed = minimize(rosen, START, **first if repeated else {}, options={"state": stopped.state})
+    assert_same_run(resumed, minimize(rosen, START, **first))
+
+
+def test_a_state_obeys_settings_that_have_changed():
+    state = minimize(rosen, START, method="L-BFGS", options={"maxiter": 8}).state
+    assert minimize(rosen, method="L-BFGS", options={"state": state, "maxcor": 2}).hess_inv.n_corrs == 2
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        lambda X, y: optkit.Function(lambda x: np.mean((X @ x[:-1] - y) ** 2)),
+        lambda X, y: optkit.FiniteSum(lambda x, rows: np.mean((X[rows] @ x[:-1] - y[rows]) ** 2), len(y)),
+        optkit.LinearObjective,
+    ],
+)
+def test_a_result_does_not_keep_the_data_alive(objective):
+    X, y = classification(300, 3)
+    result, data = minimize(objective(X, y), np.zeros(4), options={"maxiter": 2}), weakref.ref(X)
+    del X
+    gc.collect()
+    assert data() is None
+    assert result.state.steps > 0

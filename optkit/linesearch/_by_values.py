@@ -19,7 +19,7 @@ LEAST_KEPT, MOST_GROWTH = 1e-3, 10.0
 _Sample = tuple[float, float]
 
 
-def scout(ray: Ray, value_at: Callable[[float], float], max_trials: int) -> tuple[float, bool]:
+def search_by_values(ray: Ray, value_at: Callable[[float], float], max_trials: int) -> tuple[float, bool]:
     """Search by values alone. Return the best step size, and whether a minimum is bracketed around it.
 
     The step size is 0 if no trial was lower than the start.
