@@ -1,21 +1,25 @@
-"""Variables in several arrays: a dict, list or tuple of arrays, nested to any depth.
+"""Variables in several arrays: dicts, lists, tuples and JAX's registered classes, nested to any depth.
 
 A run works on one flat vector, which holds the arrays in the order in which they stand in x0.
 """
 
 import math
+import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, count
 from numbers import Number
 from typing import Any, Self
+from weakref import ref
 
 import numpy as np
 from array_api_compat import is_jax_array
 
-from optkit._support.arrays import detached, device_of, is_array, like, namespace
+from optkit._support.arrays import detached, device_of, is_array, is_autocast, like, namespace
+from optkit._support.warning import warn
 from optkit.protocols import Array
 
 
@@ -24,10 +28,13 @@ def is_structure(x0: Any, autodiff: bool = False) -> bool:
 
     A list that NumPy can read as one array is a single array, unless its items are arrays to be
     differentiated by `autodiff`. A lone JAX array counts as a structure. It cannot be written to, so the run
-    works on a NumPy copy.
+    works on a NumPy copy. A tensor in half precision or under autocast counts too: the run needs more digits.
     """
+    if is_array(x0):
+        half = str(x0.dtype) in ("torch.float16", "torch.bfloat16")
+        return type(x0) is not np.ndarray and (half or bool(is_jax_array(x0)) or is_autocast(x0))
     if not isinstance(x0, list | tuple):
-        return isinstance(x0, Mapping) or (type(x0) is not np.ndarray and bool(is_jax_array(x0)))
+        return not _is_entry(x0)
     try:
         return (autodiff or np.asarray(x0).dtype == object) and not _is_entry(x0)
     except (ValueError, TypeError, RuntimeError):  # Its items differ in shape, or refuse to be converted.
@@ -36,31 +43,66 @@ def is_structure(x0: Any, autodiff: bool = False) -> bool:
 
 def entries(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     """Each array with its path, such as "['layers'][0]"."""
-    if _is_entry(node):
-        yield path, node
-    else:
+    if not _is_entry(node):
         for key, child in children(node):
             yield from entries(child, f"{path}[{key!r}]")
+    elif node is not None:
+        yield path, node
 
 
 def children(node: Any) -> Iterator[tuple[Any, Any]]:
+    if is_registered(node):
+        return ((_key(key), child) for (key,), child in _opened(node)[0])
     return iter(node.items()) if isinstance(node, Mapping) else enumerate(node)
 
 
-def mapped(change: Callable[[Any], Any], node: Any, is_entry: Callable[[Any], bool] | None = None) -> Any:
-    """The same structure, with `change` applied to each array."""
-    if (is_entry or _is_entry)(node):
-        return change(node)
+def is_registered(node: Any) -> bool:
+    """Whether `node` is of a class that was registered with JAX as a container."""
+    trees = sys.modules.get("jax.tree_util")
+    builtin = type(node).__module__ in ("builtins", "collections") or hasattr(node, "_fields")
+    return trees is not None and not builtin and not trees.all_leaves([node])
+
+
+def mapped(
+    change: Callable[[Any], Any],
+    node: Any,
+    is_entry: Callable[[Any], bool] | None = None,
+    plain: bool = False,
+) -> Any:
+    """The same structure, with `change` applied to each array. `plain` makes registered classes dicts."""
+    if node is None or (is_entry or _is_entry)(node):
+        return None if node is None else change(node)
+    changed = {key: mapped(change, child, is_entry, plain) for key, child in children(node)}
+    items = list(changed.values())
+    if is_registered(node):
+        return changed if plain else _opened(node)[1].unflatten(items)
     if isinstance(node, Mapping):
-        kind = OrderedDict if isinstance(node, OrderedDict) else dict
-        return kind((key, mapped(change, child, is_entry)) for key, child in node.items())
-    items = [mapped(change, child, is_entry) for child in node]
+        return OrderedDict(changed) if isinstance(node, OrderedDict) else changed
     return node._make(items) if hasattr(node, "_make") else items if isinstance(node, list) else tuple(items)
 
 
 def size_of(x0: Any) -> int:
     parts = (entry for _, entry in entries(x0)) if is_structure(x0) else [x0]
     return sum(math.prod(part.shape if is_array(part) else np.shape(part)) for part in parts)
+
+
+class Template(str):
+    """x0 itself, for the classes and JAX's devices in it. A checkpoint file holds only its class's name."""
+
+    x0: Any
+
+    @classmethod
+    def of(cls, x0: Any) -> Self:
+        template = cls(type(x0).__name__)
+        template.x0 = mapped(lambda entry: entry if is_jax_array(entry) else 0.0, x0)
+        return template
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
+
+
+# The structure of the x0 from which this thread last began a run. It completes one that is read from a file.
+_latest: ContextVar[Callable[[], "Structure | None"]] = ContextVar("latest", default=lambda: None)
 
 
 @dataclass(frozen=True)
@@ -72,6 +114,11 @@ class Structure:
     shapes: list[list[int]]
     dtypes: list[str]
     jax: bool
+    template: str | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.template, Template) and (latest := _latest.get()()) and latest == self:
+            object.__setattr__(self, "template", latest.template)
 
     @classmethod
     def of(cls, x0: Any) -> tuple[Self, Array]:
@@ -84,39 +131,43 @@ class Structure:
         typed = [path for path in given if is_array(given[path]) and not isinstance(given[path], Number)]
         first = typed[0] if typed else next(iter(given))
         model = arrays[first]
+        jax = bool(is_jax_array(model))
         for path in typed:
-            if namespace(arrays[path]) is not namespace(model) or arrays[path].device != model.device:
+            beside = jax or arrays[path].device == model.device  # JAX's arrays keep their own devices.
+            if namespace(arrays[path]) is not namespace(model) or not beside:
                 raise TypeError(f"x0{path} is not of the same library, or on the same device, as x0{first}")
         own = {path: _name(arrays[path].dtype) for path in typed if "float" in _name(arrays[path].dtype)}
-        jax = bool(is_jax_array(model))
+        if own and namespace(model) is not np:
+            _check_integers({path: given[path] for path in given if "float" not in _name(arrays[path].dtype)})
         working = "float32" if (own or jax) and "float64" not in own.values() else "float64"
         numbers = count()
         structure = cls(
-            mapped(lambda _: next(numbers), x0),
+            mapped(lambda _: next(numbers), x0, plain=True),
             [list(array.shape) for array in arrays.values()],
             [own.get(path, working) for path in given],
             jax,
+            Template.of(x0) if jax or _has_classes(x0) else None,
         )
+        _latest.set(ref(structure))
         xp = np if jax else namespace(model)
         with device_of(model):
             empty = xp.zeros(0, dtype=getattr(xp, working), device=None if jax else model.device)
-            return structure, structure.join(x0, empty, "x0")
+            # Autocast would round the run's own products, unless they are in float64.
+            return structure, structure.join(x0, empty.double() if is_autocast(empty) else empty, "x0")
 
     def split(self, vector: Array) -> Any:
         """Split `vector` into the caller's structure of arrays, which may share its memory."""
-        xp = home = namespace(vector)
-        if self.jax:
-            import jax.numpy as xp  # type: ignore[no-redef]
+        xp, numbers, complex_step = namespace(vector), count(), "complex" in _name(vector.dtype)
 
-        complex_step = "complex" in _name(vector.dtype)
-
-        def array(number: int) -> Array:
-            part = vector[self._ends[number] : self._ends[number + 1]]
-            part = home.reshape(part, tuple(self.shapes[number]))
+        def array(original: Any) -> Array:
+            number = next(numbers)
+            part = xp.reshape(vector[self._ends[number] : self._ends[number + 1]], tuple(self.shapes[number]))
+            if self.jax:
+                return _placed(part, None if complex_step else self.dtypes[number], original)
             dtype = part.dtype if complex_step else getattr(xp, self.dtypes[number])
-            return part if xp is home and dtype == part.dtype else xp.asarray(part, dtype=dtype)
+            return part if dtype == part.dtype else xp.asarray(part, dtype=dtype)
 
-        return mapped(array, self.skeleton, _is_number)
+        return mapped(array, getattr(self.template, "x0", self.skeleton), _is_leaf)
 
     def join(self, given: Any, model: Array, name: str = "the gradient") -> Array:
         """Join a structure into a new flat vector like `model`.
@@ -132,7 +183,7 @@ class Structure:
                     or "complex" in str(getattr(part, "dtype", type(part)))
                 ):
                     raise TypeError(f"{name}{path} must be an array of real numbers, not {part!r:.60}")
-                part = like(np.asarray(part) if is_jax_array(part) else part, model)
+                part = like(np.asarray(detached(part)) if is_jax_array(part) else part, model)
             if list(part.shape) != self.shapes[number]:
                 raise ValueError(
                     f"{name}{path} has shape {tuple(part.shape)}, but x{path} has shape "
@@ -145,10 +196,11 @@ class Structure:
         """The path and number of each array of x, with what `given` has in its place."""
 
         def walk(own: Any, other: Any, path: str) -> Iterator[tuple[str, int, Any]]:
-            if _is_number(own):
-                yield path, own, other
+            if isinstance(own, int | None):
+                yield from [] if own is None else [(path, own, other)]
                 return
-            if not isinstance(other, Mapping if isinstance(own, Mapping) else list | tuple):
+            kind = Mapping if isinstance(own, Mapping) else list | tuple
+            if not (isinstance(other, kind) or is_registered(other)):
                 raise TypeError(
                     f"{name}{path} is a {type(other).__name__}, but x{path} is a {type(own).__name__}"
                 )
@@ -172,15 +224,50 @@ class Structure:
         return [0, *accumulate(map(math.prod, self.shapes))]
 
 
-def _is_number(node: Any) -> bool:
-    return isinstance(node, int)
+def _has_classes(node: Any) -> bool:
+    return not _is_entry(node) and (is_registered(node) or any(_has_classes(x) for _, x in children(node)))
+
+
+def _opened(node: Any) -> Any:
+    """The children of a registered class with their keys, and the tree that puts them together again."""
+    calls = count()
+    return sys.modules["jax.tree_util"].tree_flatten_with_path(node, is_leaf=lambda _: next(calls) > 0)
+
+
+def _key(key: Any) -> Any:
+    return next((getattr(key, name) for name in ("name", "key", "idx") if hasattr(key, name)), str(key))
+
+
+def _placed(part: Array, dtype: str | None, original: Any) -> Array:
+    """A JAX array on the devices of `original`, and bound to them only if that is."""
+    import jax
+
+    if getattr(original, "committed", False):
+        return jax.device_put(np.asarray(part, dtype), original.sharding)
+    with jax.default_device(getattr(original, "device", jax.config.jax_default_device)):
+        return jax.numpy.asarray(part, dtype)
+
+
+def _check_integers(integers: dict[str, Any]) -> None:
+    """Beside a model's weights, an integer is more often a counter or an index than a variable."""
+    for path, entry in integers.items():
+        advice = "To keep it fixed, move it to args or put None in its place. To train it, make it a float."
+        if is_jax_array(entry):
+            raise TypeError(f"x0{path} has the dtype {entry.dtype}, which has no gradient. {advice}")
+        warn(f"x0{path} holds integers, and is trained as real numbers. {advice}")
+
+
+def _is_leaf(node: Any) -> bool:
+    return isinstance(node, int | float) or is_array(node)
 
 
 def _is_entry(node: Any) -> bool:
     """An array, a number, or lists of Python's numbers that make one array."""
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
-        return not isinstance(node, Mapping | tuple)
-    if not node or any(is_array(item) and not isinstance(item, Number) for item in node):
+        return not (isinstance(node, Mapping | tuple) or is_registered(node))
+    if all(item is None for item in node) or any(
+        is_array(item) and not isinstance(item, Number) for item in node
+    ):
         return False
     return all(map(_is_entry, node)) and len({np.shape(item) for item in node}) == 1
 
@@ -191,6 +278,7 @@ def _name(dtype: Any) -> str:
 
 def _checked(path: str, entry: Any) -> Array:
     array = detached(entry) if is_array(entry) else np.asarray(entry)
-    if not namespace(array).isdtype(array.dtype, ("real floating", "integral", "bool")):
+    key = str(array.dtype).startswith("key<")  # JAX's random keys are of no kind that `isdtype` knows.
+    if key or not namespace(array).isdtype(array.dtype, ("real floating", "integral", "bool")):
         raise TypeError(f"x0{path} must hold real numbers, not {entry!r:.60}")
     return array

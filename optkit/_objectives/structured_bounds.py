@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds
 
-from optkit._objectives.structure import Structure, children
+from optkit._objectives.structure import Structure, children, is_registered
 from optkit._support.arrays import is_array, to_host
 from optkit.protocols import Array
 
@@ -35,6 +35,8 @@ def _sides(node: Any, bound: Any, shapes: list[list[int]], path: str) -> Iterato
     if isinstance(bound, Bounds):
         sides = map(np.asarray, (bound.lb, bound.ub))
         bound = _Sides(*(side.item() if side.size == 1 else side for side in sides))
+    if node is None:
+        return
     if isinstance(node, int):
         yield _entry_sides(bound, shapes[node], path)
         return
@@ -52,16 +54,20 @@ def _sides(node: Any, bound: Any, shapes: list[list[int]], path: str) -> Iterato
 
 def _is_entrywise(node: Any, bound: Any) -> bool:
     if isinstance(node, Mapping) or isinstance(bound, _Sides):
-        return isinstance(bound, Mapping)
+        return isinstance(bound, Mapping) or is_registered(bound)
     return (
         isinstance(bound, list | tuple)
         and len(bound) == len(node)
-        and all(item is None or isinstance(item, Bounds | Mapping | list | tuple) for item in bound)
+        and all(item is None or isinstance(item, Bounds) or _is_container(item) for item in bound)
     )
 
 
 def _spread(side: Any, own: Mapping[Any, Any]) -> dict[Any, Any]:
-    return dict(children(side)) if isinstance(side, Mapping | list | tuple) else dict.fromkeys(own, side)
+    return dict(children(side)) if _is_container(side) else dict.fromkeys(own, side)
+
+
+def _is_container(node: Any) -> bool:
+    return isinstance(node, Mapping | list | tuple) or is_registered(node)
 
 
 def _pair(bound: Any, path: str) -> tuple[Any, Any]:

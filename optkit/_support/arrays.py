@@ -46,12 +46,18 @@ def to_host(array: Array) -> np.ndarray[Any, Any]:
         array = array.detach().cpu()
         return np.asarray(array.float() if str(array.dtype) == "torch.bfloat16" else array)  # NumPy lacks it.
     host = namespace(array).asarray(0.0).device
-    return np.from_dlpack(array.to_device(host))
+    return np.from_dlpack(detached(array).to_device(host))
 
 
 def is_cupy(array: object) -> bool:
     cupy = sys.modules.get("cupy")
     return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+def is_autocast(array: Array) -> bool:
+    """Whether PyTorch's autocast would now round the products of this float32 tensor to half precision."""
+    square = array.new_empty((0, 0)) if str(array.dtype) == "torch.float32" else None
+    return square is not None and (square @ square).dtype != square.dtype
 
 
 def device_of(array: Array) -> AbstractContextManager[object]:
@@ -75,7 +81,12 @@ def beside(values: Any, model: Array, dtype: Any = None) -> Array:
 
 
 def detached(array: Array) -> Array:
-    """`array` outside any graph that PyTorch records for its gradients."""
+    """`array` outside any graph that PyTorch records for its gradients. JAX's tracers cannot leave theirs."""
+    if isinstance(array, getattr(sys.modules.get("jax.core"), "Tracer", ())):
+        raise TypeError(
+            "optkit needs concrete numbers, so it cannot run inside jax.jit, jax.grad or jax.vmap. Call it "
+            "outside them, in a Python loop for a batch, and apply jax.jit to the function that it minimizes."
+        )
     return array.detach() if getattr(array, "requires_grad", False) else array
 
 

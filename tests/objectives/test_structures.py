@@ -184,3 +184,39 @@ def test_a_value_that_was_cut_from_its_graph_is_refused():
         minimize(lambda x: net(torch.ones(1)), dict(net.named_parameters()), jac="autodiff")
     with pytest.raises(TypeError, match="named_parameters"):
         minimize(lambda x: 0.0, net.parameters())
+
+
+def test_a_sparse_gradient_is_made_dense_even_in_inference_mode():
+    torch = pytest.importorskip("torch")
+    rows = torch.tensor([0, 2, 2])
+
+    def fun(table):
+        return ((torch.nn.functional.embedding(rows, table, sparse=True) - 3) ** 2).sum()
+
+    with torch.inference_mode():
+        assert_allclose(minimize(fun, torch.zeros(3, 1), jac="autodiff").x, [[3], [0], [3]], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["bfloat16", "float16"])
+def test_one_tensor_in_half_precision_keeps_its_dtype(name):
+    torch = pytest.importorskip("torch")
+    A = torch.tensor([[1, 1], [0, 2]], dtype=getattr(torch, name))
+    x = minimize(lambda x: ((A @ x - 2) ** 2).sum(), torch.zeros_like(A[0]), jac="autodiff").x
+    assert x.dtype == A.dtype
+    assert_allclose(x.float(), 1, atol=0.02)
+
+
+def test_autocast_does_not_round_the_methods_own_products():
+    torch = pytest.importorskip("torch")
+    x0 = torch.tensor([-1.2, 1])
+    with torch.autocast("cpu"):
+        x = minimize(lambda x: 10 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, x0, (), "L-BFGS", "autodiff").x
+    assert x.dtype == x0.dtype
+    assert_allclose(x, 1, atol=1e-3)
+
+
+def test_a_result_is_detached_from_the_start():
+    torch = pytest.importorskip("torch")
+    assert not minimize(
+        lambda x: (x**2).sum(), torch.ones(2, requires_grad=True), jac="autodiff"
+    ).x.requires_grad
