@@ -7,13 +7,11 @@ import math
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, count
 from numbers import Number
 from typing import Any, Self
-from weakref import ref
 
 import numpy as np
 from array_api_compat import is_jax_array
@@ -101,10 +99,6 @@ class Template(str):
         return self
 
 
-# The structure of the x0 from which this thread last began a run. It completes one that is read from a file.
-_latest: ContextVar[Callable[[], "Structure | None"]] = ContextVar("latest", default=lambda: None)
-
-
 @dataclass(frozen=True)
 class Structure:
     """How a flat vector divides into the caller's arrays."""
@@ -115,10 +109,6 @@ class Structure:
     dtypes: list[str]
     jax: bool
     template: str | None = field(default=None, compare=False)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.template, Template) and (latest := _latest.get()()) and latest == self:
-            object.__setattr__(self, "template", latest.template)
 
     @classmethod
     def of(cls, x0: Any) -> tuple[Self, Array]:
@@ -148,7 +138,6 @@ class Structure:
             jax,
             Template.of(x0) if jax or _has_classes(x0) else None,
         )
-        _latest.set(ref(structure))
         xp = np if jax else namespace(model)
         with device_of(model):
             empty = xp.zeros(0, dtype=getattr(xp, working), device=None if jax else model.device)

@@ -61,7 +61,8 @@ def open_run(
         raise file.refusal("comes from another method")
     if not space.is_like(problem.space):
         raise file.refusal("is for other variables, or other bounds")
-    loop = loop_on(problem)
+    # The file does not hold the classes and devices of a structure, but x0 does.
+    loop = loop_on(View.of(objective, replace(problem.space, structure=space.structure), problem.meter))
     if (progress := restore(saved, loop)) is None:
         raise file.refusal("comes from another objective")
     if max_abs(space.start - problem.start) > 0 or (

@@ -11,6 +11,7 @@ from optkit.stopping._escapes import STRIDES, followed
 from optkit.stopping._optimality import SMOOTH, ZOOM
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._quadratic import MOST_VARIABLES
+from optkit.stopping._stencil import Stencil
 
 # The directions tried: more finds a way down along more kinks at once.
 MOST_DIRECTIONS = 10
@@ -56,7 +57,7 @@ def prove_kink(problem: Problem, point: Point) -> Verdict:
     """Report KINK only if, besides, a convex combination of nearby gradients vanishes.
 
     This is gradient sampling (Burke, Lewis and Overton, 2005). Each sample lies along the best direction so
-    far, and a little aside, since finite differences on a kink mix the gradients of its two sides.
+    far, and a little aside.
     """
     (x, value, _), size, rng = point, _free_sizes(problem, point), np.random.default_rng(0)
     radius, heading, gradients, length = problem.precision ** (1 / 4), 0 * x, [], 1.0
@@ -71,8 +72,8 @@ def prove_kink(problem: Problem, point: Point) -> Verdict:
     if not (found := check_kink(problem, start, stuck=True)).ending:
         return found
     for _ in range(MOST_DIRECTIONS + 4 * x.shape[0]):
-        sample = problem.evaluate(inside(problem, x + radius * (heading + irregular(rng, size))))
-        if np.isfinite(gradient := to_host(size * sample.gradient).astype(float)).all():
+        place = inside(problem, x + radius * (heading + irregular(rng, size)))
+        if np.isfinite(gradient := to_host(size) * _one_sided_gradient(problem, place)).all():
             gradients.append(gradient / (np.abs(gradient).max() or 1.0))  # Only their directions matter.
             scaled = np.array(gradients).T
             weights = nnls(np.vstack([scaled, np.ones(len(gradients))]), np.append(0 * gradient, 1.0))[0]
@@ -86,6 +87,13 @@ def prove_kink(problem: Problem, point: Point) -> Verdict:
     ).value > NEGLIGIBLE * abs(value):
         return Verdict(restart=lowest)
     return found if length <= CANCELLED else GO_ON
+
+
+def _one_sided_gradient(problem: Problem, x: Array) -> Array:
+    """Central differences take long steps, and across a kink they give no gradient of either side."""
+    if problem.differences is None:
+        return to_host(problem.evaluate(x).gradient).astype(float)
+    return to_host(Stencil(problem, Point(x, problem.value(x), None)).forward_point().gradient).astype(float)
 
 
 def _free_sizes(problem: Problem, point: Point) -> Array:

@@ -31,6 +31,11 @@ class Stencil:
     def forward_offsets(self) -> Array:
         return self._offsets(self._differences.forward_steps(self._model)[self.movable], 1)[0]
 
+    def forward_point(self) -> Point:
+        x = self._x[self.movable]
+        moved = (x + self.forward_offsets()).astype(x.dtype)
+        return self.point_with(self._rises(self.movable, moved) / (moved - x))
+
     def parabolas(self, curvature: Array | None = None) -> tuple[Array, Array, Array, Array]:
         """For each variable: its first offset, the rises of the value, the slope and the curvature.
 

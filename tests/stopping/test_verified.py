@@ -161,3 +161,16 @@ def test_exponential_smoothing_of_housing_starts_succeeds_on_its_rough_surface(m
     fit = model.ExponentialSmoothing(starts, "mul", seasonal="add", seasonal_periods=12).fit()
     assert fit.mle_retvals.success
     assert fit.sse < 83_665  # Where SciPy stops.
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_a_success_among_many_kinks_is_at_the_minimum(seed):
+    rng, size = np.random.default_rng(seed), 2 + seed % 3
+    A, b, slacks = rng.standard_normal((12, size)), rng.standard_normal(12), -np.eye(12)
+    costs, limits = np.r_[np.zeros(size), np.ones(12)], np.block([[A, slacks], [-A, slacks]])
+    least = scipy.optimize.linprog(costs, limits, np.r_[b, -b], bounds=(None, None)).fun
+    for jac in (None, lambda x: np.sign(A @ x - b) @ A):
+        result = minimize(
+            lambda x: np.abs(A @ x - b).sum(), np.zeros(size), (), "L-BFGS-B", jac, options={"maxfun": 1500}
+        )
+        assert not result.success or result.fun < 1.001 * least
