@@ -19,7 +19,7 @@ class SARAH:
         steps, last = state or (0, None)
         if steps % self.inner_steps == 0:
             point = problem.evaluate(move.x)
-            return Estimate(problem, point, (1, point), checkpoint=point)
+            return Estimate(problem, point, (1, point), whole=point)
         batch = problem.subset(rng.integers(problem.n_terms, size=self.batch_size))
         local = Corrected(batch, anchor=last)
         point = local.evaluate(move.x)

@@ -3,7 +3,8 @@
 import math
 
 from optkit._objectives.view import View
-from optkit._run.loop import Loop, Plan
+from optkit._run.loop import Loop
+from optkit._run.planner import Plan
 from optkit._support.arrays import max_abs, namespace, norm
 from optkit.protocols import HasGap, Point
 

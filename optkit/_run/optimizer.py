@@ -286,7 +286,7 @@ class Optimizer:
         search = self.line_search
         pace = search if offers(search, HasFirstTrial) else PredictedStep()
         pieces = Pieces(self.gradient, self.direction, preconditioner, pace, search, self.stop)
-        return Loop(pieces, self.retry, problem, np.random.default_rng(seed), settings_of(self))
+        return Loop(pieces, problem, np.random.default_rng(seed), self.retry, settings_of(self))
 
 
 def _suited_search(rule: DirectionRule) -> Any:

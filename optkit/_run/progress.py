@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from optkit._run.history import History
-from optkit._run.loop import Plan
+from optkit._run.planner import Plan
 from optkit.protocols import Array, Point, Verdict
 
 

@@ -12,8 +12,9 @@ from scipy.optimize import OptimizeResult
 
 from optkit._objectives.meter import BudgetSpent
 from optkit._run.iteration import gap, gradient_norm
-from optkit._run.loop import ACCEPTED, Loop, Plan
+from optkit._run.loop import ACCEPTED, Loop
 from optkit._run.options import Options
+from optkit._run.planner import Memory, Plan
 from optkit._run.progress import Progress
 from optkit._run.result import make_result
 from optkit._run.saving.file import StateFile
@@ -134,7 +135,7 @@ class Run:
         if self._options.maxfun is not None or self._options.maxtime is not None:
             self._meter.probing = False
             known, progress.start_seen = problem.evaluate(x), True
-        plan = self._loop.begin(Move(x, lambda: known or problem.evaluate(x)), progress.steps)
+        plan = self._loop.begin(Move(x, lambda: known or problem.evaluate(x)), Memory(progress.steps))
         progress.start_value = plan.estimate.point.value
         progress.origin = known or plan.estimate.whole if problem.offers(HasTerms) else None
         progress.start_seen = progress.start_seen or plan.estimate.whole is not None

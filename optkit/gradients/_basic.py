@@ -36,6 +36,6 @@ class Minibatch(Sampled):
     def estimate(self, state: int | None, problem: Problem, move: Move, rng: Generator) -> Estimate:
         n, steps = problem.n_terms, state or 0
         epoch = self.inner_steps or math.ceil(n / batch_rows(n, self.batch_size))
-        checkpoint = problem.evaluate(move.x) if steps % epoch == 0 else None
+        whole = problem.evaluate(move.x) if steps % epoch == 0 else None
         batch = draw_batch(problem, self.batch_size, rng)
-        return Estimate(batch, batch.evaluate(move.x), steps + 1, checkpoint)
+        return Estimate(batch, batch.evaluate(move.x), steps + 1, whole)

@@ -69,7 +69,7 @@ class PlainSVRG(_Epochs):
         epoch, x = self._advance(state, problem, move.x, rng, first_choice=1)
         local = Corrected(draw_batch(problem, self.batch_size, rng), epoch.snapshot)
         if epoch.steps == 1:
-            return Estimate(local, epoch.snapshot, epoch, checkpoint=epoch.snapshot)
+            return Estimate(local, epoch.snapshot, epoch, whole=epoch.snapshot)
         return Estimate(local, local.evaluate(x), epoch)
 
 
@@ -102,7 +102,7 @@ class LaggedSVRG(_Epochs):
             batch,
             batch.evaluate(x),
             (epoch, batch),
-            checkpoint=epoch.snapshot if opening else None,
+            whole=epoch.snapshot if opening else None,
             restart=opening,
             gradient=epoch.snapshot.gradient if gradient is None else gradient,
         )

@@ -66,7 +66,7 @@ class FixedStep:
         if self.step_size is not None:
             return FirstTrial(self.step_size)
         curvature, probed, damping, best = state or _Pace()
-        point = approach.estimate.checkpoint
+        point = approach.estimate.whole
         if point is not None:
             if best is not None and not point.value <= best.value + 64 * epsilon(best.x) * abs(best.value):
                 mild = point.value - best.value < BLOW_UP * abs(best.value)
