@@ -20,7 +20,7 @@ from optkit._objectives.differences import CentralDifferences
 from optkit._objectives.function import FiniteSum, Function
 from optkit._objectives.gradient_check import check_gradient
 from optkit._run.optimizer import Optimizer
-from optkit._run.result import Result
+from optkit._run.result import Result as Result  # Pickles name it here.
 from optkit._run.run import Run, Step
 from optkit._run.saving.state import State
 from optkit._scipy.fmin import fmin_bfgs, fmin_cg, fmin_l_bfgs_b
@@ -39,7 +39,6 @@ __all__ = [
     "Function",
     "LinearObjective",
     "Optimizer",
-    "Result",
     "Run",
     "State",
     "Step",

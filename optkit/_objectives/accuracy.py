@@ -42,8 +42,9 @@ class Accuracy:
     """The size of each variable, on the host, once differences have shown which starts count as zero."""
 
     def noise(self, value: float) -> float:
-        relative = max(NOISE_ULPS * self.precision, self.roughness, self.relative_noise)
-        return max(relative * abs(value), self.absolute_noise)
+        if not (self.roughness or self.relative_noise or self.absolute_noise):
+            return NOISE_ULPS * self.precision * abs(value)
+        return max(max(NOISE_ULPS * self.precision, self.roughness) * abs(value), self.measured_noise(value))
 
     def measured_noise(self, value: float) -> float:
         return max(self.relative_noise * abs(value), self.absolute_noise)

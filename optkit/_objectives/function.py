@@ -72,7 +72,7 @@ class Function:
         """The value and the gradient at x. The functions get copies of x, which they may change."""
         if self._jac is True:
             answer, gradient = returns.pair(self._fun(_copy(x), *self._args))
-            return returns.number(answer), gradient
+            return float(answer) if type(answer) is np.float64 else returns.number(answer), gradient
         value = returns.number(self._fun(_copy(x), *self._args))
         if isinstance(self._jac, Differences):
             return value, self._by_differences(x, value)

@@ -27,8 +27,8 @@ class PlainLine:
         self._last = self._lowest = (0.0, start)
 
     def __call__(self, step: float) -> tuple[float, float]:
-        point = self.point(step)
-        return point.value, dot(point.gradient, self.velocity(step))
+        _, value, gradient = self.point(step)
+        return value, dot(gradient, self._direction)
 
     def point(self, step: float) -> Point:
         point = self.known(step)
@@ -54,9 +54,6 @@ class PlainLine:
         x += self._start.x
         return x
 
-    def velocity(self, step: float) -> Array:
-        return self._direction
-
 
 class CurvedLine(PlainLine):
     """The objective along a direction rule's own path, which is clipped to the bounds if there are any."""
@@ -72,6 +69,10 @@ class CurvedLine(PlainLine):
     ) -> None:
         super().__init__(objective, start, None)
         self._path, self._box = lru_cache(1)(path), box
+
+    def __call__(self, step: float) -> tuple[float, float]:
+        _, value, gradient = self.point(step)
+        return value, dot(gradient, self.velocity(step))
 
     def position(self, step: float) -> Array:
         return self._path(step)[0] if self._box is None else self._box.clip(self._path(step)[0])

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from optkit._objectives.lines import BoundedLine, CurvedLine, PlainLine, line_of, position_on
+from optkit._objectives.lines import BoundedLine, CurvedLine, line_of, position_on
 from optkit._objectives.view import View
 from optkit._support.arrays import dot, to_host
 from optkit.protocols import Array, Direction, Estimate, FirstTrial, Line, Point, Ray
@@ -107,7 +107,7 @@ class _ValuesFirst:
             value, behind = self._seen[step][1], self._problem.value(self._position(back))
             return value, (value - behind) / ((step - back) or math.nan)
         point = self.point(step)
-        velocity = self._line.velocity(step) if isinstance(self._line, PlainLine) else self._vector
+        velocity = self._line.velocity(step) if isinstance(self._line, CurvedLine) else self._vector
         return point.value, dot(point.gradient, velocity)
 
     def point(self, step: float) -> Point:

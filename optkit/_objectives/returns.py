@@ -18,6 +18,8 @@ class Rounded(float):
 
 def scalar(value: Any, accuracy: Accuracy) -> float:
     """A value as a float. `accuracy` learns the precision of the type that it came in."""
+    if type(value) is np.float64:
+        return float(value)
     if type(value := number(value)) is Rounded:
         accuracy.coarsen(value.precision)
     return float(value)

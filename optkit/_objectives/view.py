@@ -25,7 +25,6 @@ from optkit.protocols import (
     Curvature,
     CurvatureRequest,
     HasHessianProduct,
-    HasLine,
     HasProx,
     HasSmoothing,
     HasValue,
@@ -65,8 +64,10 @@ class View:
         self.space, self.account, self.origin = space, account, origin
         self.meter, self.accuracy = account.meter, account.meter.accuracy
         self.start, self.bounds, self.export = space.start, space.box, space.export
+        self.noise = self.accuracy.noise
         self._structure, self._offered = space.structure, dict[type, bool]()
         self._shaped = space.structure.split if space.structure else space.shaped
+        self._is_flat = space.structure is None and len(space.shape) == 1
         self._value: Callable[[Array], Any] | None = source.value_only if offers(source, HasValue) else None
         self._gradient: Any = None if self._value is None else source.gradient_only
         self.differences: Differenced | None = None
@@ -76,11 +77,11 @@ class View:
                 source._account = account._replace(whole=False)
         elif not callable(self._gradient):
             scheme: Any = Differences(self._gradient) if isinstance(self._gradient, str) else self._gradient
-            flat = space.structure is None and len(space.shape) == 1
-            fun = self._value if flat else partial(_composed, self._value, self._shaped)
+            fun = self._value if self._is_flat else partial(_composed, self._value, self._shaped)
             self._gradient = Differenced(fun, scheme, account)
             self.differences = None if scheme.scheme == "cs" else self._gradient  # The complex step is exact.
-        self.source = source
+        self.source, own = source, getattr(source, "line", None)
+        self._has_line = own is not None and getattr(own, "__func__", None) is not Function.line
 
     @classmethod
     def of(cls, objective: Objective, space: Space, meter: Meter | None = None) -> Self:
@@ -112,7 +113,7 @@ class View:
         if self._value is not None:
             return self.completed(x, self.value(x))[1:]
         self.account.charge(1, 1, 1)
-        value, gradient = self.source.value_and_gradient(self._shaped(x))
+        value, gradient = self.source.value_and_gradient(x if self._is_flat else self._shaped(x))
         value = value if type(value) is float else returns.scalar(value, self.accuracy)
         return value, self._noted(x, value, self._flat(gradient))
 
@@ -147,9 +148,6 @@ class View:
     @property
     def precision(self) -> float:
         return self.accuracy.precision
-
-    def noise(self, value: float) -> float:
-        return self.accuracy.noise(value)
 
     def measure_noise(self, point: Point) -> float:
         return self.accuracy.measure(self, point)
@@ -220,7 +218,7 @@ class View:
     def line(self, start: Point, direction: Array) -> Line | None:
         if self.differences:
             return self.differences.line(start, direction)
-        if not self.offers(HasLine):
+        if not self._has_line:
             return None
         line = self.source.line(self._inward(start), self._shaped(direction))
         return line and _CountedLine(self, line, start)
@@ -249,8 +247,6 @@ class View:
 
     def _inward(self, point: Point) -> Point:
         """A point as the source takes it, with its memo if that is the source's own."""
-        if point.memo is None and not self._structure and len(self.space.shape) == 1:
-            return point
         owner, memo = point.memo or (None, None)
         shaped = Point(self._shaped(point.x), point.value, self._shaped(point.gradient))
         return shaped.with_memo(memo) if owner is self else shaped

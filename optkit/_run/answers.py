@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from numpy.random import Generator
 
@@ -12,6 +12,7 @@ from optkit._objectives.box import inside
 from optkit._support.arrays import max_abs
 from optkit._support.contracts import check_shape
 from optkit.protocols import (
+    Approach,
     Array,
     Direction,
     Ending,
@@ -29,6 +30,8 @@ from optkit.protocols import (
 )
 
 Answer = TypeVar("Answer")
+
+_GO_ON = Verdict()[1:]
 
 # For each answer: how to write one, and a test of its fields.
 _ANSWERS: dict[type, tuple[str, Callable[[Any], bool]]] = {
@@ -86,36 +89,48 @@ class Pieces:
     """The piece that chooses first trials, which is the line search if it can."""
     line_search: Any
     stop: Any
+    trusted: bool = False
+    """The first step went well. From then on, the fields of most answers are not checked, to save time."""
 
     @property
     def kinds(self) -> list[str]:
         return [type(piece).__name__ for piece in (self.estimator, self.rule, self.preconditioner, self.pace)]
 
     def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
-        estimate = self.estimator.estimate(state, problem, move, rng)
-        for point in check_answer(self.estimator, "estimate", estimate, Estimate).point, estimate.whole:
-            if problem.bounds is not None and point is not None and point.x is not move.x:
+        estimate: Estimate = self.estimator.estimate(state, problem, move, rng)
+        if not (self.trusted and type(estimate) is Estimate):
+            check_answer(self.estimator, "estimate", estimate, Estimate)
+        for point in () if problem.bounds is None else (estimate.point, estimate.whole):
+            if point is not None and point.x is not move.x:
                 _check_inside(self.estimator, problem, point)
-        return cast(Estimate, estimate)
+        return estimate
 
     def metric(self, *arguments: Any) -> Metric:
         return check_answer(self.preconditioner, "metric", self.preconditioner.metric(*arguments), Metric)
 
     def direction(self, state: Any, position: Position) -> Direction:
-        direction = check_answer(self.rule, "direction", self.rule.direction(state, position), Direction)
+        direction: Direction = self.rule.direction(state, position)
+        if not (self.trusted and type(direction) is Direction):
+            check_answer(self.rule, "direction", direction, Direction)
         check_shape(self.rule, "the direction", direction.vector, position.gradient)
         if direction.path is not None:
             return direction._replace(path=partial(_on_path, self.rule, direction.path, position.x))
         return direction
 
-    def first_trial(self, *arguments: Any) -> FirstTrial:
-        return check_answer(self.pace, "first_trial", self.pace.first_trial(*arguments), FirstTrial)
+    def first_trial(self, state: Any, approach: Approach) -> FirstTrial:
+        trial: FirstTrial = self.pace.first_trial(state, approach)
+        if not (self.trusted and type(trial) is FirstTrial):
+            check_answer(self.pace, "first_trial", trial, FirstTrial)
+        return trial
 
     def search(self, *arguments: Any) -> SearchResult:
         return check_answer(self.line_search, "search", self.line_search.search(*arguments), SearchResult)
 
     def verdict(self, state: Any, now: Iteration) -> Verdict:
-        verdict = check_answer(self.stop, "verdict", self.stop.verdict(state, now), Verdict)
+        verdict: Verdict = self.stop.verdict(state, now)
+        if type(verdict) is Verdict and verdict[1:] == _GO_ON:
+            return verdict
+        check_answer(self.stop, "verdict", verdict, Verdict)
         if verdict.refine and not (now.problem.differences and now.problem.differences.forward):
             raise ValueError(
                 f"{type(self.stop).__name__} asked to refine a gradient that is no forward difference"

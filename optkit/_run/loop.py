@@ -43,7 +43,10 @@ class Loop(Planner):
         estimate = self.estimate(plan.estimate.state, move)
         rule = None if forget or estimate.restart else plan.direction.state
         search = plan.trial.state if found.state is None else found.state
-        following = self.plan(estimate, Memory(steps + 1, rule, search, plan.metric.state, found.step))
+        following = self.plan(
+            estimate, Memory(steps + 1, rule, search, plan.metric.state, found.step, plan.inputs is not None)
+        )
+        self.pieces.trusted = True
         if (retreat := following.trial.retreat) is not None:
             back = Move(retreat.x, partial(self.problem.evaluate, retreat.x))
             following = self.begin(back, Memory(steps + 1, search=following.trial.state))

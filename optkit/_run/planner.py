@@ -45,6 +45,8 @@ class Memory(NamedTuple):
     search: Any = None
     metric: Any = None
     last_step: float = 0.0
+    curved: bool = True
+    """The last direction held functions, or there was none."""
 
 
 @dataclass(slots=True)
@@ -60,7 +62,9 @@ class Planner:
     def plan(self, estimate: Estimate, memory: Memory) -> Plan:
         if estimate.final:
             return Plan(estimate)
-        metric, basis = self._precondition(memory.metric, estimate)
+        metric, basis = EUCLIDEAN, None
+        if self.pieces.preconditioner is not None and math.isfinite(estimate.point.value):
+            metric, basis = self._precondition(memory.metric, estimate)
         state = None if metric.restart else memory.rule
         if state is not None and memory.last_step == 0:
             # No step has been taken since the rule's state was made. Not every rule can cope with that.
@@ -85,24 +89,22 @@ class Planner:
         generator.state, state, last_step = plan.inputs
         return plan._replace(metric=metric, direction=self._direct(plan.estimate, metric, state, last_step))
 
-    def _precondition(self, state: Any, estimate: Estimate) -> tuple[Metric, tuple[Any, Any] | None]:
-        if self.pieces.preconditioner is None or not math.isfinite(estimate.point.value):
-            return EUCLIDEAN, None
+    def _precondition(self, state: Any, estimate: Estimate) -> tuple[Metric, tuple[Any, Any]]:
         basis, told = (state, self.rng.bit_generator.state), Estimate(*estimate)
         told.problem, told.rng, self.problem.meter.probing = self.problem, self.rng, True
         return self.pieces.metric(state, told), basis
 
     def _aim(self, estimate: Estimate, metric: Metric, basis: Any, state: Any, memory: Memory) -> Plan:
-        inputs = (self.rng.bit_generator.state, state, memory.last_step)
+        draws = self.rng.bit_generator.state if memory.curved else None  # Reading it takes time.
         direction = self._direct(estimate, metric, state, memory.last_step)
         vector, hint = direction.vector, direction.step or metric.step
         slope = slope_along(self.problem, estimate.point, vector)
         approach = Approach(estimate, metric.solve, vector, slope, hint, memory.last_step, memory.steps)
         trial = self.pieces.first_trial(memory.search, approach)
-        curved = direction.path or direction.decrease
-        return Plan(
-            estimate, metric, basis, direction, slope, trial, state is None, inputs if curved else None
-        )
+        inputs = None
+        if direction.path or direction.decrease:
+            inputs = (draws or self.rng.bit_generator.state, state, memory.last_step)
+        return Plan(estimate, metric, basis, direction, slope, trial, state is None, inputs)
 
     def _direct(self, estimate: Estimate, metric: Metric, state: Any, last_step: float) -> Direction:
         problem, point = self.problem, estimate.point

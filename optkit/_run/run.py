@@ -192,7 +192,7 @@ class Run:
     def _judge(self) -> None:
         progress = self._progress
         while not self._ending and (progress.due or progress.verdict.refine):
-            self._attempt(self._ask_rule if progress.due else self._refine)
+            self._attempt(self._ask_rule if progress.due else self._refine, draws=not progress.due)
 
     def _ask_rule(self) -> None:
         progress, problem, plan, point = (
@@ -204,10 +204,21 @@ class Run:
         assert plan is not None
         assert point is not None
         size = self._gradient_norm if self._opened else gradient_norm(problem, point, self._options.norm)
-        now = Iteration(
-            *(problem, self._options, progress.iterations, point, size, progress.start_value),
-            *(progress.failed, progress.stuck, plan.direction.vector if plan.direction.step == 1 else None),
+        planned, bound = (
+            plan.direction.vector if plan.direction.step == 1 else None,
             partial(gap, self._loop, plan),
+        )
+        now = Iteration(
+            problem,
+            self._options,
+            progress.iterations,
+            point,
+            size,
+            progress.start_value,
+            progress.failed,
+            progress.stuck,
+            planned,
+            bound,
         )
         self._meter.probing = True
         verdict = self._loop.pieces.verdict(progress.verdict.state, now)
@@ -216,14 +227,14 @@ class Run:
         else:
             progress.verdict, progress.due = verdict, False
 
-    def _attempt(self, work: Callable[[], Any]) -> Any:
+    def _attempt(self, work: Callable[[], Any], draws: bool = True) -> Any:
         """Do `work`, or return None if a budget runs out. On resuming, unfinished work is done afresh."""
-        generator, accuracy = self._loop.rng.bit_generator, vars(self._meter.accuracy)
-        draws, learned = generator.state, accuracy.copy()
+        generator, accuracy = self._loop.rng.bit_generator, self._meter.accuracy.__dict__
+        drawn, learned = generator.state if draws else None, accuracy.copy()
         try:
             return work()
         except BaseException as error:
-            generator.state = draws
+            generator.state = drawn or generator.state
             accuracy.update(learned)
             if not isinstance(error, BudgetSpent):
                 raise

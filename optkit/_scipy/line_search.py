@@ -16,7 +16,7 @@ from optkit._support.checks import check_count, check_positive
 from optkit._support.warning import warn
 from optkit.linesearch import StrongWolfe
 from optkit.linesearch._bracket import close_in
-from optkit.linesearch._trials import Trial
+from optkit.linesearch._trials import Trial, wolfe_status
 from optkit.protocols import Array, Point, Ray, SearchStatus
 
 try:
@@ -115,7 +115,7 @@ def line_search(
         return Point(space.shaped(x), value, space.shaped(gradient))
 
     def accept(ray: Ray, trial: Trial) -> SearchStatus | None:
-        status = wolfe._accept(ray, trial)
+        status = wolfe_status(ray, trial, c1, c2)
         welcome = status and (extra_condition is None or extra_condition(trial.step, *reached(trial.step)))
         return status if welcome else None
 

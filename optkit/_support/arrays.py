@@ -137,7 +137,8 @@ def norm(vector: Array) -> float:
 
 def max_abs(vector: Array) -> float:
     if type(vector) is np.ndarray:  # No temporary, and a fraction of a reduction's fixed cost.
-        return float(max(abs(vector.item(vector.argmax())), abs(vector.item(vector.argmin()))))
+        high, low = vector.item(vector.argmax()), -vector.item(vector.argmin())
+        return float(low if low > high else high) + 0.0  # The sum turns −0 into 0.
     xp = namespace(vector)
     return float(xp.max(xp.abs(vector)))
 

@@ -69,7 +69,7 @@ class Trend:
 
 def updated(before: Trend | None, now: Iteration) -> Trend:
     size, differences = now.gradient_norm, now.problem.differences
-    trend = Trend(**vars(before)) if before else Trend(now.nit, now.point, size, size)
+    trend = Trend(*before.__dict__.values()) if before else Trend(now.nit, now.point, size, size)
     if now.nit > trend.nit:
         fell = not now.failed and abs(now.point.value - trend.point.value) > now.problem.noise(
             now.point.value

@@ -11,7 +11,7 @@ import dataclasses
 from collections import OrderedDict, deque
 from collections.abc import Collection, Iterator
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -78,13 +78,17 @@ class Codec:
         seen: dict[int, tuple[int, object]] = {}  # It holds each value, so that no id is used twice.
 
         def add(value: Any) -> int:
-            if type(value) is Refer:
+            if (known := seen.get(key := id(value))) is not None:
+                return known[0]
+            if type(value) in _SCALARS:
+                nodes.append(["scalar", value])
+            elif type(value) is Refer:
                 return int(value)
-            if id(value) not in seen:
+            else:
                 kind, detail, parts = self._take_apart(value)
-                nodes.append([kind, detail, *[add(part) for part in parts]])
-                seen[id(value)] = (len(nodes) - 1, value)
-            return seen[id(value)][0]
+                nodes.append([kind, detail, *map(add, parts)])
+            seen[key] = (number := len(nodes) - 1, value)
+            return number
 
         add(root)
         return nodes
@@ -101,8 +105,8 @@ class Codec:
 
     def _take_apart(self, value: Any) -> tuple[str, Any, Collection[Any]]:
         kind = type(value)
-        if kind in _SCALARS:
-            return "scalar", value, ()
+        if kind is np.ndarray:
+            return "array", value, ()
         if kind in _COLLECTIONS.values():
             return kind.__name__, None, value
         if kind is deque:
@@ -173,13 +177,14 @@ def _field_names(kind: type) -> Collection[str]:
     return getattr(kind, "_fields", ())
 
 
+@lru_cache(1024)
 def _label(kind: type) -> str:
     return f"{kind.__name__.lstrip('_').lower()}({', '.join(map(str, _field_names(kind)))})"
 
 
 def _attributes(value: Any) -> dict[str, Any] | None:
     """The object's attributes by name, or None if they cannot be read from fields or a `__dict__`."""
-    if dataclasses.is_dataclass(value):
+    if not isinstance(value, tuple) and dataclasses.is_dataclass(value):
         return {name: getattr(value, name) for name in _field_names(type(value))} | getattr(
             value, "__dict__", {}
         )
