@@ -7,6 +7,7 @@ that forward differences left in x. Anything less clear is left to central diffe
 
 import numpy as np
 
+from optkit._objectives.accuracy import NOISE_ULPS
 from optkit._objectives.differences import RESOLVED
 from optkit._support.arrays import beside, to_host
 from optkit.protocols import Array, Iteration, Verdict
@@ -21,12 +22,8 @@ MOST_VARIABLES = 50
 FARTHEST, MOST_STEPS = 1e-2, 3
 # Forward differences may disagree with the samples by an error in x of this many tolerances.
 DISAGREEMENT = 10.0
-# Where terms cancel, values may err by this many times the second difference of a forward step.
-CANCELLATION = 2.0
 # With a unit diagonal, smaller eigenvalues of the Hessian may be mostly the error of its samples.
 LEAST_EIGENVALUE = 1e-3
-# Curvatures are measured again after a relative step of this many times the least eigenvalue.
-STALE = 3e-3
 
 
 def check_by_values(now: Iteration, tolerance: float, may_move: bool) -> Verdict:
@@ -82,7 +79,8 @@ class _Model:
 
     def _error(self) -> float:
         """The error of values, if their terms are as large as the curvature suggests."""
-        return self._rounding + CANCELLATION * float(np.max((self._curvature * self._forward**2)[self._free]))
+        bends = (self._curvature * self._forward**2)[self._free]
+        return self._rounding + NOISE_ULPS * float(np.max(bends))
 
     def _is_smooth(self) -> bool:
         """Whether forward differences agree with the samples, as they do not at a kink or in noise."""
@@ -146,7 +144,7 @@ class _Model:
             ):
                 break
             # After a short step, the curvatures still serve to correct one sample of each variable.
-            stale = length > STALE * max(eigenvalues[0], least)
+            stale = length > FARTHEST * max(eigenvalues[0], least)
             offsets, _, slopes, curvature = stencil.parabolas(None if stale else curvature)
             moved = stencil.point_with(slopes)
             if not np.isfinite(slopes).all() or (slopes * offsets <= 0)[self._held].any():
