@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._linear import validation
-from optkit._linear.rows.array import ArrayRows
-from optkit._linear.rows.base import Rows
+from optkit._linear.centring import Centring, far_centre, shifted, spread_rows
+from optkit._linear.rows.array import ArrayRows, as_arrays, is_sparse
+from optkit._linear.rows.base import HostArray, Rows
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.relayed import RelayedRows
 from optkit._linear.rows.resident import COMPILED_ENTRIES, as_targets, in_float64, resident_rows
@@ -21,7 +22,7 @@ from optkit._linear.transfer import to_numpy
 from optkit._support.arrays import beside, device_of, namespace, to_host
 from optkit.losses import Loss
 
-__all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare", "with_host_vectors"]
+__all__ = ["COMPILED_ENTRIES", "centred", "check_finite", "moved", "prepare", "shift", "with_host_vectors"]
 
 # An X of up to this many entries is searched for NaN at once. In a larger one, the first pass finds a NaN at
 # no extra cost.
@@ -29,6 +30,8 @@ EAGER_CHECK_ENTRIES = 250_000
 # With more variables than this, operations on vectors are assumed to take longer on the host than on a
 # device, despite the device's overhead of launches and waits.
 MOST_HOST_VARIABLES = 50_000
+# Centred data is read in blocks of at least this many entries. More leaves the cache, and fewer takes more calls.
+CENTRED_ENTRIES = 1 << 18
 
 
 class Data(NamedTuple):
@@ -36,6 +39,8 @@ class Data(NamedTuple):
     total_weight: float
     single_precision: bool
     classes: tuple[Any, ...]
+    sample: Any = None
+    """Some rows of an X that is in blocks."""
 
 
 def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
@@ -55,6 +60,32 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
     if data.rows.entries <= EAGER_CHECK_ENTRIES:
         check_finite(data.rows)
     return data
+
+
+def centred(rows: Rows, sample: Any = None) -> tuple[Rows, Centring | None]:
+    """Return `rows` with their far columns centred, and the conversion of the parameters if there are any."""
+    if sample is None:
+        plain = as_arrays(rows)
+        on_host = namespace(plain.y) is np
+        # A tensor on the CPU is centred once a run views it as a NumPy array, which takes no copy.
+        if not on_host and (is_sparse(plain.matrix) or shares_host_memory(plain.matrix)):
+            return rows, None
+        picks = spread_rows(rows.shape[0], plain.weights if on_host else None)
+        sample = plain.matrix[picks] if on_host else to_numpy(plain.take(picks).matrix)
+    centre = far_centre(sample, rows.entries < COMPILED_ENTRIES)
+    return (rows, None) if centre is None else (shift(rows, centre), Centring(centre))
+
+
+def shift(rows: Rows, centre: HostArray) -> Rows:
+    """Subtract `centre` from each row. A large X on the host is shifted a block at a time, as it is read."""
+    if isinstance(rows, BlockRows):
+        return rows.shifted(centre)
+    plain = as_arrays(rows)
+    if namespace(plain.y) is not np or rows.entries < COMPILED_ENTRIES:
+        with plain.running():
+            return resident_rows(shifted(plain.matrix, centre), plain.y, plain.weights)
+    store = MappedStore(plain.matrix, plain.y, plain.weights, max(CENTRED_ENTRIES, rows.shape[1] ** 2))
+    return BlockRows(store, None, rows.entries, int(8 * rows.entries)).shifted(centre)
 
 
 def check_finite(rows: Rows) -> None:
@@ -79,7 +110,7 @@ def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
             )
         plain = rows.as_arrays(rows.store.whole)
     else:
-        plain = rows if isinstance(rows, ArrayRows) else rows._as_arrays()  # type: ignore[attr-defined]
+        plain = as_arrays(rows)
     weights = None if plain.weights is None else send(plain.weights)
     return resident_rows(validation.as_matrix(send(plain.matrix)), send(plain.y), weights)
 
@@ -128,4 +159,4 @@ def _in_blocks(store: Store, loss: Loss) -> Data:
     found = survey(store, loss)
     encoding = validation.encoding(found.classes, loss, complete=False)
     rows = BlockRows(store, encoding, found.entries, found.stored_bytes)
-    return Data(rows, found.weight, store.dtype == np.float32, tuple(found.classes))
+    return Data(rows, found.weight, store.dtype == np.float32, tuple(found.classes), found.sample)

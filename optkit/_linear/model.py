@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from optkit._linear.centring import Centring
 from optkit._linear.rows.base import Rows
 from optkit._support.arrays import inner, namespace
 from optkit.losses import Loss
@@ -18,6 +19,8 @@ class Model(NamedTuple):
     fit_intercept: bool
     outputs: int = 0
     """The number of rows of x, one for each class, under a multiclass loss. It is 0 if x is a vector."""
+    centring: Centring | None = None
+    """Set if `rows` are centred, so that x must be converted for them."""
 
     @property
     def size(self) -> int:
@@ -30,7 +33,7 @@ class Model(NamedTuple):
 
     def extend(self, x: Array) -> Array:
         """Return x in the form that `Rows` takes, with a zero appended if the model has no intercept."""
-        xp = namespace(x)
+        xp, x = namespace(x), self.centring.parameters(x) if self.centring else x
         return x if self.fit_intercept else xp.concat([x, xp.zeros_like(x[..., :1])], axis=-1)
 
     def penalize(self, x: Array) -> Array:
@@ -47,5 +50,6 @@ class Model(NamedTuple):
 
     def finish(self, x: Array, value: float, gradient: Array) -> tuple[float, Array]:
         """The objective and its gradient, from the sums of the loss and of its gradient."""
-        pull = self.penalize(x)
-        return self.scale * value + inner(x, pull), self.scale * gradient[..., : self.size] + 2 * pull
+        pull, gradient = self.penalize(x), self.scale * gradient[..., : self.size]
+        gradient = self.centring.gradient(gradient, -1) if self.centring else gradient
+        return self.scale * value + inner(x, pull), gradient + 2 * pull

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
 from optkit import losses
 from optkit._linear import inputs, review
+from optkit._linear.centring import Centring
 from optkit._linear.curvature import models, multiclass
 from optkit._linear.l1.hessian import hessian_block
 from optkit._linear.l1.penalty import L1Penalty
@@ -83,6 +85,9 @@ class LinearObjective:
         The weight of the l1 penalty, which sets some weights to exactly zero. It needs a smooth loss. If
         it is positive, the value includes this penalty but the gradient does not, and a sparse X is also
         copied into a format that is stored by columns.
+    positive
+        Whether the weights, and a penalized intercept, must not be negative. The bound counts as part of the
+        l1 penalty, even if l1 is 0, and needs the same methods.
 
     Examples
     --------
@@ -104,6 +109,7 @@ class LinearObjective:
         fit_intercept: bool = True,
         penalize_intercept: bool = False,
         l1: float = 0.0,
+        positive: bool = False,
     ) -> None:
         if isinstance(loss, str):
             check_choice("loss", loss, LOSSES)
@@ -111,10 +117,10 @@ class LinearObjective:
         check_piece("loss", loss, Loss)
         check_positive("l2", l2, or_zero=True, required=True)
         check_positive("l1", l1, or_zero=True, required=True)
-        if l1 and loss == losses.Hinge():
+        if (l1 or positive) and loss == losses.Hinge():
             raise ValueError(
-                'l1 needs a smooth loss, which the hinge is not. Use "squared_hinge", or round its corner '
-                "with optkit.losses.Hinge(width)."
+                f"{'l1' if l1 else 'positive'} needs a smooth loss, which the hinge is not. Use "
+                '"squared_hinge", or round its corner with optkit.losses.Hinge(width).'
             )
         data = inputs.prepare(X, y, sample_weight, loss)
         outputs = len(data.classes) if getattr(loss, "multiclass", False) else 0
@@ -126,9 +132,10 @@ class LinearObjective:
             data.rows, loss, 1 / data.total_weight, float(l2), intercept_l2, bool(fit_intercept), outputs
         )
         self._classes = data.classes
-        if l1:
-            self._l1 = L1Penalty(float(l1), self._model.size if penalize_intercept else data.rows.shape[1])
-        self._all_rows = data.rows
+        if l1 or positive:
+            count = self._model.size if penalize_intercept else data.rows.shape[1]
+            self._l1 = L1Penalty(float(l1), count, bool(positive))
+        self._hold(data.rows, data.sample)
         self._single_precision = data.single_precision
         self._unchecked = [True]  # Shared with subsets, so that X is searched at most once.
 
@@ -191,7 +198,18 @@ class LinearObjective:
         `variables` holds increasing indices into the flattened x, and x must be 0 at all other indices.
         """
         x = namespace(x).reshape(x, self._model.shape)
-        return hessian_block(self._model, self._l1, self._parameters(x), np.asarray(variables))
+        model = self._model
+        if model.centring:
+            model = model._replace(rows=inputs.shift(model.rows, -model.centring.centre), centring=None)
+        return hessian_block(model, self._l1, self._parameters(x), np.asarray(variables))
+
+    def centred(self) -> tuple[Self, Centring | None]:
+        """Return the objective in the parameters of the centred columns, and the conversion to those.
+
+        If no column is centred, they are the objective itself and None.
+        """
+        centring = self._model.centring
+        return self._with(centring=None) if centring else self, centring
 
     def hessian_product(self, x: Array, vector: Array) -> Array:
         """The Hessian at x times `vector`."""
@@ -225,16 +243,24 @@ class LinearObjective:
 
         The matrix that is factored is columns × columns or rows × rows, whichever is estimated to be cheaper.
         """
+        inner, centring = self.centred()
+        if centring:
+            heading = None if request.heading is None else centring.parameters(request.heading)
+            request = replace(request, point=centring.point(request.point), heading=heading)
+            return centring.undone(inner.curvature_model(request))
         if request.rough:
-            return cast(Curvature, self._hessians.diagonal(self._model, request.point))
-        share = self.n_terms / self._all_rows.shape[0]
-        return cast(Curvature, self._hessians.factor(self._model, request, share))
+            found = self._hessians.diagonal(self._model, request.point)
+        else:
+            found = self._hessians.factor(self._model, request, self.n_terms / self._all_rows.shape[0])
+        return models.restrained(found, request.point)
 
     def gap_bound(self, point: Point, wanted: float) -> tuple[float, float]:
         """Return the bound on f − f* from the l2 penalty's strong convexity, and the passes that it took."""
         if self._l1:
             return math.inf, 0
-        return models.gap_bound(self._model, point, wanted, self._hessians.diagonal)
+        inner, centring = self.centred()
+        point = centring.point(point) if centring else point
+        return models.gap_bound(inner._model, point, wanted, self._hessians.diagonal)
 
     def dual_ascent(self, request: DualRequest) -> Dual | None:
         """Run one round of coordinate ascent on the dual problem, which has one multiplier for each row.
@@ -243,7 +269,7 @@ class LinearObjective:
         ascent does not apply, or if Newton steps would be quicker.
         """
         model = self._model
-        if self._l1 or not model.l2 or model.rows.entries < inputs.COMPILED_ENTRIES:
+        if self._l1 or model.centring or not model.l2 or model.rows.entries < inputs.COMPILED_ENTRIES:
             return None
         cost = math.inf if self.kinked else min(models.factor_costs(model))
         cost /= HESSIANS if isinstance(model.loss, losses.Squared) else 1
@@ -283,7 +309,10 @@ class LinearObjective:
         )
 
     def _review(self, x: Array, returned: Array) -> str | None:
-        model, x, returned = self._model, self._parameters(x), self._parameters(returned)
+        (inner, centring), x, returned = self.centred(), self._parameters(x), self._parameters(returned)
+        model = inner._model
+        if centring:
+            x, returned = centring.parameters(x), centring.parameters(returned)
         return (None if self._l1 else review.separation(model, x)) or review.rounding(
             model, x, returned, USUAL_GAP
         )
@@ -308,8 +337,20 @@ class LinearObjective:
         twin = self._with(rows=rows)
         twin._unchecked = list(self._unchecked)
         if self._model.rows is self._all_rows:
-            twin._all_rows = twin._model.rows
+            twin._hold(rows)
         return twin
+
+    def _hold(self, rows: Rows, sample: Any = None) -> None:
+        """Take `rows` as all the data. Their far columns are centred if a free intercept makes up for it."""
+        model = self._model
+        if model.fit_intercept and not (model.centring or self._penalizes_intercept):
+            rows, centring = inputs.centred(rows, sample)
+            self._model = model._replace(rows=rows, centring=centring)
+        self._all_rows = rows
+
+    @property
+    def _penalizes_intercept(self) -> bool:
+        return bool(self._model.intercept_l2 or (self._l1 and self._l1.count == self._model.size))
 
     def _initial_point(self, x0: Array | None) -> tuple[Array, Any]:
         zeros = self._model.rows.zeros(self.size)

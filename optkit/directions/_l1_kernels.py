@@ -11,7 +11,7 @@ _kernel = cached_kernel(nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @_kernel
-def sweep(matrix: Any, weights: Any, count: int, x: Any, gradient: Any) -> None:
+def sweep(matrix: Any, weights: Any, floor: Any, count: int, x: Any, gradient: Any) -> None:
     """Minimize over each variable in turn, `count` times over. x and `gradient` are updated in place."""
     for _ in range(count):
         for j in range(len(x)):
@@ -19,6 +19,7 @@ def sweep(matrix: Any, weights: Any, count: int, x: Any, gradient: Any) -> None:
             best = (
                 math.copysign(abs(pull) - weights[j], pull) / matrix[j, j] if abs(pull) > weights[j] else 0.0
             )
+            best = max(best, floor[j])
             change = best - x[j]
             if change != 0:
                 x[j] = best

@@ -34,9 +34,9 @@ def shrink(values: Array, amounts: Array) -> Array:
     return values - np.clip(values, -amounts, amounts)
 
 
-def violation(x: Array, gradient: Array, weights: Array) -> Array:
+def violation(x: Array, gradient: Array, weights: Array, floor: Array) -> Array:
     """The subgradient of least norm, which is zero exactly where the optimality conditions hold."""
-    return np.where(x == 0, shrink(gradient, weights), gradient + weights * np.sign(x))
+    return np.where(x == 0, np.minimum(shrink(gradient, weights), -floor), gradient + weights * np.sign(x))
 
 
 class Iterate(NamedTuple):
@@ -56,6 +56,8 @@ class Quadratic(NamedTuple):
 
     start: Iterate
     weights: Array
+    floor: Array
+    """The least value of each variable, which is 0 or −∞."""
     damping: float
     """The share of the Hessian's diagonal that is added to it."""
 
@@ -73,25 +75,26 @@ def solve_exactly(model: Quadratic, hessian: Array) -> Solution:
     """Coordinate descent finds the signs, and Newton's method the best point that has them."""
     from optkit.directions import _l1_kernels as kernels
 
-    (start, weights, damping), matrix = model, hessian
+    (start, weights, floor, damping), matrix = model, hessian
     diagonal = _positive(np.diag(hessian), start, weights)
     if damping > SHIFT or np.any(diagonal != np.diag(hessian)):
         matrix = hessian.copy()
         np.fill_diagonal(matrix, (1 + damping) * diagonal)
-    roots = np.sqrt(np.diag(matrix))
+    roots, kinked = np.sqrt(np.diag(matrix)), (weights > 0) | (floor == 0)
     now, fall = start, 0.0
     for _ in range(MOST_FACTORS):
         x, gradient = now.x.copy(), now.gradient.copy()
-        kernels.sweep(matrix, weights, SWEEPS, x, gradient)
-        (face,) = np.nonzero((x != 0) | (weights == 0))
+        kernels.sweep(matrix, weights, floor, SWEEPS, x, gradient)
+        (face,) = np.nonzero((x != 0) | ~kinked)
         if len(face):
             slopes = (gradient + weights * np.sign(x))[face] / roots[face]
             upper = _factor(kernels.unit_block(matrix, face, roots))
-            x[face] += _descend_on_face(upper, slopes, x[face], roots[face], weights[face] > 0)
+            x[face] += _descend_on_face(upper, slopes, x[face], roots[face], kinked[face])
+            np.maximum(x, floor, out=x)
         found = Iterate(x, start.gradient + matrix @ (x - start.x))
         if (gain := now.fall_to(found, weights)) > 0:
             now, fall = found, fall + gain
-        if gain <= SHIFT * fall or not np.any((x == 0) & (abs(found.gradient) > weights)):
+        if gain <= SHIFT * fall or not violation(*found, weights, floor)[x == 0].any():
             break
     return Solution(now.x, fall, np.diag(hessian), hessian)
 
@@ -143,12 +146,12 @@ def solve_roughly(model: Quadratic, block: HessianBlock, position: Position, bud
     """
     assert block.product is not None
     assert block.diagonal is not None
-    (start, weights, damping), plain = model, block.diagonal()
+    (start, weights, floor, damping), plain = model, block.diagonal()
     diagonal = (1 + damping) * _positive(plain, start, weights)
     added = diagonal - plain
 
     def size(at: Iterate) -> float:
-        return float(np.sum(violation(*at, weights) ** 2 / diagonal))
+        return float(np.sum(violation(*at, weights, floor) ** 2 / diagonal))
 
     warm = not position.last_step and np.count_nonzero(start.x) > np.count_nonzero(weights == 0)
     wanted, now, ahead = (WARM_FORCING if warm else FORCING) ** 2 * size(start), start, start
@@ -158,7 +161,7 @@ def solve_roughly(model: Quadratic, block: HessianBlock, position: Position, bud
             x, gradient, products = block.descend(*ahead, weights, added, position.rng)
         else:
             x = shrink(ahead.x - ahead.gradient / (stiffness * diagonal), weights / (stiffness * diagonal))
-            move = x - ahead.x
+            move = np.maximum(x, floor, out=x) - ahead.x
             change = block.product(move) + added * move
             gradient, products = ahead.gradient + change, 1
             met = float(move @ change / (move @ (diagonal * move))) if move.any() else 0.0

@@ -5,9 +5,9 @@ of glmnet (Friedman, Hastie and Tibshirani, 2010) and newGLMNET (Yuan, Ho and Li
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -101,14 +101,36 @@ class ProximalNewton:
         check_count("sample", self.sample)
 
     def direction(self, state: Memory | None, position: Position) -> Direction:
+        centring = _centred(position.problem)[1]
+        if centring is None:
+            return self._direction(state, position)
+        shape = (-1, len(centring.centre) + 1)
+
+        def converted(convert: Any, vector: Array, sign: int = 1) -> Array:
+            return like(convert(_on_host(vector).reshape(shape), sign).ravel(), vector)
+
+        inner = position._replace(
+            x=converted(centring.parameters, position.x),
+            gradient=converted(centring.gradient, position.gradient),
+        )
+        inner.last_step, inner.value = position.last_step, position.value
+        found = self._direction(state, inner)
+        # The matrix is not kept, since `foreseen` would take it for one in the caller's parameters.
+        memory = found.state and found.state._replace(matrix=None)
+        return found._replace(vector=converted(centring.parameters, found.vector, -1), state=memory)
+
+    def _direction(self, state: Memory | None, position: Position) -> Direction:
         x, gradient, weights = _on_host(position.x), _on_host(position.gradient), _weights(position)
-        errors = abs(violation(x, gradient, weights))
+        floor = _floor(position)
+        errors = abs(violation(x, gradient, weights, floor))
         if not 0 < errors.max() < math.inf:
             gap = 0.0 if errors.max() == 0 else math.inf
             return Direction(namespace(position.x).zeros_like(position.x), state, 1.0, {"gap": gap})
 
         def model_on(variables: Array) -> Quadratic:
-            return Quadratic(Iterate(x[variables], gradient[variables]), weights[variables], damping)
+            return Quadratic(
+                Iterate(x[variables], gradient[variables]), weights[variables], floor[variables], damping
+            )
 
         damping, solution = _damping(state, position.last_step), None
         depth = state.depth if state else self.sample or math.inf
@@ -118,7 +140,7 @@ class ProximalNewton:
             if solution.fall > (REUSE_SAMPLED if sampled else REUSE) * state.fall:
                 solution, depth = None, 2 * depth if sampled else depth
         if solution is None:
-            variables = self._choose(x, gradient, weights, squared=state is None or state.matrix is not None)
+            variables = self._choose(x, gradient, weights, floor, state is None or state.matrix is not None)
             model = model_on(variables)
             solution, sampled = _minimize(model, position, variables, depth * len(variables))
 
@@ -132,12 +154,13 @@ class ProximalNewton:
         memory = Memory(variables, model.start, solution.matrix, solution.fall, damping, sampled, depth)
         return Direction(like(vector, position.x), memory, 1.0, {"gap": gap, "working_set": len(variables)})
 
-    def _choose(self, x: Array, gradient: Array, weights: Array, squared: bool) -> Array:
+    def _choose(self, x: Array, gradient: Array, weights: Array, floor: Array, squared: bool) -> Array:
         """Return the indices of the working set, in increasing order.
 
         `squared` says that a matrix may be formed, whose cost grows with the square of the set's size.
         """
         pressure = np.where((x != 0) | (weights == 0), math.inf, abs(gradient) / weights)
+        pressure[(x == floor) & (gradient >= 0)] = 0.0
         held = int(np.count_nonzero(pressure == math.inf))
         more = held if squared else 2 * (int(np.count_nonzero(pressure > 1)) - held)
         count = held + max(more, int(self.working_set))
@@ -148,7 +171,9 @@ class ProximalNewton:
 
 def foreseen(state: Memory, weights: Array) -> tuple[Array, Memory]:
     """Predict the minimizer for other l1 weights from the last Hessian. Also return a state to start from."""
-    model = Quadratic(state.start, weights[state.variables], state.damping)
+    model = Quadratic(
+        state.start, weights[state.variables], np.full(len(state.variables), -math.inf), state.damping
+    )
     with np.errstate(all="ignore"):
         solution, x = solve_exactly(model, state.matrix), np.zeros_like(weights)
     x[state.variables] = solution.x
@@ -184,10 +209,22 @@ def _weights(position: Position) -> Array:
     return np.zeros(position.x.shape)
 
 
+def _floor(position: Position) -> Array:
+    """0 for each variable that must not be negative, as a proximal step of size 0 shows, and else −∞."""
+    below = -namespace(position.x).ones_like(position.x)
+    return np.where(_on_host(position.problem.proximal_step(below, 0.0)) == 0, 0.0, -math.inf)
+
+
+def _centred(problem: Problem) -> tuple[Any, Any]:
+    """The objective in parameters in which its Hessian keeps its digits, and the conversion to them or None."""
+    source = problem.source
+    return source.centred() if hasattr(source, "centred") else (source, None)
+
+
 def _block(problem: Problem, x: Array, variables: Array) -> HessianBlock:
     """The objective's own Hessian block, or else one built from Hessian products, which count their work."""
     if problem.offers(HasHessianBlock):
-        block: HessianBlock = problem.source.hessian_block(x, variables)
+        block: HessianBlock = _centred(problem)[0].hessian_block(x, variables)
         return block
 
     def product(values: Array) -> Array:
@@ -226,6 +263,8 @@ def _minimize(model: Quadratic, position: Position, variables: Array, rows: floa
     """
     problem = position.problem
     block, sampled = _block(problem, position.x, variables), False
+    if model.floor.max() == 0:  # A block's own descent knows of no bounds.
+        block = replace(block, descend=None)
     if problem.offers(HasTerms) and not block.descend and block.matrix_cost > WORTH_SAMPLING:
         share = rows / problem.n_terms
         if sampled := share <= LARGEST_SAMPLE and share * block.matrix_cost <= USUAL_PRODUCTS:

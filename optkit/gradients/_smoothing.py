@@ -67,7 +67,11 @@ class Smoothing:
         # within the run's tolerance.
         wanted = problem.run_traits.gap_enough / (2 * SHRINK)
         solved = began is not None and gap is not None and gap <= wanted * abs(began.value)
-        if (solved or stuck) and stage.width > LEAST_WIDTH:
+        if (
+            stage.width <= LEAST_WIDTH
+        ):  # Every step starts from the same point, so the run sees that it is stuck.
+            return _report(stage, problem.evaluate(stage.inner.point.x))
+        if solved or stuck:
             floor, began = stage.floor, began or stage.inner.point
             if gap is not None:
                 least = began.value - gap

@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from optkit._linear.objective import LinearObjective
 from optkit._linear.stores.pairing import computed
+from optkit._objectives.backend import sent
 from optkit._run.optimizer import Optimizer
-from optkit._support.warning import warn
-from optkit._training.fitting import Fit, Solver, fit, linear_scores
+from optkit._training.fitting import Fit, Solver, linear_scores
 from optkit.losses import Loss
+from optkit.sklearn._fitting import fit_one, joined
 
 
 class PairedScore:
@@ -69,26 +70,19 @@ class LinearEstimator(BaseEstimator):  # type: ignore[misc]
             backend=self.backend,
             options=self.options or {},
         )
-        fitted = fit(
-            X,
-            targets,
-            solver,
-            loss=self.loss,
-            l2=self.l2,
-            sample_weight=weights,
-            fit_intercept=self.fit_intercept,
-            penalize_intercept=self.penalize_intercept,
-            starts=starts,
+        X = sent(X, self.backend)  # Once, for all the targets.
+        settings = (self.loss, self.l2, weights, self.fit_intercept, self.penalize_intercept)
+        fits = (
+            fit_one(LinearObjective(X, y, *settings), solver, starts, number)
+            for number, y in enumerate(targets)
         )
-        if complaint := fitted.complaint():
-            warn(f"{type(self).__name__}: {complaint}", ConvergenceWarning)
-        return fitted
+        return joined(self, fits)
 
 
 def previous_fit(estimator: Any, X: Any) -> NDArray[Any] | None:
     """The fitted weights, each row followed by its intercept, or None if X has another number of columns."""
     weights = np.atleast_2d(estimator.coef_.toarray() if issparse(estimator.coef_) else estimator.coef_)
-    starts = np.column_stack([weights, np.broadcast_to(estimator.intercept_, len(weights))])
+    starts = np.column_stack([weights, np.broadcast_to(getattr(estimator, "intercept_", 0.0), len(weights))])
     precision = np.float32 if X.dtype == np.float32 else np.float64
     return starts.astype(precision) if weights.shape[1] == X.shape[1] else None
 
@@ -117,11 +111,14 @@ def class_factors(
 
 
 def weighted_labels(y: NDArray[Any], weights: NDArray[Any] | None) -> NDArray[Any]:
-    """The sorted labels that have any weight, of which there must be two."""
+    """The sorted labels that have any weight, or all if only one has, as in a bootstrap of a rare class."""
     labels = np.unique(y if weights is None else y[weights > 0])
-    if len(labels) < 2:
-        weighted = "" if weights is None else " with a weight above zero"
-        raise ValueError(f"y needs at least two classes, but has {len(labels)} class{weighted}")
+    if not len(labels):
+        raise ValueError(
+            "class_weight is zero for every row that has a sample_weight, which leaves none to fit"
+        )
+    if len(labels := labels if len(labels) > 1 else np.unique(y)) < 2:
+        raise ValueError("y needs at least two classes, but has 1 class")
     return labels
 
 

@@ -133,7 +133,7 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
             weights = factors[classes] * (1.0 if weights is None else weights)
         labels = weighted_labels(y, weights)
 
-        starts = self._starts(X, labels) if self.warm_start and hasattr(self, "classes_") else None
+        starts = self._starts(X, labels) if self.warm_start and hasattr(self, "coef_") else None
         fitted = self._fit(X, class_targets(y, labels, self.loss), weights, starts)
         self.classes_, self.coef_, self.intercept_ = listed, *_padded(fitted, np.isin(listed, labels))
         self.objective_, self.n_iter_, self.n_passes_ = fitted.objectives, fitted.iterations, fitted.passes
@@ -172,7 +172,7 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
             1 if len(labels) == 2 and not is_multiclass(self.loss) else len(labels),
         )
         fitting = starts is not None and len(starts) == rows and (starts[:, -1] > NEVER / 2).all()
-        return starts if fitting and np.array_equal(labels, self.classes_) else None
+        return starts if fitting and np.array_equal(labels, getattr(self, "classes_", labels)) else None
 
 
 def _padded(fitted: Fit, present: NDArray[np.bool_]) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -12,6 +12,7 @@ from optkit._linear.stores.pairing import computed
 from optkit._support.warning import warn
 from optkit._training.classes import class_log_probabilities, one_against_rest
 from optkit.sklearn._base import checked_weights, class_factors, weighted_labels
+from optkit.sklearn._callbacks import Listener, with_set_callbacks
 from optkit.sklearn._replacements import Problem, Replacement, refuse, solve, warm_starts
 
 Vector = NDArray[Any]
@@ -36,7 +37,7 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""
         self._validate_params()
-        X, labels, y, weights, factors = _prepare(self, X, y, sample_weight)
+        X, labels, classes, weights, factors = _prepare(self, X, y, sample_weight)
         scaled = getattr(self, "intercept_scaling", 1) not in (1, "deprecated")
         if self.solver == "liblinear" and self.fit_intercept and scaled:
             refuse(self, "intercept_scaling", "the intercept has no penalty, whatever the solver")
@@ -44,11 +45,22 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
         if getattr(self, "multi_class", None) == ("ovr" if len(labels) > 2 else "multinomial"):
             refuse(self, "multi_class", "leave it out, or use OneVsRestClassifier")
         loss, rows = ("softmax", len(labels)) if len(labels) > 2 else ("logistic", 1)
-        problem = Problem(y, _weigh(weights, factors, y), *self._penalties())
-        fitted = solve(self, X, loss, [problem], starts=warm_starts(self, X, rows))
-        self.classes_, self.coef_, self.intercept_ = labels, fitted.weights, fitted.intercepts
-        self.n_iter_, self.solver_ = fitted.iterations.astype(np.int32), "optkit"
+        problem = Problem(classes, _weigh(weights, factors, classes), *self._penalties())
+        starts = warm_starts(self, X, rows)
+
+        def work(listener: Listener | None) -> None:
+            fitted = solve(self, X, loss, [problem], starts, listener)
+            self.classes_, self.coef_, self.intercept_ = labels, fitted.weights, fitted.intercepts
+            self.n_iter_, self.solver_ = fitted.iterations.astype(np.int32), "optkit"
+
+        with_set_callbacks(self, work, X, y, weights, classes_=labels)
         return self
+
+    if hasattr(linear_model.LogisticRegression, "set_callbacks"):  # From scikit-learn 1.9.
+
+        def set_callbacks(self, *callbacks: Any) -> Any:
+            """Set scikit-learn's callbacks, which are called whatever the `solver`."""
+            return super(linear_model.LogisticRegression, self).set_callbacks(*callbacks)
 
     def predict_proba(self, X: Any) -> Vector:
         """The probability of each of `classes_`, for each row."""

@@ -18,8 +18,7 @@ class Ridge(Replacement, linear_model.Ridge):  # type: ignore[misc]
     """Least squares with an l2 penalty, with scikit-learn's interface.
 
     It minimizes Σ weight·(xᵢ·w + b − yᵢ)² + alpha·‖w‖² for each target. The parameters and attributes are
-    those of `sklearn.linear_model.Ridge`. `solver` and `copy_X` have no effect, and ``positive=True`` is
-    refused.
+    those of `sklearn.linear_model.Ridge`. `solver` and `copy_X` have no effect.
 
     Examples
     --------
@@ -49,6 +48,7 @@ class _SparseRegression(Replacement):
     alpha: float
     l1_ratio: float
     fit_intercept: bool
+    positive: bool
     _honoured = ("alpha", "l1_ratio")
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
@@ -77,8 +77,9 @@ class _SparseRegression(Replacement):
         residuals = y.astype(float) - X @ w - b
         mean = shares @ residuals if self.fit_intercept else 0.0
         pulls = X.T @ (shares * (residuals - mean)).astype(w.dtype)
-        scale = 1.0 if l2 or abs(pulls).max() <= l1 else l1 / abs(pulls).max()
-        excess = np.maximum(abs(pulls) - l1, 0)
+        sizes = pulls if self.positive else abs(pulls)
+        scale = 1.0 if l2 or sizes.max() <= l1 else l1 / sizes.max()
+        excess = np.maximum(sizes - l1, 0)
         in_loss = shares @ (residuals - scale * (residuals - mean)) ** 2 / 2
         in_penalty = (
             l1 * abs(w).sum() - scale * pulls @ w + ((l2 * w @ w + excess @ excess / l2) / 2 if l2 else 0)
@@ -91,7 +92,7 @@ class ElasticNet(_SparseRegression, linear_model.ElasticNet):  # type: ignore[mi
 
     It minimizes mean((xᵢ·w + b − yᵢ)²)/2 + alpha·l1_ratio·‖w‖₁ + alpha·(1 − l1_ratio)/2·‖w‖² for each
     target. The parameters and attributes are those of `sklearn.linear_model.ElasticNet`. `precompute`,
-    `selection` and `copy_X` have no effect, and ``positive=True`` is refused.
+    `selection` and `copy_X` have no effect.
     """
 
 
@@ -99,8 +100,7 @@ class Lasso(_SparseRegression, linear_model.Lasso):  # type: ignore[misc]
     """Least squares with an l1 penalty, with scikit-learn's interface.
 
     It minimizes mean((xᵢ·w + b − yᵢ)²)/2 + alpha·‖w‖₁ for each target. The parameters and attributes are
-    those of `sklearn.linear_model.Lasso`. `precompute`, `selection` and `copy_X` have no effect, and
-    ``positive=True`` is refused.
+    those of `sklearn.linear_model.Lasso`. `precompute`, `selection` and `copy_X` have no effect.
 
     Examples
     --------

@@ -5,22 +5,24 @@ checks are therefore those of the installed version of scikit-learn.
 """
 
 import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from sklearn.exceptions import ConvergenceWarning
 
-from optkit._support.warning import warn
-from optkit._training.fitting import Fit, Solver, fit
+from optkit._linear.objective import LinearObjective
+from optkit._training.fitting import Fit, Solver
 from optkit.sklearn._base import PairedScore, previous_fit, seed_of
+from optkit.sklearn._callbacks import Listener
+from optkit.sklearn._fitting import fit_one, joined, split
 
 # Coefficients are accurate to about the square root of the relative gap. Up to this many entries of X the
 # last digits take milliseconds, so the gap is closed as far as rounding allows.
-SMALL_ENTRIES, LEAST_GAP = 250_000, 1e-14
+SMALL_ENTRIES, LEAST_GAP, LEAST_KINKED_GAP = 250_000, 1e-14, 1e-10
 # The arguments that `solve` honours, and those that concern only scikit-learn's own solvers.
-HONOURED = ("fit_intercept", "tol", "max_iter", "warm_start", "random_state", "verbose")
+HONOURED = ("fit_intercept", "tol", "max_iter", "warm_start", "random_state", "verbose", "positive")
 WITHOUT_EFFECT = ("solver", "dual", "precompute", "selection", "copy_X", "n_jobs")
 
 
@@ -42,40 +44,44 @@ def refuse(estimator: Any, name: str, reason: str) -> None:
     raise ValueError(f"optkit's {kind} does not support {name}={getattr(estimator, name)!r}: {reason}")
 
 
-def solve(estimator: Any, X: Any, loss: str, problems: Iterable[Problem], **settings: Any) -> Fit:
-    """Fit each problem under the estimator's `tol`, `max_iter` and so on. `settings` are those of `fit`."""
-    *arrays, failures = zip(*_fits(estimator, X, loss, problems, settings), strict=True)
-    fitted = Fit._make([*map(np.concatenate, arrays), [failure for (failure,) in failures]])
-    if complaint := fitted.complaint():
-        warn(f"{type(estimator).__name__}: {complaint}", ConvergenceWarning)
-    return fitted
-
-
-def _fits(estimator: Any, X: Any, loss: str, problems: Iterable[Problem], settings: Any) -> Iterator[Fit]:
+def solve(
+    estimator: Any,
+    X: Any,
+    loss: str,
+    problems: Iterable[Problem],
+    starts: NDArray[Any] | None = None,
+    listener: Listener | None = None,
+    **settings: Any,
+) -> Fit:
+    """Fit each problem under the estimator's `tol`, `max_iter` and so on, with `LinearObjective`'s `settings`."""
     gap = estimator.tol if loss == "hinge" else estimator.tol**2
-    tolerance = LEAST_GAP if X.size <= SMALL_ENTRIES else max(gap, LEAST_GAP)
+    least = LEAST_KINKED_GAP if loss == "hinge" else LEAST_GAP
+    tolerance = least if X.size <= SMALL_ENTRIES else max(gap, least)
     seed = seed_of(getattr(estimator, "random_state", None) or 0)
     options = {"maxiter": estimator.max_iter, "gap_tol": tolerance}
-    starts = settings.pop("starts", None)
+    positive, fits = getattr(estimator, "positive", False), []
+    report = partial(_report, estimator, listener) if listener or getattr(estimator, "verbose", 0) else None
     for number, (y, weights, l2, l1) in enumerate(problems):
         total = total_weight(y, weights)
-        fitted = fit(
+        objective = LinearObjective(
             X,
-            [y],
-            Solver(method="prox-newton" if l1 else "cgvr", seed=seed, options=options),
-            loss=loss,
-            l2=l2 / total,
+            y,
+            loss,
+            l2 / total,
+            weights,
+            estimator.fit_intercept,
             l1=l1 / total,
-            sample_weight=weights,
-            fit_intercept=estimator.fit_intercept,
-            starts=None if starts is None else starts[number:],
-            observer=_print_progress if getattr(estimator, "verbose", 0) else None,
+            positive=positive,
             **settings,
         )
+        solver = Solver(method="prox-newton" if l1 or positive else "cgvr", seed=seed, options=options)
+        fitted = fit_one(objective, solver, starts, number, report)
         # `max_iter` may end a fit before it reaches the gap. It still counts as converged if the gradient is
         # within `tol`, which is the test of scikit-learn's lbfgs.
-        close = loss in ("logistic", "softmax", "poisson") and not l1 and fitted.slopes[0] <= estimator.tol
-        yield fitted._replace(failures=[None]) if close else fitted
+        smooth = loss in ("logistic", "softmax", "poisson") and not (l1 and fitted.weights.any())
+        close = smooth and fitted.slopes[0] <= estimator.tol
+        fits.append(fitted._replace(failures=[None]) if close else fitted)
+    return joined(estimator, fits)
 
 
 def warm_starts(estimator: Any, X: Any, rows: int) -> NDArray[Any] | None:
@@ -84,8 +90,11 @@ def warm_starts(estimator: Any, X: Any, rows: int) -> NDArray[Any] | None:
     return starts if starts is not None and len(starts) == rows else None
 
 
-def _print_progress(problem: int, iteration: int, objective: float) -> None:
-    print(f"iteration {iteration}: objective {objective:.12g}")
+def _report(estimator: Any, listener: Listener | None, intermediate_result: Any) -> None:
+    if getattr(estimator, "verbose", 0):
+        print(f"iteration {intermediate_result.nit}: objective {intermediate_result.fun:.12g}")
+    if listener and listener(*split(intermediate_result.x, estimator.n_features_in_)):
+        raise StopIteration
 
 
 class Replacement(PairedScore):
@@ -102,8 +111,6 @@ class Replacement(PairedScore):
             known = name in (*self._honoured, *HONOURED, *WITHOUT_EFFECT)
             if not (known or np.array_equal(getattr(self, name), parameter.default)):
                 refuse(self, name, "leave it out, or use scikit-learn's own estimator")
-        if getattr(self, "_skl_callbacks", None):
-            raise ValueError(f"optkit's {type(self).__name__} does not support set_callbacks")
 
     def __sklearn_tags__(self) -> Any:
         """Dense and sparse input on the host, whatever `solver` says."""

@@ -79,7 +79,8 @@ class Cholesky(Solver):
         then be flat, with no curvature at all. Among solutions that differ only along those, the one whose
         weights have the least norm is chosen.
         """
-        if self._lower.diagonal().min() ** 2 > FAINT:
+        # The least pivot may be far above the least curvature, which LAPACK estimates from below.
+        if self._lower.diagonal().min() ** 2 > FAINT < 10 * lapack.dpocon(self._lower, 1.0, uplo="L")[0]:
             return 0
         root = self._inverse_root()
         is_faint = np.linalg.norm(root / self._scale, axis=1) ** 2 > 1e-2 / FAINT

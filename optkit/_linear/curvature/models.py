@@ -37,6 +37,11 @@ FADING = 1e-3
 # the fit. It makes the optimum look nearer than it is. The point so many steps ahead is called the *probe*.
 # The curvature of an exponential tail takes many steps to vanish, and that of a hinge takes one.
 TAIL_PROBE, KINK_PROBE = 300.0, 4.0
+# What stands in for a missing penalty in a rows × rows factor, relative to the trace. More slows the steps along
+# directions of little curvature, and less lets rounding add weights that no row needs.
+FAINT_RIDGE = 1e-10
+# The most decrease that a step may promise, as a multiple of the value. With more, a search takes more trials.
+MOST_PROMISE = 1e9
 
 
 class Thinnable(Protocol):
@@ -60,7 +65,14 @@ def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
         rows, roots = model.rows.curved_rows(model.loss, x, probe)
         products = rows.row_gram() if roots.shape[0] else np.zeros((0, 0))
         woodbury = RowFactor(model, rows, math.sqrt(model.scale) * roots, products)
-        return _trusted(Curvature(woodbury, woodbury.bound, safety, passes=3, passes_per_solve=2), point)
+        found = Curvature(
+            woodbury,
+            woodbury.bound if model.l2 else None,
+            safety if model.l2 else None,
+            passes=3,
+            passes_per_solve=2,
+        )
+        return _trusted(_sharpened(model, found), point)
     summed = model if kept == 1 else model._replace(rows=cast(Thinnable, model.rows).thinned(kept))
     hessian = gram(summed, model.loss, x, probe, point.memo)[: model.size, : model.size]
     hessian *= model.scale
@@ -69,7 +81,20 @@ def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
     solve = Cholesky(hessian, x)
     product = partial(model.hessian_product, x, probe=probe)
     refined = solve.refine(product, None if model.l2 else model.rows.shape[1])
-    return _trusted(Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns), point)
+    return _trusted(
+        _sharpened(model, Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns)), point
+    )
+
+
+def _sharpened(model: Model, curvature: Curvature) -> Curvature:
+    """Add Newton's decrement to the bound of least squares, whose Hessian is the same at every point.
+
+    Under a weak penalty, the gradient's rounding errors alone keep the bound from strong convexity too large.
+    """
+    solve, convexity, safety = curvature.solve, curvature.bound, curvature.safety
+    if not (isinstance(model.loss, Squared) and convexity and safety):
+        return curvature
+    return replace(curvature, bound=lambda g: min(convexity(g), safety * abs(dot(g, solve(g))) / 2))
 
 
 def gram(model: Model, loss: Loss, x: Array, probe: Array | None, known: Array | None) -> HostArray:
@@ -101,6 +126,17 @@ def _trusted(curvature: Curvature, point: Point) -> Curvature:
     if float(point.gradient[-1] * point.x[-1]) <= FADING * abs(point.value):
         return curvature
     return replace(curvature, bound=ConvexityBound(0.0, None), safety=curvature.safety and math.inf)
+
+
+def restrained(curvature: Curvature, point: Point) -> Curvature:
+    """Shorten the steps of a model that promises far more than the whole value.
+
+    That happens far out on a tail of the loss, where it is a straight line, and no search could shorten them.
+    """
+    promise, most = inner(point.gradient, curvature.solve(point.gradient)), MOST_PROMISE * abs(point.value)
+    if not 0 < most < promise < math.inf:
+        return curvature
+    return replace(curvature, solve=lambda vector: most / promise * curvature.solve(vector))
 
 
 def gap_bound(
@@ -148,7 +184,7 @@ def _costs(model: Model, kept: float) -> tuple[float, float]:
         return time / step if size <= LARGEST_FACTOR else math.inf
 
     # The rows × rows factor divides by l2 and is less accurate, so it is not used if the other is cheap.
-    by_rows = cost(n, d) if n < d and model.l2 > 0 else math.inf
+    by_rows = cost(n, d) if n < d else math.inf
     return cost(d, n), math.inf if cost(d, n) <= 10 else by_rows
 
 
@@ -180,14 +216,16 @@ class ConvexityBound:
 class RowFactor(Solver):
     """Solves with the Hessian through a rows × rows factor, by Woodbury's identity on A = diag(roots)·X.
 
-    The intercept is eliminated by its Schur complement.
+    The intercept is eliminated by its Schur complement. Without a penalty the model has a faint one. Its steps
+    are combinations of the rows, so they lead from zero to the weights of least norm.
     """
 
     def __init__(self, model: Model, rows: FewRows, roots: Array, products: HostArray) -> None:
         self._rows, self._roots = rows, roots
-        self._ridge, self._fit_intercept = 2 * model.l2, model.fit_intercept
         host_roots = to_host(roots)
         kernel = host_roots[:, None] * products * host_roots
+        self._ridge = 2 * model.l2 or FAINT_RIDGE * float(kernel.trace()) or 1.0
+        self._fit_intercept = model.fit_intercept
         kernel[np.diag_indices(len(kernel))] += self._ridge
         self._factor = Cholesky(kernel, roots)
         self._coupling = self._factor(roots)
@@ -219,6 +257,9 @@ class CentredDiagonal:
         self._mass = float(first[-1])
         self._mean = first[:-1] / (self._mass or 1.0)
         variances = xp.abs(second[:-1] - first[:-1] * self._mean) + 1e-14 * second[:-1] + 2 * model.l2
+        if not model.l2 and model.rows.shape[0] <= model.rows.shape[1]:
+            # The minimizer is not unique, and only steps that treat all columns alike keep the least norm.
+            variances = xp.full_like(variances, float(xp.mean(variances)))
         self._variances = xp.where(variances > 0, variances, xp.ones_like(variances))
         self._intercept_mass = self._mass + 2 * model.intercept_l2 or 1.0
         self.bound = ConvexityBound.of(model, first)

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from optkit._linear.l1.penalty import L1Penalty
 from optkit._linear.model import Model
-from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows, is_sparse
+from optkit._linear.rows.array import BLOCK_ENTRIES, as_arrays, is_sparse
 from optkit._linear.rows.base import HostArray, Rows, hessian_columns
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.device_csr import DeviceCsr
@@ -42,7 +42,7 @@ def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: 
     if _is_host_sparse(rows):
         from optkit._linear.l1.columns import Columns
 
-        sweeps = Columns(model, _plain(rows), variables, narrow.x, narrow.ridge, narrow.tied)
+        sweeps = Columns(model, as_arrays(rows), variables, narrow.x, narrow.ridge, narrow.tied)
         share = sweeps.share
 
     gram = BLAS_TIME * n * count**2
@@ -135,13 +135,8 @@ class _Narrow:
         return _narrowed(self._model.rows, self.columns)
 
 
-def _plain(rows: Any) -> ArrayRows:
-    plain: ArrayRows = rows if isinstance(rows, ArrayRows) else rows._as_arrays()
-    return plain
-
-
 def _is_host_sparse(rows: Rows) -> bool:
-    """Whether X is a SciPy sparse matrix. This avoids `_plain`, which would copy the rows of a sample."""
+    """Whether X is a SciPy sparse matrix. This avoids `as_arrays`, which would copy the rows of a sample."""
     return bool(scipy.sparse.issparse(getattr(getattr(rows, "_plain", rows), "matrix", None)))
 
 
@@ -154,8 +149,8 @@ def _narrowed(rows: Rows, columns: HostArray) -> Rows:
     if len(columns) == rows.shape[1]:
         return rows
     if isinstance(rows, RelayedRows):
-        return RelayedRows(_plain(_narrowed(rows.remote, columns)))
-    plain = _plain(rows)
+        return RelayedRows(as_arrays(_narrowed(rows.remote, columns)))
+    plain = as_arrays(rows)
     xp, matrix = namespace(plain.y), plain.matrix
     index = xp.asarray(columns, device=plain.y.device)
     if isinstance(matrix, DeviceCsr):
@@ -193,7 +188,7 @@ def _multiclass_matrix(loss: Loss, x: Array, outputs: HostArray, places: HostArr
     The entry for two variables is a sum over the rows. Each term is the loss's second derivative with respect
     to their two classes, times the row's entries in their two columns.
     """
-    plain, count = _plain(rows), len(outputs)
+    plain, count = as_arrays(rows), len(outputs)
     xp, n, device = namespace(plain.y), rows.shape[0], plain.y.device
     starts = np.searchsorted(outputs, np.arange(x.shape[0] + 1)).tolist()
     upper = xp.zeros((count, count), dtype=xp.float64, device=device)

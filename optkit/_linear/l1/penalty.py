@@ -15,6 +15,8 @@ class L1Penalty:
 
     strength: float
     count: int
+    positive: bool = False
+    """Whether those parameters must not be negative."""
 
     def __call__(self, x: Array) -> float:
         xp = namespace(x)
@@ -23,7 +25,7 @@ class L1Penalty:
     def proximal_step(self, x: Array, step: float) -> Array:
         xp, amount = namespace(x), step * self.strength
         penalized = x[..., : self.count]
-        shrunk = penalized - xp.clip(penalized, -amount, amount)
+        shrunk = penalized - xp.clip(penalized, None if self.positive else -amount, amount)
         return shrunk if self.count == x.shape[-1] else xp.concat([shrunk, x[..., -1:]], axis=-1)
 
     def weights(self, shape: tuple[int, ...]) -> HostArray:

@@ -197,6 +197,12 @@ class ArrayRows:
         return self._weigh(curvature_of(loss, z, self._targets(), probe_z))
 
 
+def as_arrays(rows: Any) -> ArrayRows:
+    """The plain arrays behind any `Rows` that are in one memory."""
+    plain: ArrayRows = rows if isinstance(rows, ArrayRows) else rows._as_arrays()
+    return plain
+
+
 def _product(vectors: Array, block: Any, transposed: bool = False) -> Array:
     """vectors·block or vectors·blockᵀ, for one vector or a stack. A sparse factor must be on the left."""
     left = block if transposed else block.T

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from optkit._linear import validation
+from optkit._linear.centring import shifted
 from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows, is_sparse
 from optkit._linear.rows.base import HostArray, Margins, Rows
 from optkit._linear.rows.resident import as_targets, in_float64, resident_rows
@@ -34,6 +35,8 @@ class _Reader(NamedTuple):
 
     encoding: Any
     whole_entries: float
+    centre: HostArray | None = None
+    """What is subtracted from each row as it is read."""
 
     def arrays(self, block: Block, picks: HostArray | None = None) -> tuple[Any, Any, Any]:
         """X, the targets and the weights of the whole block, or copies of those at `picks`."""
@@ -43,7 +46,7 @@ class _Reader(NamedTuple):
         weights = block.weights
         if weights is not None:
             weights = in_float64(validation.as_vector("sample_weight", weights, n)[rows])
-        return matrix if picks is None else matrix[picks], y, weights
+        return shifted(matrix if picks is None else matrix[picks], self.centre), y, weights
 
     def sweep(self, work: Callable[[Any], Result], block: Block) -> Result:
         """Call `work` on the block, as the quickest kind of `Rows` that suits it."""
@@ -101,6 +104,13 @@ class BlockRows:
         subset.shape, subset.entries = (len(rows), self.shape[1]), self._reader.whole_entries * len(rows) / n
         return subset
 
+    def shifted(self, centre: HostArray) -> Self:
+        """Return these rows with `centre` subtracted from each."""
+        twin, before = copy(self), self._reader.centre
+        twin._reader = self._reader._replace(centre=centre if before is None else before + centre)
+        twin._row_gram = None
+        return twin
+
     def as_arrays(self, whole: Block) -> ArrayRows:
         """Return this object's rows as plain arrays. `whole` is all the store's data as one block."""
         return ArrayRows(*self._reader.arrays(whole, self._rows))
@@ -136,7 +146,7 @@ class BlockRows:
             count = min(math.ceil(self.entries / max(BLOCK_ENTRIES, n * n)) or 1, d)
             slabs = []
             for columns in pairwise(d * i // count for i in range(count + 1)):
-                cut = partial(_columns, slice(*columns))
+                cut = partial(_columns, slice(*columns), self._reader.centre)
                 slabs.append(Task(_slab_gram, [Task(cut, [i]) for i, _ in blocks]))
             self._row_gram = self.store.run(merged(_add, slabs, n * n))
         return self._row_gram
@@ -186,7 +196,7 @@ def _add(*parts: Any) -> Any:
         return reduce(add, parts)
 
 
-def _stack(*parts: Any) -> Any:
+def stacked(*parts: Any) -> Any:
     if any(map(is_sparse, parts)):
         return scipy.sparse.vstack([scipy.sparse.csr_array(part) for part in parts], format="csr")
     return None if parts[0] is None else np.concatenate(parts)
@@ -197,7 +207,7 @@ def _join(*parts: HostArray) -> HostArray:
 
 
 def _stack_arrays(*parts: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(_stack(*alike) for alike in zip(*parts, strict=True))
+    return tuple(stacked(*alike) for alike in zip(*parts, strict=True))
 
 
 def _first(*found: Any) -> Any:
@@ -209,13 +219,14 @@ def _non_finite(first: int, rows: ArrayRows) -> tuple[int, int, float] | None:
     return found and (first + found[0], found[1], found[2])
 
 
-def _columns(columns: slice, block: Block) -> Any:
+def _columns(columns: slice, centre: HostArray | None, block: Block) -> Any:
     piece = validation.as_matrix(block.matrix)[:, columns]
-    return piece.copy() if block.picks is None else piece[block.picks]
+    piece = piece.copy() if block.picks is None else piece[block.picks]
+    return piece if centre is None else shifted(piece, centre[columns])
 
 
 def _slab_gram(*pieces: Any) -> HostArray:
-    slab = _stack(*pieces).astype(float, copy=False)
+    slab = stacked(*pieces).astype(float, copy=False)
     with np.errstate(all="ignore"):
         product = slab @ slab.T
     return np.asarray(product.toarray() if is_sparse(product) else product)

@@ -1,5 +1,6 @@
 """Blocks of a file that is mapped into memory, read one at a time."""
 
+import math
 import mmap
 from collections.abc import Sequence
 from contextlib import suppress
@@ -33,14 +34,14 @@ class MappedStore:
 
     rounds = None
 
-    def __init__(self, matrix: Any, y: Any, weights: Any) -> None:
+    def __init__(self, matrix: Any, y: Any, weights: Any, entries: float = math.inf) -> None:
         n, self.width = matrix.shape
         self.dtype = matrix.dtype
         y = to_host(validation.as_vector("y", y, n))
         if weights is not None:
             weights = to_host(validation.as_vector("sample_weight", weights, n))
         self.whole = Block(matrix, y, weights)
-        self._bounds = _bounds(matrix)
+        self._bounds = _bounds(matrix, int(min(entries, STREAMED_ENTRIES)))
         self._picks: Sequence[HostArray | None] = [None] * (len(self._bounds) - 1)
         self.heights: Sequence[int] = np.diff(self._bounds).tolist()
 
@@ -65,17 +66,17 @@ class MappedStore:
         return Block(matrix, y[rows], None if weights is None else weights[rows], self._picks[number])
 
 
-def _bounds(matrix: Any) -> list[int]:
+def _bounds(matrix: Any, entries: int) -> list[int]:
     """The first row of each block, and then n."""
     n, d = matrix.shape
     if not is_sparse(matrix):
-        return [*range(0, n, max(STREAMED_ENTRIES // (d + ROW_ENTRIES), 1)), n]
+        return [*range(0, n, max(entries // (d + ROW_ENTRIES), 1)), n]
     indptr, bounds = matrix.indptr, [0]
     if indptr[0] != 0:
         validation.check_structure(matrix)
     while (first := bounds[-1]) < n:
-        starts = indptr[first : first + STREAMED_ENTRIES // ROW_ENTRIES + 1]
-        fitting = np.searchsorted(starts - starts[0], STREAMED_ENTRIES, side="right") - 1
+        starts = indptr[first : first + entries // ROW_ENTRIES + 1]
+        fitting = np.searchsorted(starts - starts[0], entries, side="right") - 1
         bounds.append(first + max(int(fitting), 1))
     return bounds
 

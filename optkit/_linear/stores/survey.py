@@ -1,4 +1,4 @@
-"""The checks on data in blocks. They take one request to the workers, and do not read a dense X."""
+"""The checks on data in blocks. They take one request to the workers, and read few rows of a dense X."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._linear import validation
+from optkit._linear.centring import SAMPLED_ROWS, spread_rows
 from optkit._linear.rows.array import is_sparse
+from optkit._linear.rows.block import stacked
 from optkit._linear.rows.resident import in_float64
 from optkit._linear.stores.base import Block, Store, Task, merged, occupied
 from optkit._support.arrays import namespace
@@ -16,6 +18,8 @@ from optkit.losses import Loss
 class Survey(NamedTuple):
     classes: list[Any]
     """The distinct labels. If the loss allows only two, this holds at most the smallest few."""
+    sample: Any
+    """A few rows of each block, from which to find the far columns."""
     weight: float
     entries: int
     stored_bytes: int
@@ -23,14 +27,17 @@ class Survey(NamedTuple):
 
 def survey(store: Store, loss: Loss) -> Survey:
     most = None if getattr(loss, "multiclass", False) else validation.LABELS_SHOWN + 1
-    tasks = [Task(partial(_inspect, rows, store.width, loss, most), [i]) for i, rows in occupied(store)]
+    inspect = partial(_inspect, store.width, loss, most, SAMPLED_ROWS // len(store.heights) + 2)
+    tasks = [Task(partial(inspect, rows), [i]) for i, rows in occupied(store)]
     found: Survey | ValueError = store.run(merged(partial(_merge, most), tasks))
     if isinstance(found, ValueError):
         raise found
     return found
 
 
-def _inspect(rows: slice, width: int, loss: Loss, most: int | None, block: Block) -> Survey | ValueError:
+def _inspect(
+    width: int, loss: Loss, most: int | None, sampled: int, rows: slice, block: Block
+) -> Survey | ValueError:
     """Check one block. An error is returned and not raised, so that the first in the data is reported."""
     height = rows.stop - rows.start
     try:
@@ -44,7 +51,7 @@ def _inspect(rows: slice, width: int, loss: Loss, most: int | None, block: Block
                 f"{(height, width)}. X.compute_chunk_sizes() corrects them."
             )
         validation.check_structure(matrix)
-        y, weight = validation.as_vector("y", block.y, height), float(height)
+        y, weights, weight = validation.as_vector("y", block.y, height), None, float(height)
         classes = validation.labels_in(y, loss, rows.start)[:most]
         if block.weights is not None:
             weights = in_float64(validation.as_vector("sample_weight", block.weights, height))
@@ -52,12 +59,18 @@ def _inspect(rows: slice, width: int, loss: Loss, most: int | None, block: Block
     except ValueError as error:
         return error
     index_bytes = matrix.indices.nbytes + matrix.indptr.nbytes if is_sparse(matrix) else 0
-    return Survey(classes, weight, values.size, values.nbytes + index_bytes)
+    return Survey(
+        classes,
+        matrix[spread_rows(height, weights, sampled)],
+        weight,
+        values.size,
+        values.nbytes + index_bytes,
+    )
 
 
 def _merge(most: int | None, *parts: Any) -> Survey | ValueError:
     for part in parts:
         if isinstance(part, ValueError):
             return part
-    classes, *totals = zip(*parts, strict=True)
-    return Survey(sorted(set().union(*classes))[:most], *map(sum, totals))
+    classes, samples, *totals = zip(*parts, strict=True)
+    return Survey(sorted(set().union(*classes))[:most], stacked(*samples), *map(sum, totals))
