@@ -62,6 +62,8 @@ class Centring:
     """Converts to the centred parameters, or with `sign` = −1 back from them."""
 
     centre: HostArray
+    shape: tuple[int, ...]
+    """That of the parameters."""
 
     def parameters(self, x: Array, sign: int = 1) -> Array:
         rise = sign * x[..., :-1] @ like(self.centre[:, None], x)
@@ -71,9 +73,8 @@ class Centring:
         return gradient - sign * gradient[..., -1:] * like(np.append(self.centre, 0.0), gradient)
 
     def point(self, point: Point) -> Point:
-        return Point(self.parameters(point.x), point.value, self.gradient(point.gradient)).with_memo(
-            point.memo
-        )
+        x, value, gradient = point
+        return Point(self.parameters(x), value, self.gradient(gradient)).with_memo(point.memo)
 
     def undone(self, model: Curvature) -> Curvature:
         """Convert a model of the Hessian in the centred parameters to one in the caller's."""

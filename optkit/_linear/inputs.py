@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._linear import validation
-from optkit._linear.centring import Centring, far_centre, shifted, spread_rows
+from optkit._linear.centring import far_centre, shifted, spread_rows
 from optkit._linear.rows.array import ArrayRows, as_arrays, is_sparse
 from optkit._linear.rows.base import HostArray, Rows
 from optkit._linear.rows.block import BlockRows
@@ -22,7 +22,7 @@ from optkit._linear.transfer import to_numpy
 from optkit._support.arrays import beside, device_of, namespace, to_host
 from optkit.losses import Loss
 
-__all__ = ["COMPILED_ENTRIES", "centred", "check_finite", "moved", "prepare", "shift", "with_host_vectors"]
+__all__ = ["COMPILED_ENTRIES", "centre_of", "check_finite", "moved", "prepare", "shift", "with_host_vectors"]
 
 # An X of up to this many entries is searched for NaN at once. In a larger one, the first pass finds a NaN at
 # no extra cost.
@@ -62,18 +62,17 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
     return data
 
 
-def centred(rows: Rows, sample: Any = None) -> tuple[Rows, Centring | None]:
-    """Return `rows` with their far columns centred, and the conversion of the parameters if there are any."""
+def centre_of(rows: Rows, sample: Any = None) -> HostArray | None:
+    """See `far_centre`. X in blocks comes with its `sample`."""
     if sample is None:
         plain = as_arrays(rows)
         on_host = namespace(plain.y) is np
         # A tensor on the CPU is centred once a run views it as a NumPy array, which takes no copy.
         if not on_host and (is_sparse(plain.matrix) or shares_host_memory(plain.matrix)):
-            return rows, None
+            return None
         picks = spread_rows(rows.shape[0], plain.weights if on_host else None)
         sample = plain.matrix[picks] if on_host else to_numpy(plain.take(picks).matrix)
-    centre = far_centre(sample, rows.entries < COMPILED_ENTRIES)
-    return (rows, None) if centre is None else (shift(rows, centre), Centring(centre))
+    return far_centre(sample, rows.entries < COMPILED_ENTRIES)
 
 
 def shift(rows: Rows, centre: HostArray) -> Rows:

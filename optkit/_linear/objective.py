@@ -342,15 +342,12 @@ class LinearObjective:
 
     def _hold(self, rows: Rows, sample: Any = None) -> None:
         """Take `rows` as all the data. Their far columns are centred if a free intercept makes up for it."""
-        model = self._model
-        if model.fit_intercept and not (model.centring or self._penalizes_intercept):
-            rows, centring = inputs.centred(rows, sample)
-            self._model = model._replace(rows=rows, centring=centring)
+        model, l1 = self._model, self._l1
+        free = model.fit_intercept and not model.intercept_l2 and not (l1 and l1.count == model.size)
+        if free and not model.centring and (centre := inputs.centre_of(rows, sample)) is not None:
+            rows = inputs.shift(rows, centre)
+            self._model = model._replace(rows=rows, centring=Centring(centre, model.shape))
         self._all_rows = rows
-
-    @property
-    def _penalizes_intercept(self) -> bool:
-        return bool(self._model.intercept_l2 or (self._l1 and self._l1.count == self._model.size))
 
     def _initial_point(self, x0: Array | None) -> tuple[Array, Any]:
         zeros = self._model.rows.zeros(self.size)

@@ -101,36 +101,25 @@ class ProximalNewton:
         check_count("sample", self.sample)
 
     def direction(self, state: Memory | None, position: Position) -> Direction:
-        centring = _centred(position.problem)[1]
-        if centring is None:
-            return self._direction(state, position)
-        shape = (-1, len(centring.centre) + 1)
-
-        def converted(convert: Any, vector: Array, sign: int = 1) -> Array:
-            return like(convert(_on_host(vector).reshape(shape), sign).ravel(), vector)
-
-        inner = position._replace(
-            x=converted(centring.parameters, position.x),
-            gradient=converted(centring.gradient, position.gradient),
+        (objective, centring), weights, floor = (
+            _centred(position.problem),
+            _weights(position),
+            _floor(position),
         )
-        inner.last_step, inner.value = position.last_step, position.value
-        found = self._direction(state, inner)
-        # The matrix is not kept, since `foreseen` would take it for one in the caller's parameters.
-        memory = found.state and found.state._replace(matrix=None)
-        return found._replace(vector=converted(centring.parameters, found.vector, -1), state=memory)
-
-    def _direction(self, state: Memory | None, position: Position) -> Direction:
-        x, gradient, weights = _on_host(position.x), _on_host(position.gradient), _weights(position)
-        floor = _floor(position)
+        point, slopes = position.x, position.gradient
+        if centring:  # The gradient is taken again, since converting it would lose digits.
+            point = centring.parameters(namespace(point).reshape(point, centring.shape))
+            slopes = objective.value_and_gradient(point)[1]
+            position.problem.count(1)
+        x, gradient = _on_host(point), _on_host(slopes)
         errors = abs(violation(x, gradient, weights, floor))
         if not 0 < errors.max() < math.inf:
             gap = 0.0 if errors.max() == 0 else math.inf
             return Direction(namespace(position.x).zeros_like(position.x), state, 1.0, {"gap": gap})
 
         def model_on(variables: Array) -> Quadratic:
-            return Quadratic(
-                Iterate(x[variables], gradient[variables]), weights[variables], floor[variables], damping
-            )
+            start = Iterate(x[variables], gradient[variables])
+            return Quadratic(start, weights[variables], floor[variables], damping)
 
         damping, solution = _damping(state, position.last_step), None
         depth = state.depth if state else self.sample or math.inf
@@ -142,7 +131,9 @@ class ProximalNewton:
         if solution is None:
             variables = self._choose(x, gradient, weights, floor, state is None or state.matrix is not None)
             model = model_on(variables)
-            solution, sampled = _minimize(model, position, variables, depth * len(variables))
+            solution, sampled = _minimize(
+                model, position, like(x, position.x), variables, depth * len(variables)
+            )
 
         vector = np.zeros_like(x)
         vector[variables] = solution.x - x[variables]
@@ -150,8 +141,11 @@ class ProximalNewton:
         # the model's minimizer has zeros that x lacks.
         untidy = position.last_step != 1 and bool(np.any((solution.x == 0) & (x[variables] != 0)))
         trusted = solution.finished and damping <= DAMPING_LIMIT and not untidy
-        gap = _gap(solution, position.value, errors, weights, variables) if trusted else math.inf
+        gap = _gap(solution, position, errors, weights, variables) if trusted else math.inf
         memory = Memory(variables, model.start, solution.matrix, solution.fall, damping, sampled, depth)
+        if centring:  # `foreseen` would take the matrix for one in the caller's parameters.
+            vector = centring.parameters(vector.reshape(centring.shape), -1).ravel()
+            memory = memory._replace(matrix=None)
         return Direction(like(vector, position.x), memory, 1.0, {"gap": gap, "working_set": len(variables)})
 
     def _choose(self, x: Array, gradient: Array, weights: Array, floor: Array, squared: bool) -> Array:
@@ -171,9 +165,8 @@ class ProximalNewton:
 
 def foreseen(state: Memory, weights: Array) -> tuple[Array, Memory]:
     """Predict the minimizer for other l1 weights from the last Hessian. Also return a state to start from."""
-    model = Quadratic(
-        state.start, weights[state.variables], np.full(len(state.variables), -math.inf), state.damping
-    )
+    own = weights[state.variables]
+    model = Quadratic(state.start, own, np.full_like(own, -math.inf), state.damping)
     with np.errstate(all="ignore"):
         solution, x = solve_exactly(model, state.matrix), np.zeros_like(weights)
     x[state.variables] = solution.x
@@ -255,21 +248,23 @@ def _damping(state: Memory | None, last_step: float) -> float:
     return max(state.damping / DAMPING_FALL, SHIFT) if last_step == 1 else state.damping
 
 
-def _minimize(model: Quadratic, position: Position, variables: Array, rows: float) -> tuple[Solution, bool]:
+def _minimize(
+    model: Quadratic, position: Position, x: Array, variables: Array, rows: float
+) -> tuple[Solution, bool]:
     """The model's minimizer, and whether its matrix came from a sample of so many `rows`.
 
     If the matrix is expensive, an iterative solver runs first. The matrix is formed only if that solver has
     not finished by the time that it has cost as much.
     """
     problem = position.problem
-    block, sampled = _block(problem, position.x, variables), False
+    block, sampled = _block(problem, x, variables), False
     if model.floor.max() == 0:  # A block's own descent knows of no bounds.
         block = replace(block, descend=None)
     if problem.offers(HasTerms) and not block.descend and block.matrix_cost > WORTH_SAMPLING:
         share = rows / problem.n_terms
         if sampled := share <= LARGEST_SAMPLE and share * block.matrix_cost <= USUAL_PRODUCTS:
             problem = problem.subset(np.sort(position.rng.choice(problem.n_terms, int(rows), replace=False)))
-            block = _block(problem, position.x, variables)
+            block = _block(problem, x, variables)
     problem.count(block.passes)
     usual = USUAL_DESCENT if block.descend else USUAL_PRODUCTS
     if not sampled and block.matrix_cost > usual and block.product and block.diagonal:
@@ -279,7 +274,7 @@ def _minimize(model: Quadratic, position: Position, variables: Array, rows: floa
     return solve_exactly(model, block.matrix()), sampled
 
 
-def _gap(solution: Solution, value: float, errors: Array, weights: Array, variables: Array) -> float:
+def _gap(solution: Solution, position: Position, errors: Array, weights: Array, variables: Array) -> float:
     """An estimate of f − f* that is small only if the model and the optimality conditions both say so.
 
     With violations of at most r times the weights, duality bounds the relative gap by about r. Near a
@@ -287,10 +282,14 @@ def _gap(solution: Solution, value: float, errors: Array, weights: Array, variab
     curvature which the model overstates.
     """
     inside = float(errors[variables] @ errors[variables])
-    predicted = SAFETY * solution.fall * float(errors @ errors) / inside if inside else math.inf
-    # Subtract the error that rounding x and the terms of f causes in the gradient.
-    roots, errors = np.sqrt(solution.diagonal), errors.copy()
-    errors[variables] -= ROUNDING * roots * (float(roots @ abs(solution.x)) + math.sqrt(abs(value)))
+    # Subtract the errors that rounding x and the terms of f causes in the value and in the gradient.
+    roots, value = np.sqrt(solution.diagonal), position.value
+    blur = ROUNDING * (float(roots @ abs(_on_host(position.x)[variables])) + math.sqrt(abs(value)))
+    fall = max(
+        solution.fall - min(blur**2, position.problem.run_traits.gap_enough * abs(value)) / SAFETY, 0.0
+    )
+    predicted, errors = SAFETY * fall * float(errors @ errors) / inside if inside else math.inf, errors.copy()
+    errors[variables] -= blur * roots
     ratio = float(np.max(errors / weights, where=weights > 0, initial=0.0))
     smooth = abs(value - float(weights[variables] @ abs(solution.x)))
     relative = min(ratio, ratio * ratio / LENIENCE**2 * abs(value) / smooth) if smooth else ratio

@@ -34,11 +34,8 @@ def fit_one(
     if starts is not None and (start := starts[np.s_[:] if model.outputs else number, : model.size]).any():
         sample = objective.subset(spread_rows(objective.n_terms, None))
         with np.errstate(all="ignore"):
-            if (
-                not sample.value_and_gradient(start)[0]
-                <= MISLEADING * sample.value_and_gradient(0 * start)[0]
-            ):
-                start = np.zeros_like(start)
+            warm, cold = (sample.value_and_gradient(x)[0] for x in (start, 0 * start))
+        start = start if warm <= MISLEADING * cold else np.zeros_like(start)
     options = solver.run_options()
     result = minimize(
         objective, start, method=solver.method, callback=callback, options=options, backend=solver.backend

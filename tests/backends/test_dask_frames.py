@@ -1,5 +1,7 @@
 """Rows stay paired with their labels, though Dask leaves their order after a shuffle to chance."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -76,3 +78,16 @@ def test_a_frame_that_needs_no_shuffle_is_not_held_in_memory(frame):
     reads.clear()
     assert minimize(objective).success
     assert sum(reads) >= 600
+
+
+@pytest.mark.parametrize("with_client", [False, True])
+def test_columns_of_a_parquet_file_are_read_though_dask_fuses_their_partitions(frame, tmp_path, with_client):
+    pytest.importorskip("pyarrow")
+    frame.to_parquet(tmp_path)
+    table = dd.read_parquet(tmp_path)
+    assert table[["a", "b"]].optimize().npartitions < table.npartitions
+    settings = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    with pytest.importorskip("distributed").Client(**settings) if with_client else nullcontext():
+        objective = LinearObjective(table[["a", "b"]], table["y"], "squared", 0, table["weight"])
+        assert objective.value_and_gradient([2, -1, 0])[0] < 1e-25
+        assert [len(part) for part in computed(table[["a", "b"]], table["y"])] == [300, 300]

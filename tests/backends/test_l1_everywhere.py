@@ -49,3 +49,12 @@ def test_a_path_is_the_same_and_stays_in_place(place):
     assert path.success
     assert place.holds(path.x)
     assert_close(path.x, regularization_path(X, y, "softmax", count=4, ratio=0.2).x, 1e-6)
+
+
+@pytest.mark.parametrize("l1", [0, 0.01])
+def test_far_columns_are_centred(place, l1):
+    X, y = data(n=200)
+    X = np.round(256 * X) / 256
+    result = minimize(LinearObjective(place.put(X + 2.0**30), place.put(y), l1=l1))
+    assert result.success
+    assert_close(result.x[:-1], minimize(LinearObjective(X, y, l1=l1)).x[:-1], 1e-4)

@@ -140,3 +140,48 @@ def test_a_start_with_a_huge_intercept_reaches_the_optimum(loss, shape, intercep
     result = optkit.minimize(objective, np.append(np.zeros(shape[1]), intercept))
     assert result.success
     assert result.fun == pytest.approx(optkit.minimize(objective).fun, rel=2e-4)
+
+
+@pytest.mark.parametrize("shape", [(50, 1000), (10, 7000)])
+def test_wide_data_gets_the_weights_of_least_norm(shape):
+    X, y = classification(*shape)
+    X *= np.geomspace(0.1, 10, shape[1])
+    np.testing.assert_allclose(
+        quiet_fit(X, y, "squared").x[:-1], LinearRegression().fit(X, y).coef_, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_least_squares_with_a_faint_penalty_stops_at_its_optimum(seed):
+    result = fit(*classification(20, 100, seed), "squared", l2=5e-10)
+    assert result.success
+    assert result.nit <= 4
+
+
+def test_ten_powers_fit_as_well_as_by_a_singular_value_decomposition():
+    t = np.linspace(-9, -3, 80)
+    X, y = t[:, None] ** np.arange(11), np.sin(t) + 0.05 * np.random.default_rng(0).standard_normal(80)
+    scaled = X / np.linalg.norm(X, axis=0)
+    result = fit(X[:, 1:], y, "squared")
+    assert result.success
+    assert result.nit <= 4
+    least = np.mean((scaled @ np.linalg.lstsq(scaled, y)[0] - y) ** 2)
+    assert np.mean((X @ np.roll(result.x, 1) - y) ** 2) == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "softmax"])
+def test_a_start_where_the_curvature_almost_underflows_reaches_the_optimum(loss):
+    X, y = classification(100, 3)
+    objective = optkit.LinearObjective(X, y > 0, loss)
+    best = optkit.minimize(objective)
+    x0 = np.zeros_like(best.x)
+    x0.flat[-1] = -400
+    result = optkit.minimize(objective, x0)
+    assert result.success
+    assert result.fun == pytest.approx(best.fun)
+
+
+def test_the_hinge_stops_when_rounding_keeps_it_from_its_tolerance():
+    objective = optkit.LinearObjective(*classification(100, 8, noise=0.1), "hinge", 1e-6)
+    result = optkit.minimize(objective, options={"gap_tol": 1e-20, "maxiter": 60})
+    assert result.success

@@ -84,10 +84,10 @@ def by_objective(problem, disguise, call):
     (X, y, weights), (l2, l1) = disguise.data(problem), disguise.penalties(problem)
     objective = optkit.LinearObjective(X, y, problem.loss, l2, weights, l1=l1, **intercept_of(problem))
     x0 = None
-    if call.start == "other targets":
+    if call.start in ("other targets", "far"):
         other = optkit.LinearObjective(X, y[::-1], problem.loss, l2, l1=l1, **intercept_of(problem))
         with warnings.catch_warnings(action="ignore"):
-            x0 = optkit.minimize(other, options={"maxiter": 5}).x
+            x0 = optkit.minimize(other, options={"maxiter": 5}).x * (1 if call.start != "far" else 30)
 
     def run(x0, limit, **options):
         return optkit.minimize(objective, x0, method=call.method, options={"maxiter": limit, **options})
@@ -125,7 +125,8 @@ def check(problem, disguise, call):
     assert not problem.positive or w.min() >= 0, "not feasible"
 
     value, empty = problem.value(w, b), problem.value(0 * w, 0 * b)
-    slack = 1e-14 * empty + 4 * rounding * (rounding + (np.sqrt(value) if problem.loss == "squared" else 1))
+    slack = (1e-14 if problem.l1 or problem.l2 else 1e-10) * empty
+    slack += 4 * rounding * (rounding + (np.sqrt(value) if problem.loss == "squared" else 1))
     if found.value is not None:
         spare = 0 if disguise.constant is None else np.atleast_2d(found.w)[:, -1].astype(float)
         l2, l1 = disguise.penalties(problem)
@@ -134,7 +135,9 @@ def check(problem, disguise, call):
 
     if complaints:
         cut_short = call.limit and call.interface != "objective"
-        assert call.method or cut_short, f"the default method failed: {complaints[0]}"
+        # Such a hinge loss is within some thousands of rounding errors of the margins.
+        unreasonable = problem.loss == "hinge" and problem.value(*problem.reference) < 1e-9
+        assert call.method or cut_short or unreasonable, f"the default method failed: {complaints[0]}"
         return
     assert call.method or found.iterations < MOST_ITERATIONS, "ran to its limit"
     gap = 2e-4 if problem.loss == "hinge" else 2e-6

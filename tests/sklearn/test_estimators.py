@@ -183,7 +183,7 @@ def test_a_fitted_estimator_holds_only_plain_arrays_and_not_the_data():
         (LinearClassifier(backend="abacus"), "unknown backend"),
         (LinearClassifier(max_iter=0), "max_iter must be"),
         (LinearClassifier(class_weight={0: -1}), "class_weight must be"),
-        (LinearClassifier(class_weight={0: 0}), "1 class with a weight above zero"),
+        (LinearClassifier(class_weight=dict.fromkeys(y, 0)), "leaves none to fit"),
         (LinearRegressor("hinge"), "is for classes"),
     ],
 )

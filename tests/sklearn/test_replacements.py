@@ -10,9 +10,10 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import datasets, linear_model, svm
 from sklearn.base import clone
+from sklearn.ensemble import BaggingClassifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import log_loss
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -212,8 +213,6 @@ def test_the_solver_has_no_effect():
 @pytest.mark.parametrize(
     ("estimator", "name"),
     [
-        (Ridge(positive=True), "positive=True"),
-        (Lasso(positive=True), "positive=True"),
         (LinearSVC(multi_class="crammer_singer"), "multi_class='crammer_singer'"),
         (LinearSVC("l1", "hinge"), "loss='hinge'"),
         (LogisticRegression(solver="liblinear", intercept_scaling=5), "intercept_scaling=5"),
@@ -264,3 +263,77 @@ def test_the_general_estimators_take_the_softmax_and_poisson_losses():
     )
     counts = LinearRegressor("poisson", l2=0.5).fit(X, y)
     assert_allclose(counts.predict(X), PoissonRegressor().fit(X, y).predict(X), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "ours", [Lasso(0.1, positive=True), ElasticNet(0.1, positive=True), Ridge(positive=True)], ids=str
+)
+def test_positive_weights_agree(ours):
+    ours, _ = assert_agrees(ours, "scaled diabetes", weighted=True, tolerance=1e-5, **TIGHT)
+    assert ours.coef_.min() == 0
+    assert getattr(ours, "dual_gap_", 0) < 1e-6
+
+
+def test_the_hinge_with_a_large_c_takes_few_iterations():
+    X, y = data("scaled breast_cancer")
+    for rows, _ in list(StratifiedKFold().split(X, y))[1:3]:
+        assert LinearSVC(loss="hinge", C=1000).fit(X[rows], y[rows]).n_iter_ < 30
+
+
+def test_a_warm_start_recovers_from_a_fit_that_had_no_minimum():
+    X, model = [[0], [1], [2]], PoissonRegressor(warm_start=True)
+    assert_allclose(model.fit(X, [0, 0, 0]).fit(X, [2, 2, 2]).predict(X), 2)
+
+
+@pytest.mark.parametrize("kind", [Lasso, LogisticRegression, LinearClassifier, LinearRegressor])
+def test_a_warm_start_needs_only_the_coefficients(kind):
+    X, y = data("scaled wine")
+    cold, warm = kind().fit(X, y), kind(warm_start=True)
+    warm.coef_ = cold.coef_
+    assert_allclose(warm.fit(X, y).coef_, cold.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("model", [LogisticRegression(), LinearSVC(), LinearClassifier()], ids=str)
+def test_bagging_fits_where_a_bootstrap_misses_the_rare_class(model):
+    X, y = data("iris")[0][:100], np.isin(np.arange(100), [3, 70])
+    bag = BaggingClassifier(model, random_state=0).fit(X, y)
+    assert not all(y[rows].any() for rows in bag.estimators_samples_)
+    assert not bag.predict(X).any()
+
+
+class Recorder:
+    """A callback that searches hand down. It scores the third iteration of a fit, and then ends the fit."""
+
+    max_propagation_depth = None
+
+    def __init__(self):
+        self.stages = []
+
+    def __deepcopy__(self, memo):
+        return self
+
+    def setup(self, estimator, context):
+        self.stages.append("setup")
+
+    def teardown(self, estimator, context):
+        self.stages.append("teardown")
+
+    def on_fit_task_begin(self, estimator, context):
+        self.stages.append("begin")
+
+    def on_fit_task_end(self, estimator, context, *, X=None, y=None, fitted_estimator=None):
+        self.stages.append("end")
+        if last := (context.task_name, context.task_id) == ("iteration", 2):
+            self.stages.append(fitted_estimator.score(X, y))
+        return last
+
+
+@pytest.mark.skipif(not hasattr(LogisticRegression, "set_callbacks"), reason="new in scikit-learn 1.9")
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_callbacks_see_each_iteration_and_may_end_the_fit():
+    (X, y), own, handed = data("scaled wine"), Recorder(), Recorder()
+    model = LogisticRegression(solver="saga").set_callbacks(own).fit(X, y)
+    assert own.stages == ["setup", "begin", *["begin", "end"] * 3, model.score(X, y), "end", "teardown"]
+    search = GridSearchCV(LogisticRegression(), {"C": [1]}, cv=2).set_callbacks(handed).fit(X, y)
+    assert search.best_score_ > 0.9
+    assert sum(isinstance(stage, float) for stage in handed.stages) == 3

@@ -126,7 +126,7 @@ def _sized(collection: Any) -> Any:
     if not isinstance(collection, da.Array):
         if not hasattr(collection, "to_dask_array"):
             raise TypeError(f"expected a Dask array or data frame, not a {type(collection).__name__}")
-        return collection.to_dask_array(lengths=True)
+        collection = collection.to_dask_array()  # `lengths=True` miscounts partitions that Dask fuses.
     return collection.copy().compute_chunk_sizes() if math.isnan(sum(collection.shape)) else collection
 
 

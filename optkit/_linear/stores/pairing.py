@@ -43,7 +43,8 @@ def settled(*values: Any) -> tuple[Any, ...]:
             "sorted frame first."
         )
     shuffled = any(map(_writers, lazy))
-    if not (shuffled or (client_of(lazy) and any(map(_is_frame, lazy)))):
+    frames = list(filter(_is_frame, lazy))
+    if not (shuffled or (client_of(lazy) and frames and not any(map(_is_fused, frames)))):
         return values
     if shuffled and any(value is not None and not (is_dask(value) and _writers(value)) for value in values):
         warn(
@@ -75,6 +76,12 @@ def _is_frame(collection: Any) -> bool:
 def _writers(collection: Any) -> list[tuple[str, int]]:
     graph = (collection.optimize() if _is_frame(collection) else collection).__dask_graph__()
     return sorted(key for key in graph if isinstance(key, tuple) and str(key[0]).startswith(_WRITER))
+
+
+def _is_fused(frame: Any) -> bool:
+    """Whether Dask fuses the frame's partitions as it reads them, in order. `dask.persist` then fails."""
+    fused = frame.optimize()
+    return fused.npartitions != frame.npartitions and "shuffle" not in str(list(fused.__dask_graph__()))
 
 
 def _sorts(array: Any) -> frozenset[str]:
