@@ -22,9 +22,9 @@ SAMPLED_ROWS = 128
 
 
 def spread_rows(n: int, weights: HostArray | None, count: int = SAMPLED_ROWS) -> HostArray:
-    """Up to `count` evenly spaced rows among those that have weight."""
+    """Up to `count` evenly spaced rows among those that have weight, and only a small share of many."""
     rows = None if weights is None else np.flatnonzero(weights)
-    n = n if rows is None else len(rows)
+    n, count = n if rows is None else len(rows), min(count, n // 8 + 8)
     places = np.arange(n) if n <= count else np.arange(count) * (n - 1) // (count - 1)
     return places if rows is None else rows[places]
 

@@ -30,7 +30,7 @@ EAGER_CHECK_ENTRIES = 250_000
 # With more variables than this, operations on vectors are assumed to take longer on the host than on a
 # device, despite the device's overhead of launches and waits.
 MOST_HOST_VARIABLES = 50_000
-# Centred data is read in blocks of at least this many entries. More leaves the cache, and fewer takes more calls.
+# The least entries in a block of centred data. More leaves the cache, and fewer takes more calls.
 CENTRED_ENTRIES = 1 << 18
 
 

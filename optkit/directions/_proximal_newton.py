@@ -121,7 +121,7 @@ class ProximalNewton:
             start = Iterate(x[variables], gradient[variables])
             return Quadratic(start, weights[variables], floor[variables], damping)
 
-        damping, solution = _damping(state, position.last_step), None
+        damping, solution = _damping(state, position), None
         depth = state.depth if state else self.sample or math.inf
         if state is not None and state.matrix is not None and _covers(state.variables, x, errors):
             variables, model, sampled = state.variables, model_on(state.variables), state.sampled
@@ -209,7 +209,7 @@ def _floor(position: Position) -> Array:
 
 
 def _centred(problem: Problem) -> tuple[Any, Any]:
-    """The objective in parameters in which its Hessian keeps its digits, and the conversion to them or None."""
+    """The objective in parameters that suit its Hessian, and the conversion to them or None."""
     source = problem.source
     return source.centred() if hasattr(source, "centred") else (source, None)
 
@@ -239,11 +239,12 @@ def _covers(variables: Array, x: Array, errors: Array) -> bool:
     return bool(np.count_nonzero(wanted[variables]) == np.count_nonzero(wanted))
 
 
-def _damping(state: Memory | None, last_step: float) -> float:
+def _damping(state: Memory | None, position: Position) -> float:
     """The share of the Hessian's diagonal that is added to it, for where the loss has no curvature."""
-    if state is None or not last_step:
+    if state is None or not (last_step := position.last_step):
         return SHIFT
-    if last_step < ABSURD_STEP:
+    # A step that promised next to nothing was cut by rounding errors, and not for being too long.
+    if last_step < ABSURD_STEP and state.fall > position.problem.run_traits.gap_enough * abs(position.value):
         return min(state.damping / last_step, 1.0)
     return max(state.damping / DAMPING_FALL, SHIFT) if last_step == 1 else state.damping
 

@@ -67,9 +67,7 @@ class Smoothing:
         # within the run's tolerance.
         wanted = problem.run_traits.gap_enough / (2 * SHRINK)
         solved = began is not None and gap is not None and gap <= wanted * abs(began.value)
-        if (
-            stage.width <= LEAST_WIDTH
-        ):  # Every step starts from the same point, so the run sees that it is stuck.
+        if stage.width <= LEAST_WIDTH:  # The move is dropped, so that the run sees that it is stuck.
             return _report(stage, problem.evaluate(stage.inner.point.x))
         if solved or stuck:
             floor, began = stage.floor, began or stage.inner.point

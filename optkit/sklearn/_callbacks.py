@@ -12,7 +12,8 @@ def with_set_callbacks(
 ) -> None:
     """Do `work` as a task with a subtask for each iteration. `attributes` are those known before the fit."""
     if not getattr(estimator, "_skl_callbacks", None):
-        return work(None)
+        work(None)
+        return
     from sklearn.callback import with_callbacks
 
     metadata = None if weights is None else {"sample_weight": weights}

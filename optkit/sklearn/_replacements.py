@@ -53,27 +53,18 @@ def solve(
     listener: Listener | None = None,
     **settings: Any,
 ) -> Fit:
-    """Fit each problem under the estimator's `tol`, `max_iter` and so on, with `LinearObjective`'s `settings`."""
+    """Fit each problem under the estimator's `tol`, `max_iter` and so on, with the objective's `settings`."""
     gap = estimator.tol if loss == "hinge" else estimator.tol**2
     least = LEAST_KINKED_GAP if loss == "hinge" else LEAST_GAP
     tolerance = least if X.size <= SMALL_ENTRIES else max(gap, least)
     seed = seed_of(getattr(estimator, "random_state", None) or 0)
     options = {"maxiter": estimator.max_iter, "gap_tol": tolerance}
     positive, fits = getattr(estimator, "positive", False), []
+    settings |= {"fit_intercept": estimator.fit_intercept, "positive": positive}
     report = partial(_report, estimator, listener) if listener or getattr(estimator, "verbose", 0) else None
     for number, (y, weights, l2, l1) in enumerate(problems):
         total = total_weight(y, weights)
-        objective = LinearObjective(
-            X,
-            y,
-            loss,
-            l2 / total,
-            weights,
-            estimator.fit_intercept,
-            l1=l1 / total,
-            positive=positive,
-            **settings,
-        )
+        objective = LinearObjective(X, y, loss, l2 / total, weights, l1=l1 / total, **settings)
         solver = Solver(method="prox-newton" if l1 or positive else "cgvr", seed=seed, options=options)
         fitted = fit_one(objective, solver, starts, number, report)
         # `max_iter` may end a fit before it reaches the gap. It still counts as converged if the gradient is

@@ -20,7 +20,7 @@ def data(n, loss="logistic", d=3):
     return X, np.digitize(X[:, 0] - X[:, 2] + rng.standard_normal(n), [0, 1] if loss == "softmax" else [0])
 
 
-@pytest.mark.parametrize(("n", "form"), [(60, np.asarray), (18_000, scipy.sparse.csr_array)])
+@pytest.mark.parametrize(("n", "form"), [(60, scipy.sparse.csr_array), (18_000, np.asarray)])
 @pytest.mark.parametrize(
     ("loss", "l1"), [("hinge", 0), ("softmax", 0), ("softmax", 0.01), ("poisson", 0), ("logistic", 0.01)]
 )
@@ -30,6 +30,8 @@ def test_a_shift_changes_only_the_intercept(n, form, loss, l1):
     assert shifted.success
     weights = shifted.x[..., :-1]
     found = np.append(weights, (shifted.x[..., -1] + weights @ SHIFTS)[..., None], axis=-1)
+    if loss == "softmax":  # Only the differences between the intercepts matter.
+        found[:, -1] -= found[:, -1].mean()
     assert_allclose(found, plain.x, atol=2e-2 if loss == "hinge" else 3e-3)
 
 

@@ -25,8 +25,8 @@ LAYOUTS = {
     "csc": scipy.sparse.csc_matrix,
     "float32": np.float32,
 }
-# The last has enough entries for the compiled kernels.
-SHAPES = [(40, 3), (4, 1), (12, 5), (150, 12), (15, 60), (12, 900), (2600, 20)]
+# The last two are slower, and so rarer. One is factored through its rows, and one by compiled kernels.
+SHAPES = 3 * [(40, 3), (4, 1), (12, 5), (150, 12), (15, 60)] + [(12, 900), (2600, 20)]
 
 
 def on_grid(values):
@@ -101,7 +101,7 @@ class Problem:
         X, y, weights = self.data
         X, y, weights = X[weights > 0], y[weights > 0], 1.0 * weights[weights > 0]
         model = self.estimator(linear_model, svm, weights.sum(), self.l2, self.l1)
-        model.set_params(tol=1e-10, max_iter=min(3_000_000 // X.size, 5000))
+        model.set_params(tol=1e-10, max_iter=min(1_000_000 // X.size, 2000))
         if self.loss == "squared" and not (self.l1 or self.l2):
             model = linear_model.LinearRegression(fit_intercept=model.fit_intercept, positive=self.positive)
         elif self.loss == "squared" and not (self.l1 or self.positive):

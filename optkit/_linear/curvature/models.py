@@ -37,10 +37,10 @@ FADING = 1e-3
 # the fit. It makes the optimum look nearer than it is. The point so many steps ahead is called the *probe*.
 # The curvature of an exponential tail takes many steps to vanish, and that of a hinge takes one.
 TAIL_PROBE, KINK_PROBE = 300.0, 4.0
-# What stands in for a missing penalty in a rows × rows factor, relative to the trace. More slows the steps along
-# directions of little curvature, and less lets rounding add weights that no row needs.
+# The stand-in for a missing penalty in a rows × rows factor, relative to the trace. More slows the steps
+# along directions of little curvature, and less lets rounding add weights that no row needs.
 FAINT_RIDGE = 1e-10
-# The most decrease that a step may promise, as a multiple of the value. With more, a search takes more trials.
+# The most decrease that a step may promise, as a multiple of the value. More takes more trials.
 MOST_PROMISE = 1e9
 
 
@@ -65,14 +65,10 @@ def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
         rows, roots = model.rows.curved_rows(model.loss, x, probe)
         products = rows.row_gram() if roots.shape[0] else np.zeros((0, 0))
         woodbury = RowFactor(model, rows, math.sqrt(model.scale) * roots, products)
-        found = Curvature(
-            woodbury,
-            woodbury.bound if model.l2 else None,
-            safety if model.l2 else None,
-            passes=3,
-            passes_per_solve=2,
+        found = Curvature(woodbury, woodbury.bound, safety, passes=3, passes_per_solve=2)
+        return (
+            _trusted(_sharpened(model, found), point) if model.l2 else Curvature(woodbury, None, None, 3, 2)
         )
-        return _trusted(_sharpened(model, found), point)
     summed = model if kept == 1 else model._replace(rows=cast(Thinnable, model.rows).thinned(kept))
     hessian = gram(summed, model.loss, x, probe, point.memo)[: model.size, : model.size]
     hessian *= model.scale
@@ -81,9 +77,8 @@ def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
     solve = Cholesky(hessian, x)
     product = partial(model.hessian_product, x, probe=probe)
     refined = solve.refine(product, None if model.l2 else model.rows.shape[1])
-    return _trusted(
-        _sharpened(model, Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns)), point
-    )
+    found = Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns)
+    return _trusted(_sharpened(model, found), point)
 
 
 def _sharpened(model: Model, curvature: Curvature) -> Curvature:
@@ -165,6 +160,10 @@ def factor_costs(model: Model) -> tuple[float, float]:
     return _costs(model, _kept(model))
 
 
+def _is_underdetermined(model: Model) -> bool:
+    return not model.l2 and isinstance(model.loss, Squared) and model.rows.shape[0] < model.size
+
+
 def _kept(model: Model) -> float:
     """Return the fraction of the rows to sum in the Hessian. It is 1 unless thinning saves enough time."""
     if isinstance(model.loss, Squared):  # One step with its whole Hessian is exact.
@@ -184,7 +183,7 @@ def _costs(model: Model, kept: float) -> tuple[float, float]:
         return time / step if size <= LARGEST_FACTOR else math.inf
 
     # The rows × rows factor divides by l2 and is less accurate, so it is not used if the other is cheap.
-    by_rows = cost(n, d) if n < d else math.inf
+    by_rows = cost(n, d) if (n < d and model.l2) or _is_underdetermined(model) else math.inf
     return cost(d, n), math.inf if cost(d, n) <= 10 else by_rows
 
 
@@ -216,8 +215,8 @@ class ConvexityBound:
 class RowFactor(Solver):
     """Solves with the Hessian through a rows × rows factor, by Woodbury's identity on A = diag(roots)·X.
 
-    The intercept is eliminated by its Schur complement. Without a penalty the model has a faint one. Its steps
-    are combinations of the rows, so they lead from zero to the weights of least norm.
+    The intercept is eliminated by its Schur complement. Without a penalty the model has a faint one. Its
+    steps are combinations of the rows, so they lead from zero to the weights of least norm.
     """
 
     def __init__(self, model: Model, rows: FewRows, roots: Array, products: HostArray) -> None:
@@ -257,8 +256,7 @@ class CentredDiagonal:
         self._mass = float(first[-1])
         self._mean = first[:-1] / (self._mass or 1.0)
         variances = xp.abs(second[:-1] - first[:-1] * self._mean) + 1e-14 * second[:-1] + 2 * model.l2
-        if not model.l2 and model.rows.shape[0] <= model.rows.shape[1]:
-            # The minimizer is not unique, and only steps that treat all columns alike keep the least norm.
+        if _is_underdetermined(model):  # Only steps that treat all columns alike keep the least norm.
             variances = xp.full_like(variances, float(xp.mean(variances)))
         self._variances = xp.where(variances > 0, variances, xp.ones_like(variances))
         self._intercept_mass = self._mass + 2 * model.intercept_l2 or 1.0

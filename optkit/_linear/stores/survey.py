@@ -59,13 +59,8 @@ def _inspect(
     except ValueError as error:
         return error
     index_bytes = matrix.indices.nbytes + matrix.indptr.nbytes if is_sparse(matrix) else 0
-    return Survey(
-        classes,
-        matrix[spread_rows(height, weights, sampled)],
-        weight,
-        values.size,
-        values.nbytes + index_bytes,
-    )
+    sample = matrix[spread_rows(height, weights, sampled)]
+    return Survey(classes, sample, weight, values.size, values.nbytes + index_bytes)
 
 
 def _merge(most: int | None, *parts: Any) -> Survey | ValueError:
