@@ -18,7 +18,7 @@ from optkit._linear.l1.penalty import L1Penalty
 from optkit._linear.model import Model
 from optkit._linear.rows.base import Margins, Rows
 from optkit._linear.rows.block import BlockRows
-from optkit._support.arrays import beside, device_of, inners, like, namespace
+from optkit._support.arrays import beside, device_of, inners, like, max_abs, namespace
 from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import check_entrywise, check_piece
 from optkit.losses import Loss
@@ -50,6 +50,8 @@ USUAL_GAP, KINKED_GAP, SMALL_PROBLEM_GAP = 1e-6, 1e-4, 1e-14
 CHEAP_HESSIAN = 2.0
 # About how many Hessians a fit by Newton steps takes. Least squares takes one, and is then exact.
 HESSIANS = 8
+# A step below this share of both x and the predictions may be due to rounding errors alone.
+ROUNDING = 1e-15
 
 
 class LinearObjective:
@@ -393,8 +395,16 @@ class _MarginLine:
         return model.scale * value + constant + step * (linear + rate), model.scale * slope + 2 * rate
 
     def point(self, step: float) -> Point:
-        x = self._start.x + step * self._direction
-        if self._margins is None:
+        start, move = self._start, step * self._direction
+        x = start.x + move
+        before, now = (max_abs(self._model.extend(each)) for each in (start.x, x))
+        # Updated predictions keep the rounding errors of the largest x so far. So they are computed anew
+        # whenever x falls below a power of 16.
+        if self._margins is None or math.frexp(now)[1] // 4 < math.frexp(before)[1] // 4:
             return Point(x, *self._objective.value_and_gradient(x))
         predictions, value, gradient = self._margins.at(step)
+        tiny = start.memo is not None and max_abs(move) <= ROUNDING * now
+        # With steps that the predictions round away, x would creep on for ever.
+        if tiny and max_abs(predictions - start.memo) <= ROUNDING * max_abs(predictions):
+            return start
         return Point(x, *self._model.finish(x, value, gradient)).with_memo(predictions)

@@ -185,3 +185,9 @@ def test_the_hinge_stops_when_rounding_keeps_it_from_its_tolerance():
     objective = optkit.LinearObjective(*classification(100, 8, noise=0.1), "hinge", 1e-6)
     result = optkit.minimize(objective, options={"gap_tol": 1e-20, "maxiter": 60})
     assert result.success
+
+
+def test_the_value_is_that_of_x_after_a_start_that_is_huge():
+    objective = optkit.LinearObjective(*classification(50, 3), "squared")
+    result = optkit.minimize(objective, np.full(4, 1e14))
+    assert result.fun == pytest.approx(objective.value_and_gradient(result.x)[0], rel=1e-12)
