@@ -9,7 +9,7 @@ import numpy as np
 
 from optkit._linear import validation
 from optkit._linear.centring import far_centre, shifted, spread_rows
-from optkit._linear.rows.array import ArrayRows, as_arrays, is_sparse
+from optkit._linear.rows.array import ArrayRows, as_arrays
 from optkit._linear.rows.base import HostArray, Rows
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.relayed import RelayedRows
@@ -63,15 +63,11 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
 
 
 def centre_of(rows: Rows, sample: Any = None) -> HostArray | None:
-    """See `far_centre`. X in blocks comes with its `sample`."""
+    """See `far_centre`. X in blocks comes with its `sample`. X on a device is not searched."""
     if sample is None:
-        plain = as_arrays(rows)
-        on_host = namespace(plain.y) is np
-        # A tensor on the CPU is centred once a run views it as a NumPy array, which takes no copy.
-        if not on_host and (is_sparse(plain.matrix) or shares_host_memory(plain.matrix)):
+        if namespace((plain := as_arrays(rows)).y) is not np:
             return None
-        picks = spread_rows(rows.shape[0], plain.weights if on_host else None)
-        sample = plain.matrix[picks] if on_host else to_numpy(plain.take(picks).matrix)
+        sample = plain.matrix[spread_rows(rows.shape[0], plain.weights)]
     return far_centre(sample, rows.entries < COMPILED_ENTRIES)
 
 
@@ -81,8 +77,7 @@ def shift(rows: Rows, centre: HostArray) -> Rows:
         return rows.shifted(centre)
     plain = as_arrays(rows)
     if namespace(plain.y) is not np or rows.entries < COMPILED_ENTRIES:
-        with plain.running():
-            return resident_rows(shifted(plain.matrix, centre), plain.y, plain.weights)
+        return resident_rows(shifted(plain.matrix, centre), plain.y, plain.weights)
     store = MappedStore(plain.matrix, plain.y, plain.weights, max(CENTRED_ENTRIES, rows.shape[1] ** 2))
     return BlockRows(store, None, rows.entries, int(8 * rows.entries)).shifted(centre)
 

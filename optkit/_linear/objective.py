@@ -380,30 +380,31 @@ class _MarginLine:
         self._objective, self._model = objective, objective._model
         self._start, self._direction = start, direction
         self._margins: Margins | None = None
-        self._penalty = [0.0, 0.0, 0.0]
+        self._penalty = self._squares = [0.0, 0.0, 0.0]
 
     def __call__(self, step: float) -> tuple[float, float]:
         model, x, direction = self._model, self._start.x, self._direction
         if self._margins is None:
-            known = self._start.memo
-            self._margins = model.rows.margins(model.loss, model.extend(x), model.extend(direction), known)
-            pulled = model.penalize(direction)
-            self._penalty = inners((x, model.penalize(x)), (x, pulled), (direction, pulled))
+            origin, heading, pulled = model.extend(x), model.extend(direction), model.penalize(direction)
+            self._margins = model.rows.margins(model.loss, origin, heading, self._start.memo)
+            origin, heading = (origin, heading) if model.centring else (x, direction)
+            squares = (origin, origin), (origin, heading), (heading, heading)
+            sums = inners((x, model.penalize(x)), (x, pulled), (direction, pulled), *squares)
+            self._penalty, self._squares = sums[:3], sums[3:]
         value, slope = self._margins.trial(step)
         constant, linear, quadratic = self._penalty
         rate = linear + step * quadratic
         return model.scale * value + constant + step * (linear + rate), model.scale * slope + 2 * rate
 
     def point(self, step: float) -> Point:
-        start, move = self._start, step * self._direction
-        x = start.x + move
-        before, now = (max_abs(self._model.extend(each)) for each in (start.x, x))
+        start, (before, linear, quadratic) = self._start, self._squares
+        x, now = start.x + step * self._direction, abs(before + step * (2 * linear + step * quadratic))
         # Updated predictions keep the rounding errors of the largest x so far. So they are computed anew
-        # whenever x falls below a power of 16.
-        if self._margins is None or math.frexp(now)[1] // 4 < math.frexp(before)[1] // 4:
+        # whenever ‖x‖ falls below a power of 16.
+        if self._margins is None or math.frexp(now)[1] // 8 < math.frexp(before)[1] // 8:
             return Point(x, *self._objective.value_and_gradient(x))
         predictions, value, gradient = self._margins.at(step)
-        tiny = start.memo is not None and max_abs(move) <= ROUNDING * now
+        tiny = start.memo is not None and step * step * quadratic <= ROUNDING**2 * now
         # With steps that the predictions round away, x would creep on for ever.
         if tiny and max_abs(predictions - start.memo) <= ROUNDING * max_abs(predictions):
             return start

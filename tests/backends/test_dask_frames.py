@@ -85,7 +85,7 @@ def test_columns_of_a_parquet_file_are_read_though_dask_fuses_their_partitions(f
     pytest.importorskip("pyarrow")
     frame.to_parquet(tmp_path)
     table = dd.read_parquet(tmp_path)
-    assert table[["a", "b"]].optimize().npartitions < table.npartitions
+    assert table["y"].optimize().npartitions < table.npartitions
     settings = {"processes": False, "n_workers": 1, "dashboard_address": None}
     with pytest.importorskip("distributed").Client(**settings) if with_client else nullcontext():
         objective = LinearObjective(table[["a", "b"]], table["y"], "squared", 0, table["weight"])

@@ -52,9 +52,9 @@ def test_a_path_is_the_same_and_stays_in_place(place):
 
 
 @pytest.mark.parametrize("l1", [0, 0.01])
-def test_far_columns_are_centred(place, l1):
+def test_far_columns_in_blocks_are_centred(store, l1):
     X, y = data(n=200)
     X = np.round(256 * X) / 256
-    result = minimize(LinearObjective(place.put(X + 2.0**30), place.put(y), l1=l1))
+    result = minimize(LinearObjective(store.put(X + 2.0**30), store.put(y), l1=l1))
     assert result.success
     assert_close(result.x[:-1], minimize(LinearObjective(X, y, l1=l1)).x[:-1], 1e-4)
