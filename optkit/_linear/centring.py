@@ -34,7 +34,8 @@ def far_centre(sample: Any, small: bool) -> HostArray | None:
 
     If the data is `small`, centring it costs nothing, so every constant column counts as far.
     """
-    width, columns = sample.shape[1], np.s_[:]
+    columns: Any = np.s_[:]
+    width = sample.shape[1]
     if scipy.sparse.issparse(sample):  # A far column is stored in every row.
         columns = np.unique(sample.indices[: sample.indptr[1]])
         sample = sample[:, columns].toarray()

@@ -34,7 +34,7 @@ def fit_one(
     if starts is not None and (start := starts[np.s_[:] if model.outputs else number, : model.size]).any():
         sample = objective.subset(spread_rows(objective.n_terms, None))
         with np.errstate(all="ignore"):
-            warm, cold = (sample.value_and_gradient(x)[0] for x in (start, 0 * start))
+            warm, cold = (sample.value_and_gradient(x)[0] for x in (start, np.zeros_like(start)))
         start = start if warm <= MISLEADING * cold else np.zeros_like(start)
     options = solver.run_options()
     result = minimize(

@@ -61,7 +61,8 @@ def solve(
     options = {"maxiter": estimator.max_iter, "gap_tol": tolerance}
     positive, fits = getattr(estimator, "positive", False), []
     settings |= {"fit_intercept": estimator.fit_intercept, "positive": positive}
-    report = partial(_report, estimator, listener) if listener or getattr(estimator, "verbose", 0) else None
+    verbose = getattr(estimator, "verbose", 0)
+    report = partial(_report, estimator, listener) if listener or verbose else None
     for number, (y, weights, l2, l1) in enumerate(problems):
         total = total_weight(y, weights)
         objective = LinearObjective(X, y, loss, l2 / total, weights, l1=l1 / total, **settings)
