@@ -142,8 +142,8 @@ def check(problem, disguise, call):
 
     if complaints:
         cut_short = call.limit and call.interface != "objective"
-        # Such a hinge loss is within some thousands of rounding errors of the margins.
-        unreasonable = problem.loss == "hinge" and problem.value(*problem.reference) < 1e-9
+        # At the hinge's corner, rounding the parameters changes the value in proportion.
+        unreasonable = problem.loss == "hinge" and value < max(1e-9, 1e5 * rounding)
         assert call.method or cut_short or unreasonable, f"the default method failed: {complaints[0]}"
         return
     assert call.method or found.iterations < MOST_ITERATIONS, "ran to its limit"
