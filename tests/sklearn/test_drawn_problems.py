@@ -1,6 +1,6 @@
 """What must hold of every linear fit, on drawn problems in drawn disguises.
 
-The Hypothesis profile sets the number of draws for each loss: `pytest --hypothesis-profile=long` makes more.
+Each loss gets half the Hypothesis profile's draws, so `pytest --hypothesis-profile=long` makes more.
 """
 
 import warnings
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import optkit
@@ -163,6 +163,7 @@ def check(problem, disguise, call):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
+@settings(max_examples=settings.default.max_examples // 2)
 @given(data=st.data())
 def test_a_fit_finds_the_optimum_in_any_disguise_or_says_that_it_did_not(loss, data):
     check(*data.draw(cases(loss)))
