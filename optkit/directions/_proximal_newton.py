@@ -5,9 +5,9 @@ of glmnet (Friedman, Hastie and Tibshirani, 2010) and newGLMNET (Yuan, Ho and Li
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -101,16 +101,27 @@ class ProximalNewton:
         check_count("sample", self.sample)
 
     def direction(self, state: Memory | None, position: Position) -> Direction:
-        x, gradient, weights = _on_host(position.x), _on_host(position.gradient), _weights(position)
-        errors = abs(violation(x, gradient, weights))
+        (objective, centring), weights, floor = (
+            _centred(position.problem),
+            _weights(position),
+            _floor(position),
+        )
+        point, slopes = position.x, position.gradient
+        if centring:  # The gradient is taken again, since converting it would lose digits.
+            point = centring.parameters(namespace(point).reshape(point, centring.shape))
+            slopes = objective.value_and_gradient(point)[1]
+            position.problem.count(1)
+        x, gradient = _on_host(point), _on_host(slopes)
+        errors = abs(violation(x, gradient, weights, floor))
         if not 0 < errors.max() < math.inf:
             gap = 0.0 if errors.max() == 0 else math.inf
             return Direction(namespace(position.x).zeros_like(position.x), state, 1.0, {"gap": gap})
 
         def model_on(variables: Array) -> Quadratic:
-            return Quadratic(Iterate(x[variables], gradient[variables]), weights[variables], damping)
+            start = Iterate(x[variables], gradient[variables])
+            return Quadratic(start, weights[variables], floor[variables], damping)
 
-        damping, solution = _damping(state, position.last_step), None
+        damping, solution = _damping(state, position), None
         depth = state.depth if state else self.sample or math.inf
         if state is not None and state.matrix is not None and _covers(state.variables, x, errors):
             variables, model, sampled = state.variables, model_on(state.variables), state.sampled
@@ -118,9 +129,11 @@ class ProximalNewton:
             if solution.fall > (REUSE_SAMPLED if sampled else REUSE) * state.fall:
                 solution, depth = None, 2 * depth if sampled else depth
         if solution is None:
-            variables = self._choose(x, gradient, weights, squared=state is None or state.matrix is not None)
+            variables = self._choose(x, gradient, weights, floor, state is None or state.matrix is not None)
             model = model_on(variables)
-            solution, sampled = _minimize(model, position, variables, depth * len(variables))
+            solution, sampled = _minimize(
+                model, position, like(x, position.x), variables, depth * len(variables)
+            )
 
         vector = np.zeros_like(x)
         vector[variables] = solution.x - x[variables]
@@ -128,16 +141,20 @@ class ProximalNewton:
         # the model's minimizer has zeros that x lacks.
         untidy = position.last_step != 1 and bool(np.any((solution.x == 0) & (x[variables] != 0)))
         trusted = solution.finished and damping <= DAMPING_LIMIT and not untidy
-        gap = _gap(solution, position.value, errors, weights, variables) if trusted else math.inf
+        gap = _gap(solution, position, errors, weights, variables) if trusted else math.inf
         memory = Memory(variables, model.start, solution.matrix, solution.fall, damping, sampled, depth)
+        if centring:  # `foreseen` would take the matrix for one in the caller's parameters.
+            vector = centring.parameters(vector.reshape(centring.shape), -1).ravel()
+            memory = memory._replace(matrix=None)
         return Direction(like(vector, position.x), memory, 1.0, {"gap": gap, "working_set": len(variables)})
 
-    def _choose(self, x: Array, gradient: Array, weights: Array, squared: bool) -> Array:
+    def _choose(self, x: Array, gradient: Array, weights: Array, floor: Array, squared: bool) -> Array:
         """Return the indices of the working set, in increasing order.
 
         `squared` says that a matrix may be formed, whose cost grows with the square of the set's size.
         """
         pressure = np.where((x != 0) | (weights == 0), math.inf, abs(gradient) / weights)
+        pressure[(x == floor) & (gradient >= 0)] = 0.0
         held = int(np.count_nonzero(pressure == math.inf))
         more = held if squared else 2 * (int(np.count_nonzero(pressure > 1)) - held)
         count = held + max(more, int(self.working_set))
@@ -148,7 +165,8 @@ class ProximalNewton:
 
 def foreseen(state: Memory, weights: Array) -> tuple[Array, Memory]:
     """Predict the minimizer for other l1 weights from the last Hessian. Also return a state to start from."""
-    model = Quadratic(state.start, weights[state.variables], state.damping)
+    own = weights[state.variables]
+    model = Quadratic(state.start, own, np.full_like(own, -math.inf), state.damping)
     with np.errstate(all="ignore"):
         solution, x = solve_exactly(model, state.matrix), np.zeros_like(weights)
     x[state.variables] = solution.x
@@ -179,10 +197,22 @@ def _weights(position: Position) -> Array:
     return np.zeros(position.x.shape)
 
 
+def _floor(position: Position) -> Array:
+    """0 for each variable that must not be negative, as a proximal step of size 0 shows, and else −∞."""
+    below = -namespace(position.x).ones_like(position.x)
+    return np.where(_on_host(position.problem.proximal_step(below, 0.0)) == 0, 0.0, -math.inf)
+
+
+def _centred(problem: Problem) -> tuple[Any, Any]:
+    """The objective in parameters that suit its Hessian, and the conversion to them or None."""
+    source = problem.source
+    return source.centred() if hasattr(source, "centred") else (source, None)
+
+
 def _block(problem: Problem, x: Array, variables: Array) -> HessianBlock:
     """The objective's own Hessian block, or else one built from Hessian products, which count their work."""
     if problem.offers(HasHessianBlock):
-        block: HessianBlock = problem.source.hessian_block(x, variables)
+        block: HessianBlock = _centred(problem)[0].hessian_block(x, variables)
         return block
 
     def product(values: Array) -> Array:
@@ -204,28 +234,33 @@ def _covers(variables: Array, x: Array, errors: Array) -> bool:
     return bool(np.count_nonzero(wanted[variables]) == np.count_nonzero(wanted))
 
 
-def _damping(state: Memory | None, last_step: float) -> float:
+def _damping(state: Memory | None, position: Position) -> float:
     """The share of the Hessian's diagonal that is added to it, for where the loss has no curvature."""
-    if state is None or not last_step:
+    if state is None or not (last_step := position.last_step):
         return SHIFT
-    if last_step < ABSURD_STEP:
+    # A step that promised next to nothing was cut by rounding errors, and not for being too long.
+    if last_step < ABSURD_STEP and state.fall > position.problem.run_traits.gap_enough * abs(position.value):
         return min(state.damping / last_step, 1.0)
     return max(state.damping / DAMPING_FALL, SHIFT) if last_step == 1 else state.damping
 
 
-def _minimize(model: Quadratic, position: Position, variables: Array, rows: float) -> tuple[Solution, bool]:
+def _minimize(
+    model: Quadratic, position: Position, x: Array, variables: Array, rows: float
+) -> tuple[Solution, bool]:
     """The model's minimizer, and whether its matrix came from a sample of so many `rows`.
 
     If the matrix is expensive, an iterative solver runs first. The matrix is formed only if that solver has
     not finished by the time that it has cost as much.
     """
     problem = position.problem
-    block, sampled = _block(problem, position.x, variables), False
+    block, sampled = _block(problem, x, variables), False
+    if model.floor.max() == 0:  # A block's own descent knows of no bounds.
+        block = replace(block, descend=None)
     if problem.offers(HasTerms) and not block.descend and block.matrix_cost > WORTH_SAMPLING:
         share = rows / problem.n_terms
         if sampled := share <= LARGEST_SAMPLE and share * block.matrix_cost <= USUAL_PRODUCTS:
             problem = problem.subset(np.sort(position.rng.choice(problem.n_terms, int(rows), replace=False)))
-            block = _block(problem, position.x, variables)
+            block = _block(problem, x, variables)
     problem.count(block.passes)
     usual = USUAL_DESCENT if block.descend else USUAL_PRODUCTS
     if not sampled and block.matrix_cost > usual and block.product and block.diagonal:
@@ -235,7 +270,7 @@ def _minimize(model: Quadratic, position: Position, variables: Array, rows: floa
     return solve_exactly(model, block.matrix()), sampled
 
 
-def _gap(solution: Solution, value: float, errors: Array, weights: Array, variables: Array) -> float:
+def _gap(solution: Solution, position: Position, errors: Array, weights: Array, variables: Array) -> float:
     """An estimate of f − f* that is small only if the model and the optimality conditions both say so.
 
     With violations of at most r times the weights, duality bounds the relative gap by about r. Near a
@@ -243,10 +278,14 @@ def _gap(solution: Solution, value: float, errors: Array, weights: Array, variab
     curvature which the model overstates.
     """
     inside = float(errors[variables] @ errors[variables])
-    predicted = SAFETY * solution.fall * float(errors @ errors) / inside if inside else math.inf
-    # Subtract the error that rounding x and the terms of f causes in the gradient.
-    roots, errors = np.sqrt(solution.diagonal), errors.copy()
-    errors[variables] -= ROUNDING * roots * (float(roots @ abs(solution.x)) + math.sqrt(abs(value)))
+    # Subtract the errors that rounding x and the terms of f causes in the value and in the gradient.
+    roots, value = np.sqrt(solution.diagonal), position.value
+    blur = ROUNDING * (float(roots @ abs(_on_host(position.x)[variables])) + math.sqrt(abs(value)))
+    fall = max(
+        solution.fall - min(blur**2, position.problem.run_traits.gap_enough * abs(value)) / SAFETY, 0.0
+    )
+    predicted, errors = SAFETY * fall * float(errors @ errors) / inside if inside else math.inf, errors.copy()
+    errors[variables] -= blur * roots
     ratio = float(np.max(errors / weights, where=weights > 0, initial=0.0))
     smooth = abs(value - float(weights[variables] @ abs(solution.x)))
     relative = min(ratio, ratio * ratio / LENIENCE**2 * abs(value) / smooth) if smooth else ratio
