@@ -20,7 +20,7 @@ from optkit._linear.rows.base import Margins, Rows
 from optkit._linear.rows.block import BlockRows
 from optkit._support.arrays import beside, device_of, inners, like, max_abs, namespace
 from optkit._support.checks import check_choice, check_positive
-from optkit._support.contracts import check_entrywise, check_piece
+from optkit._support.contracts import check_entrywise, check_piece, withdraw_shortcuts
 from optkit.losses import Loss
 from optkit.protocols import (
     Array,
@@ -100,6 +100,18 @@ class LinearObjective:
     """
 
     _l1: L1Penalty | None = None
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        shortcuts = (
+            "line",
+            "hessian_product",
+            "hessian_block",
+            "curvature_model",
+            "gap_bound",
+            "dual_ascent",
+        )
+        withdraw_shortcuts(cls, LinearObjective, (*shortcuts, "centred"))
 
     def __init__(
         self,
@@ -245,7 +257,7 @@ class LinearObjective:
 
         The matrix that is factored is columns × columns or rows × rows, whichever is estimated to be cheaper.
         """
-        inner, centring = self.centred()
+        inner, centring = LinearObjective.centred(self)
         if centring:
             heading = None if request.heading is None else centring.parameters(request.heading)
             request = replace(request, point=centring.point(request.point), heading=heading)
@@ -260,7 +272,7 @@ class LinearObjective:
         """Return the bound on f − f* from the l2 penalty's strong convexity, and the passes that it took."""
         if self._l1:
             return math.inf, 0
-        inner, centring = self.centred()
+        inner, centring = LinearObjective.centred(self)
         point = centring.point(point) if centring else point
         return models.gap_bound(inner._model, point, wanted, self._hessians.diagonal)
 
@@ -311,7 +323,11 @@ class LinearObjective:
         )
 
     def _review(self, x: Array, returned: Array) -> str | None:
-        (inner, centring), x, returned = self.centred(), self._parameters(x), self._parameters(returned)
+        (inner, centring), x, returned = (
+            LinearObjective.centred(self),
+            self._parameters(x),
+            self._parameters(returned),
+        )
         model = inner._model
         if centring:
             x, returned = centring.parameters(x), centring.parameters(returned)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optkit import methods
+from optkit._linear.centring import spread_rows
 from optkit._linear.objective import LinearObjective
 from optkit._objectives.backend import move, sent
 from optkit._run.optimizer import Optimizer
@@ -16,9 +17,11 @@ from optkit._run.scipy_call import uninterrupted
 from optkit._scipy.minimize import minimize
 from optkit._support.arrays import max_abs, to_host
 from optkit._support.checks import check_count, check_positive
-from optkit._training.classes import is_multiclass
-from optkit.losses import Loss
 from optkit.stopping._outcomes import Outcome
+
+# A warm start is dropped if its objective is this many times that of zero. The margin allows for comparing
+# them on a sample of the rows.
+MISLEADING = 3.0
 
 Observer = Callable[[int, int, float], None]
 """A function that is called after each iteration with the problem's number, the iteration and the value."""
@@ -70,6 +73,11 @@ class Fit(NamedTuple):
     failures: list[str | None]
     """Why the run did not converge, or None if it did."""
 
+    @staticmethod
+    def joined(fits: Iterable["Fit"]) -> "Fit":
+        *arrays, failures = zip(*fits, strict=True)
+        return Fit._make([*map(np.concatenate, arrays), [failure for (failure,) in failures]])
+
     def complaint(self) -> str | None:
         """What to tell the user if any run did not converge."""
         failures = [failure for failure in self.failures if failure]
@@ -80,52 +88,52 @@ class Fit(NamedTuple):
 
 
 def fit(
-    X: Any,
-    targets: Iterable[NDArray[Any]],
-    solver: Solver,
-    *,
-    loss: str | Loss,
-    l2: float,
-    l1: float = 0.0,
-    sample_weight: NDArray[Any] | None = None,
-    fit_intercept: bool = True,
-    penalize_intercept: bool = False,
-    starts: NDArray[Any] | None = None,
-    observer: Observer | None = None,
+    X: Any, targets: Iterable[NDArray[Any]], solver: Solver, observer: Observer | None, **model: Any
 ) -> Fit:
-    """Minimize a `LinearObjective` for each target.
-
-    `starts` has a row for each row of the fit's weights: those weights, then an intercept.
-    """
-    options, width = solver.run_options(), X.shape[1]
+    """Minimize a `LinearObjective` for each target. `model` holds its loss and penalties."""
     X = sent(X, solver.backend)  # Once, for all the targets.
-    runs = []
-    for problem, y in enumerate(targets):
-        objective = LinearObjective(X, y, loss, l2, sample_weight, fit_intercept, penalize_intercept, l1)
-        own = slice(None) if is_multiclass(loss) else problem
-        result = minimize(
-            objective,
-            None if starts is None else starts[own, : width + bool(fit_intercept)],
-            method=solver.method,
-            callback=observer and partial(_report, observer, problem),
-            options=options,
-            backend=solver.backend,
+    return Fit.joined(
+        fit_one(
+            LinearObjective(X, y, **model),
+            solver,
+            None,
+            number,
+            observer and partial(_report, observer, number),
         )
-        failure, x = _failure(result), np.atleast_2d(to_host(result.x))
-        intercept = x[:, width] if fit_intercept else np.zeros(len(x), x.dtype)
-        runs.append(
-            (x[:, :width], intercept, result.fun, result.nit, result.passes, max_abs(result.jac), failure)
-        )
-    weights, intercepts, objectives, iterations, passes, slopes, failures = zip(*runs, strict=True)
-    return Fit(
-        np.concatenate(weights),
-        np.concatenate(intercepts),
-        np.array(objectives),
-        np.array(iterations),
-        np.array(passes),
-        np.array(slopes),
-        list(failures),
+        for number, y in enumerate(targets)
     )
+
+
+def fit_one(
+    objective: LinearObjective,
+    solver: Solver,
+    starts: NDArray[Any] | None,
+    number: int,
+    callback: Callable[..., None] | None = None,
+) -> Fit:
+    """Minimize `objective`, which is the problem of this `number`.
+
+    `starts` has a row for each prediction of all the problems: its weights, then an intercept.
+    """
+    model, start = objective._model, None
+    if starts is not None and (start := starts[np.s_[:] if model.outputs else number, : model.size]).any():
+        sample = objective.subset(spread_rows(objective.n_terms, None))
+        with np.errstate(all="ignore"):
+            warm, cold = (sample.value_and_gradient(x)[0] for x in (start, np.zeros_like(start)))
+        start = start if warm <= MISLEADING * cold else np.zeros_like(start)
+    options = solver.run_options()
+    result = minimize(
+        objective, start, method=solver.method, callback=callback, options=options, backend=solver.backend
+    )
+    failure = None if callback and result.reason == "callback" else _failure(result)
+    numbers = (np.array([number]) for number in (result.fun, result.nit, result.passes, max_abs(result.jac)))
+    return Fit._make([*split(result.x, model.rows.shape[1]), *numbers, [failure]])
+
+
+def split(x: Any, width: int) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The weights and the intercepts, which are 0 if x has none."""
+    x = np.atleast_2d(to_host(x))
+    return x[:, :width], x[:, width:].sum(axis=1)
 
 
 def linear_scores(X: Any, weights: NDArray[Any], intercepts: NDArray[Any]) -> NDArray[Any]:

@@ -31,7 +31,7 @@ def train(
     assert data.y is not None
     X, columns, scaling = prepare(data, scale)
     # `Scaling` relies on the intercept being free of the penalty.
-    fitted = fit(X, task.targets(data.y), solver, loss=task.loss, l2=l2, l1=l1, observer=observer)
+    fitted = fit(X, task.targets(data.y), solver, observer, loss=task.loss, l2=l2, l1=l1)
     return make_model(data, task, columns, scaling, fitted.weights, fitted.intercepts, l2=l2, l1=l1), fitted
 
 

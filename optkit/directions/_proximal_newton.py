@@ -25,6 +25,7 @@ from optkit.directions._l1_quadratic import (
 from optkit.protocols import (
     Array,
     Direction,
+    HasCentring,
     HasHessianBlock,
     HasL1,
     HasTerms,
@@ -101,11 +102,8 @@ class ProximalNewton:
         check_count("sample", self.sample)
 
     def direction(self, state: Memory | None, position: Position) -> Direction:
-        (objective, centring), weights, floor = (
-            _centred(position.problem),
-            _weights(position),
-            _floor(position),
-        )
+        objective, centring = _centred(position.problem)
+        weights, floor = _weights(position), _floor(position)
         point, slopes = position.x, position.gradient
         if centring:  # The gradient is taken again, since converting it would lose digits.
             point = centring.parameters(namespace(point).reshape(point, centring.shape))
@@ -206,7 +204,7 @@ def _floor(position: Position) -> Array:
 def _centred(problem: Problem) -> tuple[Any, Any]:
     """The objective in parameters that suit its Hessian, and the conversion to them or None."""
     source = problem.source
-    return source.centred() if hasattr(source, "centred") else (source, None)
+    return source.centred() if problem.offers(HasCentring) else (source, None)
 
 
 def _block(problem: Problem, x: Array, variables: Array) -> HessianBlock:

@@ -60,7 +60,7 @@ class Smoothing:
             stage = _begin(problem, self.estimator, FIRST_WIDTH, move.x, math.inf, -math.inf, rng)
             return _report(stage, problem.evaluate(move.x))
 
-        stage, began = state, state.inner.checkpoint
+        stage, began = state, state.inner.whole
         gap = move.metric.gap if move.metric and began is stage.inner.point else None
         stuck = move.failed and stage.inner.objective is stage.problem
         # The error of the bound is about the sum of two stages' gaps, so each stage must be solved to well
@@ -99,6 +99,6 @@ def _begin(
     return _Rounding(width, rounded, inner._replace(restart=True), coarser, floor)
 
 
-def _report(stage: _Rounding, checkpoint: Point | None) -> Estimate:
-    gap = max(checkpoint.value - stage.floor, 0.0) if checkpoint else None
-    return stage.inner._replace(state=stage, checkpoint=checkpoint, gap=gap)
+def _report(stage: _Rounding, whole: Point | None) -> Estimate:
+    gap = max(whole.value - stage.floor, 0.0) if whole else None
+    return stage.inner._replace(state=stage, whole=whole, gap=gap)

@@ -282,6 +282,17 @@ class HasHessianBlock(Objective, Protocol):
         """
 
 
+@runtime_checkable
+class HasCentring(Objective, Protocol):
+    """An objective whose Hessian is far better conditioned in other, linearly related variables."""
+
+    def centred(self) -> tuple[Objective, Any]:
+        """Return the objective in those variables and a conversion, or itself and None.
+
+        The conversion has the `shape` of x, and `parameters(x, sign=1)` converts x, or with −1 converts back.
+        """
+
+
 @dataclass(frozen=True, kw_only=True)
 class Traits:
     """Hints from an objective on how a run should treat it. Every field is optional."""

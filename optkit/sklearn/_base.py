@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -16,9 +17,9 @@ from optkit._linear.objective import LinearObjective
 from optkit._linear.stores.pairing import computed
 from optkit._objectives.backend import sent
 from optkit._run.optimizer import Optimizer
-from optkit._training.fitting import Fit, Solver, linear_scores
+from optkit._support.warning import warn
+from optkit._training.fitting import Fit, Solver, fit_one, linear_scores
 from optkit.losses import Loss
-from optkit.sklearn._fitting import fit_one, joined
 
 
 class PairedScore:
@@ -144,3 +145,10 @@ def seed_of(random_state: Any) -> int:
     if isinstance(random_state, Integral):
         return int(random_state)
     return int(check_random_state(random_state).randint(np.iinfo(np.int32).max))
+
+
+def joined(estimator: Any, fits: Iterable[Fit]) -> Fit:
+    """The fits as one, with a warning if any failed."""
+    if complaint := (fitted := Fit.joined(fits)).complaint():
+        warn(f"{type(estimator).__name__}: {complaint}", ConvergenceWarning)
+    return fitted

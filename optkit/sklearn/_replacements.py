@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optkit._linear.objective import LinearObjective
-from optkit._training.fitting import Fit, Solver
-from optkit.sklearn._base import PairedScore, previous_fit, seed_of
+from optkit._training.fitting import Fit, Solver, fit_one, split
+from optkit.sklearn._base import PairedScore, joined, previous_fit, seed_of
 from optkit.sklearn._callbacks import Listener
-from optkit.sklearn._fitting import fit_one, joined, split
 
 # Coefficients are accurate to about the square root of the relative gap. Up to this many entries of X the
 # last digits take milliseconds, so the gap is closed as far as rounding allows.

@@ -6,8 +6,8 @@ import numpy as np
 
 from optkit._objectives.accuracy import LEAST_SHARE, irregular
 from optkit._objectives.box import Box, inside
-from optkit._support.arrays import max_abs, namespace
-from optkit.protocols import Array, Point, Problem, Verdict
+from optkit._support.arrays import dot, max_abs, namespace
+from optkit.protocols import Array, CurvatureRequest, Point, Problem, Verdict
 from optkit.stopping._outcomes import Outcome
 
 # When a probe is lower, these multiples of its step are tried for as long as the value keeps falling.
@@ -50,6 +50,25 @@ def way_off_bounds(problem: Problem, point: Point, noise: float) -> Point | None
             return _usable(problem, place)
         if not other <= value + noise:
             break
+    return None
+
+
+def way_by_model(problem: Problem, point: Point, nit: int) -> Point | None:
+    """A clearly lower point along the Newton step of the objective's own model of its Hessian.
+
+    That sees along valleys which are too narrow for differences. It may cost as much as the run so far.
+    """
+    traits = problem.run_traits
+    model = problem.curvature_model(CurvatureRequest(point, rough=traits.curvature_cost > nit))
+    step, enough = (
+        model.solve(point.gradient),
+        max(traits.gap_enough * abs(point.value), problem.noise(point.value)),
+    )
+    for share in (1.0, *RETREATS):
+        if not share * dot(point.gradient, step) > enough:
+            break
+        if problem.value(place := inside(problem, point.x - share * step)) < point.value - enough:
+            return _usable(problem, place)
     return None
 
 

@@ -23,11 +23,11 @@ from optkit._objectives.accuracy import LEAST_SHARE, NOISE_ULPS, irregular
 from optkit._objectives.box import Box, inside
 from optkit._objectives.differences import RESOLVED
 from optkit._support.arrays import dot, max_abs, namespace
-from optkit.protocols import Array, Iteration, Point, Verdict
-from optkit.stopping._escapes import asymptote, followed, plateau, way_off_bounds
+from optkit.protocols import Array, HasCurvature, Iteration, Point, Problem, Verdict
+from optkit.stopping._escapes import asymptote, followed, plateau, way_by_model, way_off_bounds
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._tolerances import EXACT_FIT
-from optkit.stopping._trend import CHECK_WAIT, Trend
+from optkit.stopping._trend import CHECK_WAIT, CLOSE, Trend
 
 # If the probes do not fit a simple bowl, they are repeated this many times nearer. A smaller factor finds the
 # right distance more precisely, with more evaluations.
@@ -42,7 +42,8 @@ WRONG, NEARER = 1e-3, 8.0
 # The relative residual at which the solve for Newton's step ends. A smaller one finds directions of lower
 # curvature.
 UNEXPLAINED = 1e-6
-# A variable is not zero, however small, if setting it to zero would multiply the value by this much.
+# A variable is not zero, however small, if setting it to zero would multiply the value by this much, or add
+# this many times the share CLOSE of the starting value.
 WEIGHTY = 1e3
 # If the decrease from Newton's step would be lost in rounding, the step may be this many tolerances long. A
 # larger number saves steps whose progress the values cannot show.
@@ -58,6 +59,8 @@ def check_optimality(now: Iteration, trend: Trend) -> Verdict:
     problem, point = now.problem, now.point
     if lower := way_off_bounds(problem, point, problem.noise(point.value)):
         return Verdict(restart=lower)
+    if problem.offers(HasCurvature) and (lower := way_by_model(problem, point, now.nit)):
+        return Verdict(restart=lower)
     rounding = NOISE_ULPS * problem.precision * abs(point.value)
     verdict = _Checks(now, trend, point, rounding).verdict()
     if verdict.ending is Outcome.STATIONARY or verdict.restart or not trend.stuck:
@@ -67,6 +70,15 @@ def check_optimality(now: Iteration, trend: Trend) -> Verdict:
     if not (error := problem.measure_noise(point)) > rounding:
         return verdict
     return _Checks(now, trend, problem.evaluate(point.x) if problem.differences else point, error).verdict()
+
+
+def strictness(problem: Problem, x: Array, tolerance: float) -> Array:
+    """The factors by which the tolerance on large variables is tightened, as far as their rounding allows.
+
+    A large variable may be a position, whose absolute error matters, and not a magnitude.
+    """
+    xp = namespace(x)
+    return xp.clip(xp.abs(x) * LEAST_SHARE, 1.0, max(tolerance / (RESOLVED * problem.precision), 1.0))
 
 
 class _Checks:
@@ -79,7 +91,8 @@ class _Checks:
         self._tolerance = self._radius if trend.stuck else trend.tolerance(now)
         self._rounding, self._noise = rounding, max(rounding, now.problem.noise(point.value))
         self._slack = rounding if trend.stuck else 0.0  # A stuck run cannot show a smaller decrease.
-        self._zero = EXACT_FIT * abs(now.start_value)
+        start = abs(now.start_value)
+        self._weighty = WEIGHTY * max(min(abs(point.value), CLOSE * start), EXACT_FIT * start)
         self._magnification = 4 / self._radius if self._differenced else 1.0  # Of rounding, in a gradient.
         earned = min(LEAST_PRODUCTS + int(CHECK_WAIT * (now.nit + 1)), MOST_PRODUCTS)
         self._products = MOST_PRODUCTS if point.x.shape[0] < MOST_PRODUCTS else earned
@@ -119,9 +132,9 @@ class _Checks:
 
     def _finer(self, scale: Array, aside: Array, probe: Point) -> Array | None:
         """Return a smaller `scale` if some variables that were treated as zero matter to the value."""
-        xp, (x, value, gradient) = self._xp, self._point
+        xp, (x, _, gradient) = self._xp, self._point
         stake = xp.abs((probe.gradient - gradient) * x * (x / aside))  # What the value would rise by at zero.
-        small = (xp.abs(x) < scale / ZOOM) & (stake > WEIGHTY * max(abs(value), self._zero))
+        small = (xp.abs(x) < scale / ZOOM) & (stake > self._weighty)
         return xp.where(small, xp.abs(x), scale) if bool(xp.any(small)) else None
 
     def _is_bowl(self, a: Point, b: Point) -> bool:
@@ -216,7 +229,7 @@ class _Checks:
             roomy = xp.minimum(xp.maximum(base.x, lower + reach * scale), upper - reach * scale)
             base = self._evaluate(roomy) if bool(xp.any(roomy != base.x)) else base
         step, decrease, first = xp.zeros_like(scale), 0.0, dot(residual, residual)
-        squared, weights = first, self._strictness()
+        squared, weights = first, 1.0 if self._stuck else strictness(self._problem, base.x, self._tolerance)
         # What rounding alone puts into the scaled gradient: that of x, and that of the values.
         blur = 4 * self._precision / self._radius * scale * change
         blur = blur + self._slack * self._magnification
@@ -242,16 +255,6 @@ class _Checks:
             squared, last = dot(residual, residual), squared
             direction = residual + (squared / last) * direction
         return change, None
-
-    def _strictness(self) -> Array | float:
-        """Return weights that tighten the tolerance on large variables, unless the run is stuck.
-
-        A large variable may be a position, whose absolute error matters, and not a magnitude.
-        """
-        if self._stuck:
-            return 1.0
-        most = max(self._tolerance / (100 * self._precision), 1.0)
-        return self._xp.clip(self._xp.abs(self._point.x) * LEAST_SHARE, 1.0, most)
 
     def _free(self, scale: Array) -> Array:
         """Limit `scale` to the width of the bounds, and set it to zero for variables held on a bound."""

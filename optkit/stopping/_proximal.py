@@ -12,6 +12,7 @@ import numpy as np
 from optkit._objectives.accuracy import irregular
 from optkit._support.arrays import max_abs, namespace, norm, to_host
 from optkit.protocols import Array, Iteration, Point, Problem, Verdict
+from optkit.stopping._optimality import strictness
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._trend import Trend
 
@@ -30,7 +31,7 @@ def check_proximal(now: Iteration, trend: Trend) -> Verdict:
     problem, point, xp = now.problem, now.point, namespace(now.point.x)
     x, radius = point.x, problem.precision ** (1 / 3)
     # Zeros stay as they are, since they may lie on a kink of the penalty or on the edge of the set.
-    sizes = xp.abs(x) if max_abs(x) > 0 else problem.sizes(x)
+    sizes = xp.abs(x) / strictness(problem, x, trend.tolerance(now)) if max_abs(x) > 0 else problem.sizes(x)
     probe = problem.evaluate(
         problem.proximal_step(x + irregular(np.random.default_rng(0), radius * sizes), 0.0)
     )

@@ -182,6 +182,18 @@ def test_a_subclass_that_overrides_the_evaluation_is_not_bypassed(size, jac):
         assert_allclose(result.x, 1, atol=1e-5)
 
 
+@pytest.mark.parametrize("method", ["cgvr", "L-BFGS"])
+def test_a_subclass_of_a_linear_objective_is_not_bypassed_either(method):
+    class Pulled(optkit.LinearObjective):
+        def value_and_gradient(self, x):
+            value, gradient = super().value_and_gradient(x)
+            return value + (x - 3) @ (x - 3), gradient + 2 * (x - 3)
+
+    result = minimize(objective := Pulled(*classification(200, 3)), method=method)
+    assert result.success
+    assert np.abs(objective.value_and_gradient(result.x)[1]).max() < 1e-5
+
+
 def test_the_differences_of_a_subclass_keep_the_bounds_and_the_budget():
     fun = Recorder(lambda x: ((x - 2) ** 2).sum())
     assert minimize(Penalized(fun), np.zeros(3), bounds=[(0, 0.5)] * 3).success

@@ -47,8 +47,7 @@ def cases(draw, loss):
         interfaces += ["objective"] + ["general"] * (not problem.l1)
     interface = draw(st.sampled_from(interfaces))
     disguise = draw(disguises(problem))
-    # These methods stop on the distance to a minimizer, which depends on the units of the parameters.
-    others = (["prox-gradient"] if problem.l1 else ["L-BFGS", "qnvr"]) * 4 * is_well_scaled(problem, disguise)
+    others = ["prox-gradient"] if problem.l1 else ["L-BFGS", "qnvr"]
     call = Call(
         interface,
         start=draw(st.sampled_from(["cold", "cold", "other targets", "far", "weights only"])),
@@ -56,11 +55,6 @@ def cases(draw, loss):
         limit=draw(st.sampled_from([None] * 7 + [2])),
     )
     return problem, disguise, call
-
-
-def is_well_scaled(problem, disguise):
-    moved = disguise.shift or disguise.target_shift or disguise.constant
-    return problem.design != "units" and disguise.unit == disguise.target_unit == 1 and not moved
 
 
 def other_targets(problem, y):

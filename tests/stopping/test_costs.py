@@ -113,7 +113,11 @@ def test_restarts_follow_a_way_down_but_do_not_become_the_method():
 
 def test_a_dip_halfway_back_from_a_plateau_is_found():
     result = judged(
-        lambda x: 2 + bowl(x) - np.exp(-((x[1] - 21) ** 2)), [2.0, 1.0], [1.0, 41.0], restarts=True, maxiter=3
+        lambda x: 2 + bowl(x) - np.exp(-((x[1] - 51) ** 2)),
+        [2.0, 1.0],
+        [1.0, 101.0],
+        restarts=True,
+        maxiter=3,
     )
     assert result.fun == pytest.approx(1)
 

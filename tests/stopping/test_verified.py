@@ -174,3 +174,16 @@ def test_a_success_among_many_kinks_is_at_the_minimum(seed):
             lambda x: np.abs(A @ x - b).sum(), np.zeros(size), (), "L-BFGS-B", jac, options={"maxfun": 1500}
         )
         assert not result.success or result.fun < 1.001 * least
+
+
+@pytest.mark.parametrize("method", ["L-BFGS", "prox-gradient", None])
+@pytest.mark.parametrize(("shift", "unit", "lift"), [(2**27, 1, 0), (2**12, 2**20, 0), (0, 1, 2**24)])
+def test_a_linear_model_in_awkward_units_is_solved_or_fails(method, shift, unit, lift):
+    rng, l1 = np.random.default_rng(0), 0.01 * (method == "prox-gradient")
+    X = rng.standard_normal((60, 20))
+    y = X @ rng.standard_normal(20) / 20**0.5 + 0.5 + rng.standard_normal(60)
+    least = minimize(optkit.LinearObjective(X, y, "squared", l2=1e-3, l1=l1)).fun
+    X = (X + shift * np.resize([1, 0, -1, 0], 20)) * unit
+    objective = optkit.LinearObjective(X, y + lift, "squared", l2=1e-3 * unit**2, l1=l1 * unit)
+    result = minimize(objective, method=method, options={"maxiter": 200})
+    assert result.fun < least * (1 + 2e-6) if result.success else method is not None
