@@ -14,7 +14,7 @@ import optkit
 
 ROOT = Path(optkit.__file__).parent
 FILES = [*sorted(ROOT.glob("stopping/_*.py")), ROOT / "_objectives/accuracy.py"]
-TESTS = ["tests/stopping/test_costs.py", "tests/stopping/test_verified.py", "tests/minimize/test_cases.py"]
+TESTS = ["tests/stopping/test_costs.py", "tests/stopping", "tests/objectives/test_accuracy.py"]
 
 
 def constants():

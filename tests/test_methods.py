@@ -53,9 +53,10 @@ def curve_fit_sum(with_gradient):
 
 
 @pytest.mark.parametrize("with_gradient", [True, False])
-def test_cgvr_solves_a_users_nonconvex_sum(with_gradient):
+@pytest.mark.parametrize("method", ["cgvr", "qnvr"])
+def test_both_defaults_for_sums_solve_a_users_nonconvex_sum(with_gradient, method):
     objective, jac = curve_fit_sum(with_gradient)
-    result = optkit.minimize(objective, [10.0, 0.002, 0.0])
+    result = optkit.minimize(objective, [10.0, 0.002, 0.0], method=method)
     assert result.success
     np.testing.assert_allclose(result.x, [40, 0.01, 3], rtol=0.02)
     assert np.abs(jac(result.x, np.arange(objective.n_terms)) * result.x).max() < 1e-4

@@ -175,3 +175,9 @@ def test_what_cannot_be_done_is_refused_with_a_reason(arguments, text):
 def test_an_unused_hessian_warns():
     with pytest.warns(RuntimeWarning, match="scipy.optimize.minimize"):
         assert minimize(rosen, START, hess=scipy.optimize.rosen_hess).success
+
+
+@pytest.mark.parametrize(("maxiter", "nit"), [(10 / 3, 4), (np.float64(3), 3)])
+def test_a_limit_need_not_be_whole(maxiter, nit):
+    assert minimize(rosen, START, options={"maxiter": maxiter}).nit == nit
+    assert minimize(rosen, START, options={"maxfun": maxiter}).nfev == 3

@@ -13,9 +13,9 @@ from optkit.linesearch import Backtracking, FixedStep, StrongWolfe
 from optkit.protocols import Direction, Estimate, SearchResult, SearchStatus
 from optkit.stopping import Tolerances, Verified
 from tests.linear_problems import classification
-from tests.minimize.test_cases import network
 from tests.released import programs_c789395 as programs
 from tests.smooth_problems import START, Recorder, rosen, rosen_der
+from tests.stopping.test_kinks import network
 
 ROLES = ("gradient", "direction", "line_search", "preconditioner", "stop")
 

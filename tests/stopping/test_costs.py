@@ -10,10 +10,10 @@ from optkit import Optimizer, minimize
 from optkit.linesearch import FixedStep
 from optkit.protocols import Direction
 from optkit.stopping import Verified
-from tests.minimize.test_cases import network
 from tests.run.test_composed import Unmoving
 from tests.shared_data import FOLDER, needs_data
 from tests.smooth_problems import START, complex_step, rosen, rosen_der
+from tests.stopping.test_kinks import network
 from tests.stopping.test_verified import MINIMA, NO_MINIMA
 
 

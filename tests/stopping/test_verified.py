@@ -1,10 +1,7 @@
 """The default stopping rule: success at every kind of smooth minimum, and nowhere else."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
-import scipy.optimize
 
 import optkit
 from optkit import minimize
@@ -137,43 +134,6 @@ def test_a_minimum_that_rounding_blurs_is_still_a_success(fun, dtype, error):
         result = minimize(lambda x: fun(x - 1), start)
         assert result.success
         np.testing.assert_allclose(result.x, 1, atol=error)
-
-
-@pytest.mark.parametrize("exact", [True, False])
-def test_lbfgsb_succeeds_at_a_minimum_on_a_kink_so_that_basinhopping_keeps_it(exact):
-    def fun(x):
-        return abs(x[0]) + 2 * np.sin(2 * x[0]) ** 2
-
-    call = {
-        "method": optkit.methods.get("L-BFGS-B"),
-        "jac": exact and (lambda x: np.sign(x) + 4 * np.sin(4 * x)),
-    }
-    assert minimize(fun, [0.3], **call).reason == "kink"
-    assert scipy.optimize.basinhopping(fun, [1.7], 30, stepsize=2, minimizer_kwargs=call, rng=0).fun < 1e-6
-
-
-def test_exponential_smoothing_of_housing_starts_succeeds_on_its_rough_surface(monkeypatch):
-    model = pytest.importorskip("statsmodels.tsa.holtwinters.model")
-    starts = np.loadtxt(
-        Path(model.__file__).parent / "tests/results/housing-data.csv", delimiter=",", skiprows=1, usecols=1
-    )
-    monkeypatch.setattr(model, "minimize", minimize)
-    fit = model.ExponentialSmoothing(starts, "mul", seasonal="add", seasonal_periods=12).fit()
-    assert fit.mle_retvals.success
-    assert fit.sse < 83_665  # Where SciPy stops.
-
-
-@pytest.mark.parametrize("seed", range(9))
-def test_a_success_among_many_kinks_is_at_the_minimum(seed):
-    rng, size = np.random.default_rng(seed), 2 + seed % 3
-    A, b, slacks = rng.standard_normal((12, size)), rng.standard_normal(12), -np.eye(12)
-    costs, limits = np.r_[np.zeros(size), np.ones(12)], np.block([[A, slacks], [-A, slacks]])
-    least = scipy.optimize.linprog(costs, limits, np.r_[b, -b], bounds=(None, None)).fun
-    for jac in (None, lambda x: np.sign(A @ x - b) @ A):
-        result = minimize(
-            lambda x: np.abs(A @ x - b).sum(), np.zeros(size), (), "L-BFGS-B", jac, options={"maxfun": 1500}
-        )
-        assert not result.success or result.fun < 1.001 * least
 
 
 @pytest.mark.parametrize("method", ["L-BFGS", "prox-gradient", None])
