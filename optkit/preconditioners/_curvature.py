@@ -38,6 +38,12 @@ FIRST_DIAGONAL_AGE = 12
 
 
 class _Kept(NamedTuple):
+    """The model in use, which is of one of three kinds. Each kind has a function that decides what follows.
+
+    It is *diagonal* until a factor is affordable. A factor is *partial* if the objective built it from too
+    little of the Hessian to estimate the gap, and otherwise *whole*.
+    """
+
     curvature: Curvature | None
     factored: bool
     age: int
@@ -49,6 +55,9 @@ class _Kept(NamedTuple):
     """Whether `curvature` leaves out important curvature, as judged by `DISAGREEMENT`."""
     latest: float = 0.0
     """gᵀM⁻¹g at the last step."""
+
+    def older(self) -> "_Kept":
+        return self._replace(age=self.age + 1, steps=self.steps + 1)
 
 
 def _curved(estimate: Estimate) -> Problem | None:
@@ -78,7 +87,7 @@ def _diagonal_metric(model: _Kept | None, curved: Problem | None, estimate: Esti
         rough = curved.curvature_model(CurvatureRequest(estimate.point, rough=True)) if curved else None
         model = _Kept(rough, False, 0, steps)
     else:
-        model = _Kept(model.curvature, False, model.age + 1, steps)
+        model = model.older()
     if model.curvature is None:
         return Metric(identity, model)
     gap = model.curvature.bound(estimate.point.gradient) if model.curvature.bound else None
@@ -104,41 +113,51 @@ class SampledHessian:
         cost = curved.run_traits.curvature_cost if curved else _differences.cost_in_steps(point)
         steps = state.steps + 1 if state else 0
         if state is None or state.curvature is None or not state.factored:
-            if cost > max(AFFORDABLE, steps):
-                return _diagonal_metric(state, curved, estimate)
+            metric = _diagonal_metric(state, curved, estimate) if cost > max(AFFORDABLE, steps) else None
         elif curved and state.curvature.safety is None:
-            old, age = state.curvature, state.age + 1
-            moving = state.decrement > SETTLED * abs(point.value)
-            if age < (cost if moving else max(FIRST_DIAGONAL_AGE, cost, steps / 2)):
-                return Metric(
-                    old.solve, state._replace(age=age, steps=steps), step=1.0, gap=_bound(old, point)
-                )
+            metric = _partial_metric(state.older(), state.curvature, point, cost)
         else:
-            old, age, cost = state.curvature, state.age + 1, state.curvature.cost or cost
-            decrement, bound = _decrement(old, point), _bound(old, point)
-            keeps_pace = decrement <= state.decrement * FRESH_RATE ** (age / (1 + cost))
-            serves = age < 2 * cost and not state.cautious and (keeps_pace or age < cost / 4)
-            if curved and bound is not None and old.safety:
-                enough = curved.run_traits.gap_enough * abs(point.value)
-                # A new Hessian may be able to certify the gap. It is not computed if the old model's bound,
-                # which costs nothing, is expected to get small enough in the same time.
-                pace = min(decrement / state.latest, 1.0) if decrement > 0 < state.latest else 1.0
-                # A cheap Hessian is worth trying even if its safety factor may make the gap too large.
-                likely = decrement * (old.safety / 2 if cost > 1 else 1.0)
-                if likely <= enough < bound * pace ** (serves * cost):
-                    return _certifying_metric(None if state.cautious else old, curved, point, steps)
-                serves = serves or (bound * pace <= curved.run_traits.gap_tol * abs(point.value) and age <= 2)
-            if serves:
-                return Metric(
-                    old.solve, state._replace(age=age, steps=steps, latest=decrement), step=1.0, gap=bound
-                )
-        if curved:
-            fresh = curved.curvature_model(CurvatureRequest(point, exact=steps > AFFORDABLE))
-        else:
-            fresh = _differences.factor(estimate.objective, point)
-        decrement = _decrement(fresh, point)
-        model = _Kept(fresh, True, 0, steps, decrement, latest=decrement)
-        return Metric(fresh.solve, model, restart=True, step=1.0, gap=_bound(fresh, point))
+            metric = _whole_metric(state.older(), state.curvature, curved, point, cost)
+        return metric or _fresh_metric(curved, estimate, steps)
+
+
+def _fresh_metric(curved: Problem | None, estimate: Estimate, steps: int) -> Metric:
+    point = estimate.point
+    if curved:
+        fresh = curved.curvature_model(CurvatureRequest(point, exact=steps > AFFORDABLE))
+    else:
+        fresh = _differences.factor(estimate.objective, point)
+    decrement = _decrement(fresh, point)
+    model = _Kept(fresh, True, 0, steps, decrement, latest=decrement)
+    return Metric(fresh.solve, model, restart=True, step=1.0, gap=_bound(fresh, point))
+
+
+def _partial_metric(kept: _Kept, old: Curvature, point: Point, cost: float) -> Metric | None:
+    """Reuse a factor of part of the Hessian, or return None once it is due to be renewed."""
+    moving = kept.decrement > SETTLED * abs(point.value)
+    lifetime = cost if moving else max(FIRST_DIAGONAL_AGE, cost, kept.steps / 2)
+    return Metric(old.solve, kept, step=1.0, gap=_bound(old, point)) if kept.age < lifetime else None
+
+
+def _whole_metric(
+    kept: _Kept, old: Curvature, curved: Problem | None, point: Point, cost: float
+) -> Metric | None:
+    """Reuse a factor of the whole Hessian, or certify the gap, or return None if a new factor would pay."""
+    age, cost = kept.age, old.cost or cost
+    decrement, bound = _decrement(old, point), _bound(old, point)
+    keeps_pace = decrement <= kept.decrement * FRESH_RATE ** (age / (1 + cost))
+    serves = age < 2 * cost and not kept.cautious and (keeps_pace or age < cost / 4)
+    if curved and bound is not None and old.safety:
+        traits, size = curved.run_traits, abs(point.value)
+        # A new Hessian may be able to certify the gap. It is not computed if the old model's bound, which
+        # costs nothing, is expected to get small enough in the same time.
+        pace = min(decrement / kept.latest, 1.0) if decrement > 0 < kept.latest else 1.0
+        # A cheap Hessian is worth trying even if its safety factor may make the gap too large.
+        likely = decrement * (old.safety / 2 if cost > 1 else 1.0)
+        if likely <= traits.gap_enough * size < bound * pace ** (serves * cost):
+            return _certifying_metric(None if kept.cautious else old, curved, point, kept.steps)
+        serves = serves or (bound * pace <= traits.gap_tol * size and age <= 2)
+    return Metric(old.solve, kept._replace(latest=decrement), step=1.0, gap=bound) if serves else None
 
 
 def _certifying_metric(whole: Curvature | None, curved: Problem, point: Point, steps: int) -> Metric:
