@@ -17,6 +17,7 @@ import numpy as np
 from numpy.random import Generator
 
 from optkit._support.arrays import dot, namespace, norm
+from optkit.preconditioners._schedule import rounding
 from optkit.preconditioners._sketch import RANK, Sketch
 from optkit.protocols import Array, Point, Problem
 
@@ -33,14 +34,13 @@ AVERAGED = 0.45
 BREAK_EVEN = 0.5
 # An epoch of plain steps is as long as all before it, within these multiples of the usual length.
 LEAST_PLAIN, MOST_PLAIN = 2.5, 10.0
-# The steps between the measurements that need extra work, and the weight of the latest one in their running
-# mean. A shorter interval and a larger weight react sooner.
-PROBE_INTERVAL, PROBE_WEIGHT = 8, 0.3
+# The steps between the measurements that need extra work: fewer react sooner, and cost more.
+PROBE_INTERVAL = 8
 # Squared noise beyond this multiple of the usual is clipped: less resists outliers, and biases the step more.
 SPIKE = 5.0
-# A step counts as divergent if f is estimated to have risen by more than RISE times the first-order change,
-# plus the share LEAST_RISE of f.
-RISE, LEAST_RISE = 3.0, 1e-6
+# A step counts as divergent if f is estimated to have risen by more than this many times the first-order
+# change: less also undoes steps for mere noise.
+RISE = 3.0
 # The first step moves x by this share of its length, and each grows by at most this factor: more
 # wastes fewer steps, and leaps into other basins more often.
 FIRST_MOVE, GROWTH = 1e-3, 1.6
@@ -110,7 +110,7 @@ class Epoch:
             return
         if probing:
             plain = dot(gradient, self._sketch.solve(gradient))
-            self._left += PROBE_WEIGHT * ((noise / plain if noise < plain else 1.0) - self._left)
+            self._left += (1 - MOMENTUM) * ((noise / plain if noise < plain else 1.0) - self._left)
         solved = self._clipped(solved, noise)
         self._adapt(dot(move, change), noise, max(noise, self._usual_noise))
         self._brake(self._anchor.gradient + change)
@@ -146,7 +146,7 @@ class Epoch:
         """Whether f has not risen much, by SVRG's estimate from a batch's values and its slope at a."""
         slope = dot(self._anchor.gradient, self._move)
         rise = value - before + slope - dot(at_anchor, self._move)
-        return -math.inf < rise <= RISE * abs(slope) + LEAST_RISE * abs(self._anchor.value)
+        return -math.inf < rise <= RISE * abs(slope) + rounding(self._anchor)
 
     def _retreat(self) -> None:
         """Go back to the mean of the recent iterates, and shorten the steps. A repeat goes back further."""

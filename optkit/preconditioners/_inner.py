@@ -16,15 +16,11 @@ from optkit.protocols import Array, Estimate, HasCurvature, HasTerms, Metric, Po
 
 # An epoch draws this share of the rows: more gains more, but only until the anchor is out of date.
 SHARE = 0.4
-# It needs no more than this many rows per variable, or than this many in all if that is more.
-ROWS_PER_VARIABLE, AMPLE_ROWS = 500, 8192
-# An epoch has LEAST_STEPS steps, plus STEPS_PER_VARIABLE for each variable, up to MOST_STEPS. More steps save
-# passes and cost time.
-LEAST_STEPS, STEPS_PER_VARIABLE, MOST_STEPS = 48, 4, 160
-# With more variables than this, the arithmetic of a step outweighs the interpreter's time.
-MANY_VARIABLES = 4000
-# The smallest minibatch, and how many minibatches the sum must hold for sampling to be used.
-LEAST_BATCH, LEAST_BATCHES = 16, 4
+# The steps in an epoch. It takes fewer than the most if its minibatches would be too small, or would touch
+# few of the variables. More steps save passes and cost time.
+LEAST_STEPS, MOST_STEPS = 48, 160
+# The smallest minibatch: a smaller one is noisier, and hardly faster.
+LEAST_BATCH = 16
 # A run begins with epochs if it has MANY_TERMS terms, or if terms × variables reaches MUCH_WORK. On a smaller
 # problem, Python's overhead for one epoch takes as long as dozens of passes.
 MANY_TERMS, MUCH_WORK = 4096, 1e7
@@ -120,14 +116,12 @@ class InnerSVRG:
     def _can_sample(self, problem: Problem) -> bool:
         if not problem.offers(HasTerms) or problem.run_traits.sample_limit < problem.n_terms:
             return False
-        return problem.n_terms >= LEAST_BATCHES * (self.batch_size or LEAST_BATCH)
+        return SHARE * problem.n_terms >= (self.batch_size or LEAST_BATCH)
 
     def _shape(self, problem: Problem, x: Array, rng: Generator) -> tuple[int, int]:
         """The rows in a batch, and the steps in an epoch."""
-        variables = x.shape[0]
-        rows = min(SHARE * problem.n_terms, max(ROWS_PER_VARIABLE * variables, AMPLE_ROWS))
-        steps = float(min(LEAST_STEPS + STEPS_PER_VARIABLE * variables, MOST_STEPS))
-        if variables > MANY_VARIABLES and not (self.batch_size or self.inner_steps):
+        rows, steps = SHARE * problem.n_terms, float(MOST_STEPS)
+        if not (self.batch_size or self.inner_steps):
             # A step sweeps all the variables, which is mostly waste if its batch touches few of them.
             steps *= _touched(problem, x, max(int(rows / steps), 1), rng) ** 0.5
         least = max(LEAST_BATCH, min(problem.run_traits.least_batch, rows // LEAST_STEPS))
@@ -144,7 +138,7 @@ class InnerSVRG:
             large = terms >= MANY_TERMS or terms * point.x.shape[0] >= MUCH_WORK
             return Schedule.at(point, asked or large), None, None
         if last.promised is not None and experience is not None:
-            judged = schedule.after_epoch(last.point, last.promised, last.corrected, point)
+            judged = schedule.after_epoch(last.point, last.promised, point)
             if judged.caution < schedule.caution:
                 experience = experience._replace(plain_steps=0)
             schedule = judged

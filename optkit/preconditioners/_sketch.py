@@ -8,7 +8,7 @@ and δⱼ is how far the variable has to move. δ is estimated from the moves so
 guide. The part of them that varies as a power of the noise, as it would under a change of units, is used in
 full. Of the remaining factor, only the square root is used.
 
-A part of low rank then brings the leading eigenvalues of the noise's covariance down towards the rest. An
+A part of low rank then brings the leading eigenvalues of the noise's covariance down to the rest. An
 incremental SVD keeps track of them.
 """
 
@@ -23,8 +23,6 @@ from optkit.protocols import Array
 
 # The directions that are evened out: more allows longer steps, and costs time and memory in proportion.
 RANK = 16
-# The power of an eigenvalue's excess that is removed: 1 allows the longest steps, but slows these directions.
-WHITENING = 0.7
 # The share of their past that the running sums keep at an update: more is steadier, and follows more slowly.
 KEPT = 0.9
 # A variable is common if (mean |u|)² / mean u² is above this, which is about the share of batches that touch
@@ -34,13 +32,8 @@ COMMON = 0.2
 # This share of a variable's squared gradient is added to its noise, which limits the step of a variable that
 # no batch touched.
 SIGNAL = 0.05
-# This share of the median squared move is added to that of every variable. With less, a variable that starts
-# to move late gets steps that are too short.
-LEAST_MOVE = 0.3
 # The variance of log u² that is put down to chance, not to units: less heeds small differences of scale more.
 UNIT_SPREAD = 4.0
-# Statistics over the variables look at about this many.
-THINNED_ENTRIES = 1000
 
 
 class Moments(NamedTuple):
@@ -108,7 +101,7 @@ class Sketch(NamedTuple):
         rank = min(RANK, len(values) // 2, move.shape[0])  # The later eigenvalues rest on too few samples.
         level, strengths = values[min(rank, move.shape[0] - 1)], np.sqrt(values[:rank])
         axes = like((vectors[:, :rank] / strengths).T, move) @ noise
-        cuts = 1 - (level / values[:rank]) ** WHITENING
+        cuts = 1 - level / values[:rank]
         return Sketch(scales, axes, like(cuts, move), tuple(strengths.tolist()), moments)
 
 
@@ -119,9 +112,9 @@ def _diagonal(moments: Moments, signal: Array) -> Array:
     usual = _median(squares[common], 0.0) or float(xp.mean(squares))
     variances = xp.where(common, squares, squares + usual) + SIGNAL * weight * signal * signal
     variances, moved = variances / (usual or 1.0), moves > 0
-    trend = variances ** _power(_thinned(variances[moved]), _thinned(moves[moved]))
-    excess = moves / trend
-    diagonal = xp.sqrt(trend * xp.sqrt(excess + LEAST_MOVE * _median(excess[moved], 1.0)) / variances)
+    trend = variances ** _power(_doubles(variances[moved]), _doubles(moves[moved]))
+    excess = moves / trend  # Its median is added below, for the variables that start to move late.
+    diagonal = xp.sqrt(trend * xp.sqrt(excess + _median(excess[moved], 1.0)) / variances)
     return diagonal / _median(diagonal, 1.0)
 
 
@@ -134,9 +127,9 @@ def _power(variances: Array, moves: Array) -> float:
 
 
 def _median(entries: Array, default: float) -> float:
-    sample = np.sort(_thinned(entries))
-    return float(sample[len(sample) // 2]) if len(sample) else default
+    middle = entries.shape[0] // 2
+    return float(np.partition(_doubles(entries), middle)[middle]) if entries.shape[0] else default
 
 
-def _thinned(entries: Array) -> Array:
-    return to_host(entries[:: entries.shape[0] // THINNED_ENTRIES | 1]).astype(np.float64)
+def _doubles(entries: Array) -> Array:
+    return np.asarray(to_host(entries), np.float64)
