@@ -10,6 +10,8 @@ from optkit.protocols import Array, Direction, Position
 
 # The default memory, with few variables and with many: more saves steps on an ill-conditioned sum.
 LONG_MEMORY, SHORT_MEMORY, FEW_VARIABLES = 30, 10, 10_000
+# With more than MANY_VARIABLES, storage matters more than steps, and only this many directions are kept.
+LEAST_MEMORY, MANY_VARIABLES = 4, 100_000
 
 
 class _Pair(NamedTuple):
@@ -39,7 +41,7 @@ class FlexibleLBFGS:
     ----------
     memory
         The number of steps remembered, each of which takes three vectors. SciPy calls it `maxcor`. The
-        default is 30, or 10 if there are over 10,000 variables.
+        default is 30, or 10 with over 10,000 variables, or 4 with over 100,000.
     """
 
     memory: int | None = None
@@ -52,7 +54,8 @@ class FlexibleLBFGS:
         scaled = position.precondition(gradient)
         pairs, gamma = (state.pairs, state.gamma) if state else ((), 1.0)
         if state is not None:
-            memory = int(self.memory or (LONG_MEMORY if x.shape[0] <= FEW_VARIABLES else SHORT_MEMORY))
+            usual = LONG_MEMORY if x.shape[0] <= FEW_VARIABLES else SHORT_MEMORY
+            memory = int(self.memory or (usual if x.shape[0] <= MANY_VARIABLES else LEAST_MEMORY))
             s, y, scaled_y = x - state.x, gradient - state.gradient, scaled - state.scaled
             sy, spread = dot(s, y), dot(y, scaled_y)
             if trusted(sy, dot(s, s), dot(y, y), epsilon(x)) and spread > 0:

@@ -9,6 +9,7 @@ import numpy as np
 from optkit._objectives.tilted import Corrected
 from optkit._support.arrays import dot, identity, like
 from optkit.preconditioners import _differences
+from optkit.preconditioners._differences import Divide
 from optkit.protocols import (
     Array,
     Curvature,
@@ -38,10 +39,8 @@ FIRST_DIAGONAL_AGE = 12
 
 
 class _Kept(NamedTuple):
-    """The model in use, which is of one of three kinds. Each kind has a function that decides what follows.
-
-    It is *diagonal* until a factor is affordable. A factor is *partial* if the objective built it from too
-    little of the Hessian to estimate the gap, and otherwise *whole*.
+    """The model in use. It is *diagonal* until a factor is affordable. A factor is *partial* if it covers too
+    little of the Hessian to estimate the gap, and otherwise *whole*. Each kind has its own function below.
     """
 
     curvature: Curvature | None
@@ -178,14 +177,6 @@ def _certifying_metric(whole: Curvature | None, curved: Problem, point: Point, s
     return Metric((whole if cautious and steps % 2 else fresh).solve, model, restart=True, step=1.0, gap=gap)
 
 
-@dataclass(frozen=True)
-class _Divide:
-    diagonal: Array
-
-    def __call__(self, vector: Array) -> Array:
-        return vector / self.diagonal
-
-
 @dataclass(frozen=True, eq=False)
 class Diagonal:
     """A diagonal preconditioner, which compensates for variables that have different scales.
@@ -204,8 +195,8 @@ class Diagonal:
         if self.diagonal is not None and not all(0 < float(entry) < math.inf for entry in self.diagonal):
             raise ValueError("every entry of diagonal must be positive and finite")
 
-    def metric(self, state: _Kept | _Divide | None, estimate: Estimate) -> Metric:
-        if isinstance(state, _Divide):
+    def metric(self, state: _Kept | Divide | None, estimate: Estimate) -> Metric:
+        if isinstance(state, Divide):
             return Metric(state, state)
         x, diagonal = estimate.point.x, self.diagonal
         if diagonal is None:
@@ -214,7 +205,7 @@ class Diagonal:
             rows = _differences.hessian_rows(estimate.objective, estimate.point)
             diagonal = np.array([abs(row[i]) for i, row in enumerate(rows)])
             diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
-        divide = _Divide(like(diagonal, x))
+        divide = Divide(like(diagonal, x))
         if divide.diagonal.shape != x.shape:
             raise ValueError(
                 f"diagonal has shape {tuple(divide.diagonal.shape)}, but x has {x.shape[0]} entries"

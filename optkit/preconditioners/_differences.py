@@ -1,7 +1,7 @@
 """Models of the Hessian of any objective, from differences of its gradient."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,14 @@ class _Root:
 
     def __call__(self, vector: Array) -> Array:
         return self.root @ (vector @ self.root)
+
+
+@dataclass(frozen=True)
+class Divide:
+    diagonal: Array
+
+    def __call__(self, vector: Array) -> Array:
+        return vector / self.diagonal
 
 
 def cost_in_steps(point: Point) -> float:
@@ -52,10 +60,17 @@ def factor(objective: Objective, point: Point) -> Curvature:
     of the gap.
     """
     hessian = np.array(list(hessian_rows(objective, point)), dtype=float)
-    hessian = (hessian + hessian.T) / 2
-    diagonal = np.abs(np.diag(hessian))
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-    values, vectors = np.linalg.eigh(scale[:, None] * hessian * scale)
+    return Curvature(inverse((hessian + hessian.T) / 2, point.x), safety=None)
+
+
+def inverse(matrix: Array, x: Array) -> Callable[[Array], Array]:
+    """Invert a symmetric matrix on the host, or a diagonal given as a vector, for vectors like `x`."""
+    matrix = np.where(np.isfinite(matrix), matrix, 0.0)
+    diagonal = np.abs(np.diag(matrix) if matrix.ndim == 2 else matrix)
+    diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
+    if matrix.ndim == 1:
+        return Divide(like(diagonal, x))
+    scale = 1 / np.sqrt(diagonal)
+    values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
     floor = max(FLOOR * values[-1], -values[0]) or 1.0
-    root = like(scale[:, None] * vectors / np.sqrt(np.maximum(values, floor)), point.x)
-    return Curvature(_Root(root), safety=None)
+    return _Root(like(scale[:, None] * vectors / np.sqrt(np.maximum(values, floor)), x))

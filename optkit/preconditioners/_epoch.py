@@ -18,13 +18,11 @@ from numpy.random import Generator
 
 from optkit._support.arrays import dot, namespace, norm
 from optkit.preconditioners._schedule import rounding
-from optkit.preconditioners._sketch import RANK, Sketch
+from optkit.preconditioners._sketch import Sketch, most_axes
 from optkit.protocols import Array, Point, Problem
 
 # Nesterov's momentum. The running means below also keep this share of their past at each step.
 MOMENTUM = 0.9
-# The momentum is dropped if its cosine with the gradient is above this: less also drops it for mere noise.
-UPHILL = 0.25
 # The step, as a share of δ·y / y·M⁻¹y: more travels further, and leaves more noise to average away.
 BOLDNESS = 0.55
 # The share of the epoch, at its end, whose iterates are averaged: more removes more noise, and lags more.
@@ -34,10 +32,9 @@ AVERAGED = 0.45
 BREAK_EVEN = 0.5
 # An epoch of plain steps is as long as all before it, within these multiples of the usual length.
 LEAST_PLAIN, MOST_PLAIN = 2.5, 10.0
-# The steps between the measurements that need extra work: fewer react sooner, and cost more.
-PROBE_INTERVAL = 8
-# Squared noise beyond this multiple of the usual is clipped: less resists outliers, and biases the step more.
-SPIKE = 5.0
+# The steps between the measurements that need extra work, and the weight of the latest one in their running
+# mean. A shorter interval and a larger weight react sooner.
+PROBE_INTERVAL, PROBE_WEIGHT = 8, 0.3
 # A step counts as divergent if f is estimated to have risen by more than this many times the first-order
 # change: less also undoes steps for mere noise.
 RISE = 3.0
@@ -59,7 +56,11 @@ class Experience(NamedTuple):
 
     @classmethod
     def none(cls, point: Point) -> Self:
-        return cls(Sketch.blank(point.x), FIRST_MOVE * (norm(point.x) or 1.0) / norm(point.gradient))
+        x, _, gradient = point
+        return cls(Sketch(namespace(x).ones_like(x)), FIRST_MOVE * (norm(x) or 1.0) / norm(gradient))
+
+    def solve(self, vector: Array) -> Array:
+        return self.step * self.sketch.solve(vector)
 
 
 class Epoch:
@@ -110,10 +111,8 @@ class Epoch:
             return
         if probing:
             plain = dot(gradient, self._sketch.solve(gradient))
-            self._left += (1 - MOMENTUM) * ((noise / plain if noise < plain else 1.0) - self._left)
-        solved = self._clipped(solved, noise)
+            self._left += PROBE_WEIGHT * ((noise / plain if noise < plain else 1.0) - self._left)
         self._adapt(dot(move, change), noise, max(noise, self._usual_noise))
-        self._brake(self._anchor.gradient + change)
         self._advance(self._drift + solved)
         self._learn(change, noise)
 
@@ -134,8 +133,7 @@ class Epoch:
             change = gradient - self._evaluate(batch, self._trail)[1]
             spread = dot(change, self._sketch.solve(change))
             self._adapt(dot(move - self._trail, change), spread, spread)
-        self._brake(gradient)
-        self._advance(self._clipped(solved, noise))
+        self._advance(solved)
         self._learn(gradient, noise)
 
     def _evaluate(self, batch: Problem, move: Array | float) -> tuple[float, Array]:
@@ -153,12 +151,6 @@ class Epoch:
         self._move, self._trail, self._velocity = self._trail, self._trail / 2, 0 * self._trail
         self._step, self._bend = self._step / 4, self._bend / 2
 
-    def _clipped(self, solved: Array, noise: float) -> Array:
-        most = SPIKE * self._usual_noise if self._weight > 3 and self._usual_noise else math.inf
-        self._weight = MOMENTUM * self._weight + 1
-        self._usual_noise += (min(noise, most) - self._usual_noise) / self._weight
-        return math.sqrt(most / noise) * solved if noise > most else solved
-
     def _adapt(self, bend: float, spread: float, unit: float) -> None:
         """Update the step size with new values of δ·y and y·M⁻¹y.
 
@@ -170,12 +162,6 @@ class Epoch:
         safe = self._boldness * self._bend / self._spread if self._bend else math.inf
         self._step = min(GROWTH * self._step, safe)
 
-    def _brake(self, gradient: Array) -> None:
-        """Drop momentum that clearly runs uphill, before it carries x into another basin."""
-        rise, scales = dot(gradient, self._velocity), self._sketch.scales
-        if rise > 0 and rise > UPHILL * norm(gradient * scales) * norm(self._velocity / scales):
-            self._velocity = 0 * self._velocity
-
     def _advance(self, solved: Array) -> None:
         push = (MOMENTUM - 1) * self._step * solved
         self._trail = self._trail + (1 - MOMENTUM) / 2 * (self._move - self._trail)
@@ -183,15 +169,17 @@ class Epoch:
         self._move = self._move + self._velocity + push
 
     def _learn(self, sample: Array, noise: float) -> None:
+        self._weight = MOMENTUM * self._weight + 1
+        self._usual_noise += (noise - self._usual_noise) / self._weight
         if noise > 0:
             self._samples.append(sample / math.sqrt(noise))
         # The first updates come sooner: until then, the variable with the highest curvature limits the step
         # size.
-        if len(self._samples) >= min(RANK, max(4, self._sketch.moments.weight)):
+        if len(self._samples) >= min(most_axes(sample), max(4, self._sketch.moments.weight)):
             gradient = self._anchor.gradient
             # An uncorrected sample already contains the gradient, and the anchor's is out of date by then.
             signal = gradient / math.sqrt(self._usual_noise) if self.corrected else 0.0
-            self._sketch, self._samples = self._sketch.updated(self._samples, signal, self._move), []
+            self._sketch = self._sketch.updated(self._samples, signal, self._move)
             self._drift = self._sketch.solve(gradient)
 
 

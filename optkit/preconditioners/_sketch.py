@@ -13,12 +13,12 @@ incremental SVD keeps track of them.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from optkit._support.arrays import epsilon, like, namespace, norm, to_host
+from optkit.directions._flexible import LEAST_MEMORY, MANY_VARIABLES
 from optkit.protocols import Array
 
 # The directions that are evened out: more allows longer steps, and costs time and memory in proportion.
@@ -56,10 +56,6 @@ class Sketch(NamedTuple):
     """The root of the scaled noise's sum of squares along each axis."""
     moments: Moments = Moments()
 
-    @classmethod
-    def blank(cls, model: Array) -> Self:
-        return cls(namespace(model).ones_like(model))
-
     def solve(self, vector: Array) -> Array:
         solved = self.scales * vector
         if self.strengths:
@@ -67,28 +63,27 @@ class Sketch(NamedTuple):
         solved *= self.scales
         return solved
 
-    def updated(self, samples: Sequence[Array], signal: Array, move: Array) -> "Sketch":
-        """Return the metric updated with more `samples` of the noise, each of unit length in M⁻¹.
+    def updated(self, samples: list[Array], signal: Array, move: Array) -> "Sketch":
+        """Return the metric updated with `samples` of the noise, of unit length in M⁻¹. It empties that list.
 
         `signal` is the gradient on the same scale, and `move` is how far the steps have come.
         """
         # Working a row at a time keeps the temporaries in the cache.
         xp, old, count = namespace(move), self.moments, len(samples)
         mean = sum(samples) / count
-        rows = [sample - mean for sample in samples]
-        centred = sum(row * row for row in rows)
         moments = Moments(
             KEPT * old.weight + count,
-            KEPT * old.squares + centred + count * mean * mean,
-            KEPT * old.centred_squares + centred,
-            KEPT * old.deviations + sum(map(abs, rows)),
+            KEPT * old.squares + sum(sample * sample for sample in samples),
+            KEPT * old.centred_squares + sum((sample - mean) ** 2 for sample in samples),
+            KEPT * old.deviations + sum(abs(sample - mean) for sample in samples),
             KEPT * old.moves + (move / (norm(move / self.scales) or 1.0)) ** 2,
         )
         scales = xp.sqrt(_diagonal(moments, signal))
-        unscale = KEPT**0.5 / self.scales
-        rows += [strength * unscale * self.axes[k, :] for k, strength in enumerate(self.strengths)]
-        noise = xp.stack(rows)
-        del rows
+        noise = xp.empty((count + len(self.strengths), move.shape[0]), dtype=move.dtype, device=move.device)
+        for k in range(count):
+            noise[k, :] = samples.pop(0) - mean
+        for k, strength in enumerate(self.strengths):
+            noise[count + k, :] = strength * KEPT**0.5 * self.axes[k, :] / self.scales
         noise *= scales
         gram = to_host(noise @ noise.T).astype(np.float64)
         if not float(xp.sum(scales + 1 / scales)) + gram.trace() < math.inf:
@@ -98,11 +93,15 @@ class Sketch(NamedTuple):
 
         values, vectors = np.linalg.eigh(gram)
         values, vectors = np.maximum(values[::-1], 100 * epsilon(move) * values[-1]), vectors[:, ::-1]
-        rank = min(RANK, len(values) // 2, move.shape[0])  # The later eigenvalues rest on too few samples.
+        rank = min(most_axes(move), len(values) // 2, move.shape[0])  # The rest have too few samples.
         level, strengths = values[min(rank, move.shape[0] - 1)], np.sqrt(values[:rank])
         axes = like((vectors[:, :rank] / strengths).T, move) @ noise
         cuts = 1 - level / values[:rank]
         return Sketch(scales, axes, like(cuts, move), tuple(strengths.tolist()), moments)
+
+
+def most_axes(x: Array) -> int:
+    return RANK if x.shape[0] <= MANY_VARIABLES else LEAST_MEMORY
 
 
 def _diagonal(moments: Moments, signal: Array) -> Array:
@@ -112,7 +111,7 @@ def _diagonal(moments: Moments, signal: Array) -> Array:
     usual = _median(squares[common], 0.0) or float(xp.mean(squares))
     variances = xp.where(common, squares, squares + usual) + SIGNAL * weight * signal * signal
     variances, moved = variances / (usual or 1.0), moves > 0
-    trend = variances ** _power(_doubles(variances[moved]), _doubles(moves[moved]))
+    trend = variances ** _power(to_host(variances[moved]), to_host(moves[moved]))
     excess = moves / trend  # Its median is added below, for the variables that start to move late.
     diagonal = xp.sqrt(trend * xp.sqrt(excess + _median(excess[moved], 1.0)) / variances)
     return diagonal / _median(diagonal, 1.0)
@@ -120,7 +119,7 @@ def _diagonal(moments: Moments, signal: Array) -> Array:
 
 def _power(variances: Array, moves: Array) -> float:
     """The p of moves ∝ variancesᵖ, by ridge regression: −1 if the variables differ only in units."""
-    logs = np.log(variances)
+    logs = np.log(variances, dtype=float)
     logs -= logs.sum() / max(len(logs), 1)
     slope = logs @ np.log(moves) / (logs @ logs + UNIT_SPREAD * len(logs) + 1)
     return float(np.clip(slope, -1, 0))
@@ -128,8 +127,4 @@ def _power(variances: Array, moves: Array) -> float:
 
 def _median(entries: Array, default: float) -> float:
     middle = entries.shape[0] // 2
-    return float(np.partition(_doubles(entries), middle)[middle]) if entries.shape[0] else default
-
-
-def _doubles(entries: Array) -> Array:
-    return np.asarray(to_host(entries), np.float64)
+    return float(np.partition(to_host(entries), middle)[middle]) if entries.shape[0] else default

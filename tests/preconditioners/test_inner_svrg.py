@@ -1,4 +1,4 @@
-"""Epochs as the preconditioner, and the two named methods that use them on a user's sum."""
+"""The preconditioner of the two named methods for a user's sum: its epochs, and its steps without them."""
 
 import pickle
 import tracemalloc
@@ -17,8 +17,11 @@ from optkit.linesearch import StrongWolfe
 from optkit.preconditioners import InnerSVRG
 from optkit.preconditioners._epoch import spread_batches
 from optkit.protocols import Curvature
+from tests.backends import cupy_double
 
 N = 5000
+# A setting asks for epochs, which sums as cheap as these do not get by default.
+EPOCHS = {"inner_steps": 125}
 
 
 def logistic(z, y):
@@ -43,7 +46,7 @@ class Regression:
     def __init__(self, X, y, loss, l2=1e-6):
         self.X, self.y, self.loss, self.l2 = X, y, loss, l2
         self.start = np.zeros(X.shape[1], X.dtype)
-        self.rows, self.seen, self.sampled = 0, [], 0
+        self.rows, self.seen, self.sampled, self.sizes = 0, [], 0, []
 
     def __call__(self, x, rows):
         X = self.X[rows]
@@ -54,10 +57,11 @@ class Regression:
             self.seen.append((self.rows / len(rows), value))
         else:
             self.sampled += len(rows)
+            self.sizes.append(len(rows))
         return value, X.T @ slopes / len(rows) + 2 * self.l2 * x
 
     def run(self, method=None, x0=None, **options):
-        self.rows, self.seen, self.sampled = 0, [], 0
+        self.rows, self.seen, self.sampled, self.sizes = 0, [], 0, []
         terms = FiniteSum(self, len(self.y), jac=True)
         return minimize(terms, self.start if x0 is None else x0, method=method, options=options)
 
@@ -67,8 +71,8 @@ class Regression:
         x0 = self.start if x0 is None else x0
         return scipy.optimize.minimize(self, x0, rows, "L-BFGS-B", jac=True, options=options)
 
-    def passes_to(self, optimum):
-        return next((passes for passes, value in self.seen if value <= optimum * (1 + 1e-4)), np.inf)
+    def passes_to(self, optimum, gap=1e-4):
+        return next((passes for passes, value in self.seen if value <= optimum * (1 + gap)), np.inf)
 
 
 @cache
@@ -112,9 +116,9 @@ def rare_columns():
 
 
 @pytest.mark.parametrize("build", [classification, sorted_rows, badly_scaled, counts, outliers, rare_columns])
-def test_the_default_ends_at_the_optimum_and_nears_it_in_half_of_scipys_passes(build):
+def test_epochs_end_at_the_optimum_and_near_it_in_half_of_scipys_passes(build):
     problem = build()
-    result = problem.run()
+    result = problem.run(**EPOCHS)
     passes = problem.passes_to(result.fun)
     assert result.success
     assert result.passes == pytest.approx(problem.rows / N)
@@ -127,25 +131,27 @@ def test_the_default_ends_at_the_optimum_and_nears_it_in_half_of_scipys_passes(b
 
 def test_cgvr_beats_scipy_where_the_variables_are_too_many_for_a_hessian():
     problem = classification(d=100)
-    optimum = problem.run("cgvr", maxiter=12).fun
+    optimum = problem.run("cgvr", maxiter=12, **EPOCHS).fun
     passes = problem.passes_to(optimum)
     assert problem.run_scipy(maxfun=200).fun == pytest.approx(optimum, rel=1e-5)
     assert problem.passes_to(optimum) > 2 * passes
 
 
-def test_float32_stays_float32_and_succeeds():
+@pytest.mark.parametrize("options", [{}, EPOCHS])
+def test_float32_stays_float32_and_succeeds(options):
     X, _, labels = correlated()
-    result = Regression(X.astype(np.float32), labels.astype(np.float32), logistic).run()
+    result = Regression(X.astype(np.float32), labels.astype(np.float32), logistic).run(**options)
     assert result.success
     assert result.x.dtype == np.float32
     assert result.fun == pytest.approx(classification().run_scipy().fun, rel=1e-6)
 
 
 @pytest.mark.parametrize("unit", [2.0**-80, 2.0**80])
-def test_the_units_of_the_value_change_nothing(unit):
+@pytest.mark.parametrize("options", [{"maxiter": 25}, {"maxiter": 3, **EPOCHS}])
+def test_the_units_of_the_value_change_nothing(unit, options):
     X, _, labels = correlated()
-    plain = Regression(X, labels, logistic, 0.0).run(maxiter=3)
-    scaled = Regression(X, labels, lambda z, y: [unit * part for part in logistic(z, y)], 0.0).run(maxiter=3)
+    plain = Regression(X, labels, logistic, 0.0).run(**options)
+    scaled = Regression(X, labels, lambda z, y: [unit * part for part in logistic(z, y)], 0.0).run(**options)
     np.testing.assert_allclose(scaled.x, plain.x, rtol=1e-6)
 
 
@@ -153,40 +159,130 @@ def test_a_warm_start_is_not_thrown_away():
     problem = classification()
     best = problem.run_scipy()
     near = best.x + 0.03 * np.random.default_rng(0).standard_normal(len(best.x))
-    gaps = problem.run(x0=near, maxiter=2).history.fun - best.fun
+    gaps = problem.run(x0=near, maxiter=2, **EPOCHS).history.fun - best.fun
     assert gaps[2] < gaps[0] / 30
     again = problem.run(x0=best.x)
     assert again.success
     assert again.fun <= best.fun * (1 + 1e-15)
 
 
-def test_the_seed_fixes_the_run_and_a_resumed_run_takes_the_same_steps():
-    problem = classification()
-    whole, other = problem.run(maxiter=4), problem.run(maxiter=4, seed=1)
-    state = pickle.loads(pickle.dumps(problem.run(maxiter=2).state))
-    np.testing.assert_array_equal(problem.run(state=state, maxiter=2).x, whole.x)
+def tall():
+    return classification(30_000, 5)
+
+
+@pytest.mark.parametrize(
+    ("build", "steps", "options"), [(classification, 2, EPOCHS), (badly_scaled, 20, {}), (tall, 2, {})]
+)
+def test_the_seed_fixes_the_run_and_a_resumed_run_takes_the_same_steps(build, steps, options):
+    problem = build()
+    whole, other = (problem.run(maxiter=steps + 2, seed=seed, **options) for seed in (0, 1))
+    state = pickle.loads(pickle.dumps(problem.run(maxiter=steps, **options).state))
+    np.testing.assert_array_equal(problem.run(state=state, maxiter=2, **options).x, whole.x)
     assert not np.array_equal(whole.x, other.x)
 
 
 @pytest.mark.parametrize("n", [1, 3, 500])
-def test_few_terms_are_not_sampled(n):
+def test_few_terms_cost_about_what_lbfgs_does(n):
     X, _, labels = correlated()
     problem = Regression(X[:n], labels[:n], logistic, l2=1e-3)
     result = problem.run()
     passes = problem.passes_to(result.fun)
     assert result.success
-    assert problem.sampled == 0
+    assert problem.sampled <= 3 * n
     assert problem.run_scipy().fun == pytest.approx(result.fun, rel=1e-10)
     assert passes <= 1.3 * problem.passes_to(result.fun) + 1
 
 
-def test_few_terms_get_a_trial_of_epochs_once_the_run_proves_slow():
-    X, _, labels = correlated()
-    problem = Regression(X[:2000] * np.logspace(-2, 2, X.shape[1]), labels[:2000], logistic, l2=0.0)
-    result = problem.run()
+@pytest.mark.parametrize(("n", "d"), [(60, 30), (30, 30), (400, 150), (2000, 30)])
+def test_a_badly_scaled_sum_succeeds_in_fewer_passes_than_as_a_plain_function(n, d):
+    rng = np.random.default_rng(0)
+    X, units = rng.standard_normal((n, d)), np.logspace(-4, 4, d)
+    problem = Regression(X * units, X.sum(axis=1) + rng.standard_normal(n), squared, l2=0.0)
+    result, plain = problem.run(), minimize(problem, problem.start, (np.arange(n),), jac=True)
     assert result.success
-    assert problem.sampled > 0
-    assert problem.run_scipy(maxfun=int(result.passes)).fun > 1.001 * result.fun
+    np.testing.assert_allclose(result.x * units, np.linalg.lstsq(X, problem.y)[0], atol=1e-4)
+    assert result.passes < 1.2 * plain.nfev
+
+
+def test_a_small_sum_with_correlated_columns_gets_the_hessian_itself():
+    X, scores, _ = correlated(80, 40)
+    result = Regression(X.cumsum(axis=1).cumsum(axis=1), np.sin(scores), squared, l2=0.0).run()
+    assert result.success
+    assert result.nit < 150
+
+
+@pytest.mark.parametrize(("n", "d"), [(N, 30), (40_000, 220)])
+def test_a_sum_that_lbfgs_finishes_quickly_is_not_sampled(n, d):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, d), np.float32)
+    problem = Regression(X, np.sign(X[:, 0] + rng.logistic(size=n)).astype(np.float32), logistic)
+    assert problem.run(ftol=1e-6).success
+    assert problem.sampled == 0
+
+
+def test_a_sum_with_many_rows_for_each_variable_takes_few_passes_and_few_calls():
+    problem = tall()
+    optimum = problem.run().fun
+    passes = problem.passes_to(optimum, 1e-6)
+    assert len(set(problem.sizes)) == 1
+    assert len(problem.sizes) < 60
+    assert passes < 6
+    problem.run_scipy()
+    assert problem.passes_to(optimum, 1e-6) > 2 * passes
+
+
+def test_a_column_that_the_minibatch_lacks_does_no_harm():
+    X, _, labels = correlated(30_000, 5)
+    rare = np.isin(np.arange(30_000), [*np.flatnonzero(labels > 0)[:4], *np.flatnonzero(labels < 0)[:2]])
+    result = Regression(np.column_stack([X, rare]), labels, logistic, l2=0.0).run()
+    assert result.success
+    assert result.passes < 90
+
+
+def leverage():
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(3, (N, 8)).cumsum(axis=1)
+    X = np.column_stack([X, *(X[:, i] * X[:, j] for i in range(8) for j in range(i + 1))])
+    y = X[:, 3] + rng.standard_t(3, N)
+    return Regression(X / X.std(axis=0), y, lambda z, y: (r := np.hypot(1, z - y), (z - y) / r))
+
+
+def effects():
+    """More ids than a matrix could serve, some of them far commoner than others."""
+    rng = np.random.default_rng(0)
+    ids = (1500 * rng.random((N, 2)) ** 4).astype(int) + np.array([0, 1500])
+    X = scipy.sparse.csr_array((np.ones(2 * N), ids.ravel(), np.arange(0, 2 * N + 1, 2)), shape=(N, 3000))
+    return Regression(X, np.sign(X @ rng.standard_normal(3000) + rng.logistic(size=N)), logistic, l2=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("build", "most"),
+    [(leverage, 45), (effects, 25), (rare_columns, 45), (badly_scaled, 35), (sorted_rows, 35)],
+)
+def test_a_slow_run_gets_a_model_from_all_the_rows_and_beats_scipy(build, most):
+    problem = build()
+    result = problem.run()
+    passes = problem.passes_to(result.fun, 1e-6)
+    assert result.success
+    assert passes < most
+    assert len(problem.sizes) < 700
+    problem.run_scipy(maxfun=int(1.5 * passes))
+    assert problem.passes_to(result.fun, 1e-6) > 1.5 * passes
+
+
+def test_a_slow_sum_whose_passes_are_dear_gets_epochs():
+    X, _, labels = correlated(1000, 220)
+    problem = Regression(np.tile(X.astype(np.float32), (40, 1)), np.tile(labels, 40), logistic)
+    problem.run(maxiter=5)
+    assert set(problem.sizes) == {100}
+
+
+def test_an_objective_with_curvature_seldom_waits_for_the_device():
+    X, _, labels = correlated()
+    with cupy_double.installed() as ledger:
+        result = minimize(optkit.LinearObjective(X, labels), method="qnvr", backend="cupy")
+        assert result.success
+        assert ledger.waits < 60
 
 
 def test_sampling_stops_where_a_few_rows_hold_all_the_curvature():
@@ -194,12 +290,12 @@ def test_sampling_stops_where_a_few_rows_hold_all_the_curvature():
     X = rng.standard_normal((N, 10))
     X[rng.choice(N, 10, replace=False)] *= 1e4
     problem = Regression(X, X @ rng.standard_normal(10) + rng.standard_normal(N), squared, l2=0.0)
-    result = problem.run()
+    result = problem.run(**EPOCHS)
     np.testing.assert_allclose(result.x, np.linalg.lstsq(X, problem.y)[0], rtol=1e-5)
     assert problem.sampled < problem.rows / 3
 
 
-def test_momentum_seldom_carries_a_curve_fit_into_another_basin():
+def test_a_curve_fit_seldom_ends_in_another_basin():
     rng = np.random.default_rng(5)
     t, truth = rng.uniform(0, 10, 20_000), np.array([5, 3, 0.7, 8, 6, 1.2, 1, 0.3])
 
@@ -221,13 +317,14 @@ def test_momentum_seldom_carries_a_curve_fit_into_another_basin():
     assert sum(run.fun < 1.01 * error(truth, np.arange(len(t)))[0] for run in runs) >= 3
 
 
-def test_steps_that_leave_the_domain_are_taken_back():
+@pytest.mark.parametrize("options", [{}, EPOCHS])
+def test_steps_that_leave_the_domain_are_taken_back(options):
     data = np.random.default_rng(0).exponential(1e-3, N)
 
     def likelihood(x, rows):
         return np.log(x[0]) + data[rows].mean() / x[0], 1 / x - data[rows].mean() / x**2
 
-    result = minimize(FiniteSum(likelihood, N, jac=True), [1.0])
+    result = minimize(FiniteSum(likelihood, N, jac=True), [1.0], options=options)
     assert result.success
     assert result.x[0] == pytest.approx(data.mean(), rel=1e-6)
 
@@ -246,25 +343,24 @@ def test_gradients_may_come_from_differences():
     np.testing.assert_allclose(result.x, np.linalg.lstsq(X, y)[0], rtol=1e-5)
 
 
-def test_memory_is_a_fixed_number_of_vectors():
-    d, rng = 12_000, np.random.default_rng(0)
-    X = scipy.sparse.random_array((N, d), density=5e-4, format="csr", rng=rng)
-    problem = Regression(X, np.sign(rng.standard_normal(N)), logistic)
+@pytest.mark.parametrize("options", [{"maxiter": 12}, {"maxiter": 7, "inner_steps": 6}])
+def test_memory_is_at_most_70_vectors_with_over_100_000_variables(options):
+    d, rng = 100_001, np.random.default_rng(0)
+    X = scipy.sparse.random_array((2000, d), density=1e-4, format="csr", rng=rng)
+    problem = Regression(X, np.sign(rng.standard_normal(2000)), logistic)
     tracemalloc.start()
-    problem.run(maxiter=11, inner_steps=20)
+    problem.run(**options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert problem.sampled > 0
-    assert peak < 200 * 8 * d
+    assert peak < 70 * 8 * d
 
 
 def test_an_epoch_takes_fewer_steps_where_a_batch_touches_few_variables():
-    rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((N, 5000), density=1e-3, format="csr", rng=rng)
-    problem, sizes = Regression(X, np.sign(rng.standard_normal(N)), logistic), []
-    terms = FiniteSum(lambda x, rows: sizes.append(len(rows)) or problem(x, rows), N, jac=True)
-    minimize(terms, problem.start, options={"maxiter": 1})
-    assert np.median(sizes) > 2 * sizes[1]
+    rng, n = np.random.default_rng(0), 350_000
+    X = scipy.sparse.csr_array((np.ones(n), rng.integers(50, size=n), np.arange(n + 1)), shape=(n, 1001))
+    problem = Regression(X, np.sign(rng.standard_normal(n)), logistic)
+    problem.run(maxfun=8)
+    assert problem.sizes[-1] > 2 * problem.sizes[2]
 
 
 def test_the_options_set_the_batches():
@@ -316,7 +412,7 @@ def test_any_rule_can_use_it():
         direction=SteepestDescent(), line_search=StrongWolfe(c2=0.9), preconditioner=InnerSVRG()
     )
     problem = classification()
-    assert problem.run(method, maxiter=10).fun == pytest.approx(problem.run_scipy().fun, rel=1e-4)
+    assert problem.run(method, maxiter=10, **EPOCHS).fun == pytest.approx(problem.run_scipy().fun, rel=1e-4)
 
 
 @pytest.mark.parametrize("n", [100, 103])
