@@ -1,123 +1,138 @@
-"""A user's `FiniteSum` with no options, against SciPy's L-BFGS-B on the same NumPy function.
+"""A user's `FiniteSum` with no options, against SciPy's L-BFGS-B on the same function.
 
-    python -m benchmarks.finite_sums [--only TEXT] [--methods qnvr,cgvr,slbfgs] [--seeds 3] [--whole]
+    python -m benchmarks.finite_sums [--groups tuned,aside,large,others] [--only TEXT] [--method cgvr]
 
-Every row that the function is given counts. A run stops at the first evaluation of the whole sum that is
-within 1e-4 (relative) of the optimum. Ratios are SciPy's cost over optkit's, the median over the seeds.
-`--whole` also lets optkit's run end by itself, and reports its passes, its status and its gap.
+Every row that the function is given counts. The cost of a run is its passes and its processor time, on one
+thread, up to the first evaluation of the whole sum that is within the group's relative gap of the optimum.
+The two libraries take turns, with a new seed in each round, and the table has the medians. Ratios are SciPy's
+cost over optkit's; ">" marks a run of SciPy's that was cut off. The optimum is the least value of optkit's
+first run, which for the likelihoods goes on until it ends by itself. The data is described in datasets.py.
 """
 
 import argparse
-import json
 import math
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from statistics import median
+from statistics import geometric_mean
+from time import process_time
 from typing import Any
 
 import numpy as np
 import scipy.optimize
+from threadpoolctl import threadpool_limits
 
 import optkit
-from benchmarks import datasets
-from benchmarks.linear_race import Runner
-from benchmarks.sum_problems import MAIN, OTHERS, Sum
+from benchmarks.likelihoods import ASIDE, TUNED
+from benchmarks.sum_problems import LARGE, OTHERS, Sum
 
-GAP = 1e-4
-# The limits of one run.
-MOST_PASSES, MOST_SECONDS = 3000, 300.0
+GROUPS = {"tuned": (TUNED, 1e-6), "aside": (ASIDE, 1e-6), "large": (LARGE, 1e-4), "others": (OTHERS, 1e-4)}
+# The passes after which a run is cut off.
+MOST_PASSES = 300
+# A problem gets up to this many rounds, but no new one once it has taken this many seconds.
+MOST_ROUNDS, MOST_SECONDS = 7, 4.0
 
 
 class _Ended(Exception):
     pass
 
 
-class Counted:
+class Traced:
     """The problem's function. It ends the run at the goal, or after `limit` passes."""
 
-    def __init__(self, problem: Sum, goal: float, limit: float = MOST_PASSES) -> None:
-        self._problem, self._goal, self._limit = problem, goal, limit
-        self.passes, self.lowest = 0.0, math.inf
+    def __init__(self, problem: Sum, goal: float = -math.inf, limit: float = MOST_PASSES) -> None:
+        self.problem, self._goal, self._limit = problem, goal, limit
+        self._passes, self._began = 0.0, process_time()
+        self.trace: list[tuple[float, float, float]] = []
 
     def __call__(self, x: Any, rows: Any) -> tuple[float, Any]:
-        value, gradient = self._problem.fun(x, rows)
-        self.passes += len(rows) / self._problem.n_terms
-        if len(rows) == self._problem.n_terms and value < self.lowest:
-            self.lowest = float(value)
-        if self.lowest <= self._goal or self.passes >= self._limit:
-            raise _Ended
+        value, gradient = self.problem.fun(x, rows)
+        self._passes += len(rows) / self.problem.n_terms
+        if len(rows) == self.problem.n_terms:
+            self.trace.append((float(value), self._passes, process_time() - self._began))
+            if value <= self._goal or self._passes >= self._limit:
+                raise _Ended
         return value, gradient
 
+    @property
+    def lowest(self) -> float:
+        return float(np.nanmin([value for value, _, _ in self.trace]))
 
-def run_scipy(fun: Counted, problem: Sum, ftol: float = 0.0) -> None:
-    options = {"ftol": ftol, "gtol": 0}
-    rows = (np.arange(problem.n_terms),)
-    scipy.optimize.minimize(fun, problem.start, rows, "L-BFGS-B", jac=True, options=options)
-
-
-def run_optkit(method: str, seed: int, fun: Any, problem: Sum) -> Any:
-    terms = optkit.FiniteSum(fun, problem.n_terms, jac=True)
-    return optkit.minimize(terms, problem.start, method=method, options={"seed": seed})
+    def cost(self, goal: float) -> tuple[float, float]:
+        """The passes and the seconds that reached `goal`, which are infinite if none did."""
+        return next((entry[1:] for entry in self.trace if entry[0] <= goal), (math.inf, math.inf))
 
 
-def reference(name: str, problem: Sum) -> float:
-    """The value at which SciPy ends under a tight tolerance, or after the problem's `reference_passes`."""
-    path = datasets.cache_folder() / "finite-sums.json"
-    known = json.loads(path.read_text()) if path.exists() else {}
-    key = f"{name} {problem.fun(problem.start + 0.01, np.arange(100))[0]:.9g}"
-    if key not in known:
-        fun = Counted(problem, -math.inf, problem.reference_passes or MOST_PASSES)
-        with suppress(_Ended):
-            run_scipy(fun, problem, ftol=1e-10)
-        known[key] = fun.lowest
-        path.write_text(json.dumps(known, indent=1))
-    return float(known[key])
+def run_scipy(fun: Traced) -> Traced:
+    rows, options = (np.arange(fun.problem.n_terms),), {"ftol": 0, "gtol": 0}
+    with suppress(_Ended), np.errstate(all="ignore"):
+        scipy.optimize.minimize(fun, fun.problem.start, rows, "L-BFGS-B", jac=True, options=options)
+    return fun
 
 
-def race(solver: Callable[[Counted, Sum], object], problem: Sum, goal: float) -> tuple[float, float]:
-    """The passes and the seconds that reach `goal`, in a process of its own; infinite if none do."""
+def run_optkit(fun: Traced, method: str | None, **options: Any) -> str:
+    """Return how the run ended."""
+    terms = optkit.FiniteSum(fun, fun.problem.n_terms, jac=True)
+    with suppress(_Ended):
+        result = optkit.minimize(terms, fun.problem.start, method=method, options=options)
+        return f"{'success' if result.success else result.reason} after {result.passes:.0f}"
+    return "cut off"
 
-    def passes(goal: float) -> float:
-        fun = Counted(problem, goal)
-        with suppress(_Ended):
-            solver(fun, problem)
-        return fun.passes if fun.lowest <= goal else math.inf
 
-    task: Any = problem
-    with Runner(lambda _: passes, task) as runner:
-        run = runner.run(goal, MOST_SECONDS)
-    return (run.x, run.seconds) if run and run.x < math.inf else (math.inf, math.inf)
+def race(name: str, problem: Sum, gap: float, whole: bool, method: str | None) -> tuple[float, float]:
+    """Print the problem's row, and return the ratios in passes and in time."""
+    began, ending = process_time(), ""
+    if problem.reference_passes:
+        theirs = [run_scipy(Traced(problem, limit=problem.reference_passes))]
+        goal = theirs[0].lowest
+        run_optkit(first := Traced(problem, goal), method)
+    else:
+        ending = run_optkit(first := Traced(problem), method, ftol=None if whole else gap / 1000)
+        goal = first.lowest + gap * abs(first.lowest)
+        theirs = [run_scipy(Traced(problem, goal))]
+    ours = [first]
+    while len(ours) < MOST_ROUNDS and process_time() - began < MOST_SECONDS:
+        ours.append(Traced(problem, goal))
+        run_optkit(ours[-1], method, seed=len(ours) - 1)
+        theirs.append(run_scipy(Traced(problem, goal)))
+    their_passes, their_seconds = np.median([run.trace[-1][1:] for run in theirs], axis=0)
+    passes, seconds = np.median([run.cost(goal) for run in ours], axis=0)
+    over = ">" if theirs[0].lowest > goal else ""
+    cells = [
+        name,
+        f"{problem.n_terms:,} × {len(problem.start):,}",
+        f"{over}{their_passes:.0f}",
+        f"{passes:.1f}",
+    ]
+    cells += [
+        f"{over}{their_passes / passes:.2f}×",
+        f"{over}{their_seconds / seconds:.2f}×",
+        f"{seconds:.2f}",
+    ]
+    print("|", " | ".join([*cells, str(len(ours)), ending if whole else ""]), "|", flush=True)
+    return their_passes / passes, their_seconds / seconds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--groups", default="tuned,aside,large")
     parser.add_argument("--only", default="", help="the problems whose names contain one of these, by commas")
-    parser.add_argument("--methods", default="qnvr,cgvr")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--whole", action="store_true")
-    parser.add_argument("--calibrate", action="store_true", help="only find the optima, which are kept")
+    parser.add_argument("--method")
     arguments = parser.parse_args()
-    for name, build in (MAIN | OTHERS).items():
-        if not any(part in name for part in arguments.only.split(",")):
-            continue
-        problem = build()
-        least = reference(name, problem)
-        if arguments.calibrate:
-            continue
-        goal = least if problem.reference_passes else least + GAP * abs(least)
-        their_passes, their_seconds = race(run_scipy, problem, goal)
-        print(f"{name}: L-BFGS-B takes {their_passes:.0f} passes and {their_seconds:.3g} s", flush=True)
-        for method in arguments.methods.split(","):
-            runs = [race(partial(run_optkit, method, seed), problem, goal) for seed in range(arguments.seeds)]
-            passes, seconds = map(median, zip(*runs, strict=True))
-            line = f"  {method:7} {passes:6.1f} passes ({min(runs)[0]:.1f} to {max(runs)[0]:.1f})"
-            line += f"  {their_passes / passes:5.2f}x in passes  {their_seconds / seconds:5.2f}x in time"
-            if arguments.whole:
-                result = run_optkit(method, 0, problem.fun, problem)
-                gap = (result.fun - least) / abs(least)
-                line += f"  ends after {result.passes:.0f} passes, status {result.status}, gap {gap:.0e}"
-            print(line, flush=True)
+    print(
+        "| problem | rows × variables | SciPy's passes | passes | ratio | in time | seconds | rounds | end |"
+    )
+    for group in arguments.groups.split(","):
+        problems, gap = GROUPS[group]
+        ratios = []
+        for name, build in problems.items():
+            if any(part in name for part in arguments.only.split(",")):
+                problem = build()
+                with threadpool_limits(1):
+                    ratios.append(race(name, problem, gap, group in ("tuned", "aside"), arguments.method))
+        if ratios:
+            passes, time = (geometric_mean(each) if all(each) else 0 for each in zip(*ratios, strict=True))
+            print(
+                f"{group}, to {gap:.0e}: geometric means of {passes:.2f}× in passes and {time:.2f}× in time"
+            )
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ The tables are New York's flights and the real data sets in the folder OPTKIT_DA
 chosen before any tuning, and took no part in it.
 """
 
+import os
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -126,6 +127,7 @@ def census_logistic(n: int = 32_561) -> Sum:
 
 def jitted(n: int = 20_000) -> Sum:
     """A logistic loss whose value and gradient JAX compiles."""
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_multi_thread_eigen=false")
     import jax
 
     jax.config.update("jax_enable_x64", True)

@@ -190,14 +190,14 @@ def heavy_tails(n: int = 50_000, d: int = 200) -> Sum:
     return linear(X, X @ rng.standard_normal(d) + rng.standard_cauchy(n), student, l2=1e-6)
 
 
-MAIN = {
+LARGE = {
     "fashion softmax": fashion_softmax,
     "pseudo-Huber": huber_regression,
     "flights logistic": flights_logistic,
     "fashion network": fashion_network,
-    "digits softmax": digits_softmax,
 }
 OTHERS = {
+    "digits softmax": digits_softmax,
     "factorization": factorization,
     "mixture": mixture,
     "survival": survival,
