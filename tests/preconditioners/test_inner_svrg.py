@@ -129,6 +129,17 @@ def test_epochs_end_at_the_optimum_and_near_it_in_half_of_scipys_passes(build):
     assert problem.passes_to(result.fun) > 2 * passes
 
 
+FEW_PASSES = [(outliers, 9), (badly_scaled, 13), (rare_columns, 19)]
+
+
+@pytest.mark.parametrize(("build", "most"), FEW_PASSES)
+def test_epochs_near_the_optimum_in_few_passes(build, most):
+    problem = build()
+    optimum = problem.run().fun
+    problem.run(maxiter=most // 2, **EPOCHS)
+    assert problem.passes_to(optimum) < most
+
+
 def test_cgvr_beats_scipy_where_the_variables_are_too_many_for_a_hessian():
     problem = classification(d=100)
     optimum = problem.run("cgvr", maxiter=12, **EPOCHS).fun
