@@ -66,7 +66,7 @@ class SVRG(Sampled):
             return self._open(problem, move, rng)
         point = move.point()
         if state.local is problem:
-            return Estimate(problem, point, state, checkpoint=point)
+            return Estimate(problem, point, state, whole=point)
         steps = state.steps + 1
         gained, variables = state.origin.value - point.value, point.x.shape[0]
         if state.opening:
@@ -147,4 +147,4 @@ def _start_epoch(
     if size <= _largest_batch(problem) and math.isfinite(snapshot.value):
         local = Corrected(batch or draw_spread(problem, size, rng), snapshot)
     epoch = _Epoch(local, size, snapshot, snapshot.value, last_decrease=last_decrease)
-    return Estimate(local, snapshot, epoch, checkpoint=snapshot, restart=True)
+    return Estimate(local, snapshot, epoch, whole=snapshot, restart=True)
