@@ -221,7 +221,7 @@ def _solve(
         minimize(
             fun,
             np.ravel(x0),
-            tuple(args) if isinstance(args, list) or getattr(args, "ndim", 0) else args,
+            tuple(args) if isinstance(args, list) or getattr(args, "ndim", 0) > 0 else args,
             method,
             jac,
             bounds=bounds,

@@ -104,7 +104,7 @@ class Codec:
         return values[-1]
 
     def _take_apart(self, value: Any) -> tuple[str, Any, Collection[Any]]:
-        kind = type(value)
+        kind: type = type(value)
         if kind is np.ndarray:
             return "array", value, ()
         if kind in _COLLECTIONS.values():
