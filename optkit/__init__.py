@@ -15,10 +15,15 @@ from optkit import (
     protocols,
     stopping,
 )
+from optkit._fitting.covariance import covariance
+from optkit._fitting.curve_fit import curve_fit
+from optkit._fitting.least_squares import least_squares
+from optkit._fitting.many import fit_curves
 from optkit._linear.objective import LinearObjective
 from optkit._objectives.differences import CentralDifferences
 from optkit._objectives.function import FiniteSum, Function
 from optkit._objectives.gradient_check import check_gradient
+from optkit._objectives.residuals import Residuals
 from optkit._run.optimizer import Optimizer
 from optkit._run.result import Result
 from optkit._run.run import Run, Step
@@ -39,18 +44,23 @@ __all__ = [
     "Function",
     "LinearObjective",
     "Optimizer",
+    "Residuals",
     "Result",
     "Run",
     "State",
     "Step",
     "TrainedModel",
     "check_gradient",
+    "covariance",
+    "curve_fit",
     "directions",
+    "fit_curves",
     "fmin_bfgs",
     "fmin_cg",
     "fmin_l_bfgs_b",
     "get_num_threads",
     "gradients",
+    "least_squares",
     "line_search",
     "linesearch",
     "load_model",

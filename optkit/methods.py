@@ -6,6 +6,7 @@ from optkit.directions import (
     BFGS,
     LBFGS,
     FlexibleLBFGS,
+    LevenbergMarquardt,
     Momentum,
     PolakRibierePlus,
     ProximalGradient,
@@ -17,7 +18,7 @@ from optkit.directions import (
 from optkit.gradients import SVRG, DualAscent, LaggedSVRG, Minibatch, PlainSVRG, Smoothing
 from optkit.linesearch import Backtracking, BisectionWolfe, FixedStep, StrongWolfe, TrustRegion
 from optkit.preconditioners import InnerSVRG, SampledHessian
-from optkit.stopping import Verified
+from optkit.stopping import GaussNewtonGap, Verified
 
 __all__ = ["get", "names"]
 
@@ -61,6 +62,7 @@ _METHODS = {
         stop=Verified(restarts=True, fallback=True),
     ),
     "trust-region": Optimizer(direction=TruncatedNewton(), line_search=TrustRegion(), stop=_RESTARTING),
+    "levenberg-marquardt": Optimizer(direction=LevenbergMarquardt(), stop=GaussNewtonGap(restarts=True)),
     "prox-newton": Optimizer(direction=ProximalNewton(), line_search=Backtracking()),
     "prox-gradient": Optimizer(direction=ProximalGradient(), line_search=Backtracking()),
 }

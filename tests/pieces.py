@@ -23,8 +23,14 @@ def _built_in(package, protocol):
     return [kind(*_REQUIRED.get(kind, ())) for kind in pieces]
 
 
+def _is_general(rule):
+    """A rule for residuals alone is crossed with the other pieces in tests/fitting."""
+    return "HasResiduals" not in [need.__name__ for need in getattr(rule, "needs", ())]
+
+
+METHODS = [name for name in optkit.methods.names() if _is_general(optkit.methods.get(name).direction)]
 ESTIMATORS = _built_in(gradients, GradientEstimator)
-RULES = _built_in(directions, DirectionRule)
+RULES = list(filter(_is_general, _built_in(directions, DirectionRule)))
 SEARCHES = _built_in(linesearch, LineSearch)
 PRECONDITIONERS = _built_in(preconditioners, Preconditioner)
 # The property tests also run on releases that had no stopping rules, to show what they find there.

@@ -11,7 +11,7 @@ from optkit import Optimizer, directions, gradients, linesearch, methods
 from optkit.protocols import Direction, Estimate, HasTerms, Metric, SearchResult
 from optkit.testing import SmoothObjective, SumOfTerms
 from tests.linear_problems import Reference, classification
-from tests.pieces import ESTIMATORS, PRECONDITIONERS, RULES, SEARCHES, name
+from tests.pieces import ESTIMATORS, METHODS, PRECONDITIONERS, RULES, SEARCHES, name
 from tests.testing import sound_pieces as sound
 
 DATA = classification(400, 3)
@@ -75,7 +75,7 @@ def test_a_users_piece_or_a_preconditioner_works_with_every_built_in_piece(role,
             assert_closes_the_gap(method.replace(**{role: guest}))
 
 
-@pytest.mark.parametrize("method", methods.names())
+@pytest.mark.parametrize("method", METHODS)
 def test_a_users_loss_and_objective_work_with_every_method(method):
     for objective, start in (
         (optkit.LinearObjective(*DATA, loss=sound.LogCosh()), START),

@@ -17,7 +17,7 @@ LAYERS = [
     PIECES,
     {"_run"},
     {"methods"},
-    {"_scipy"},
+    {"_scipy", "_fitting"},
     {"_cli", "_training", "io", "plot", "sklearn", "torch", "testing"},
     {"_released"},
 ]

@@ -8,6 +8,7 @@ import pytest
 
 import optkit
 from tests.linear_problems import Reference, classification
+from tests.pieces import METHODS
 
 
 @pytest.mark.parametrize("scale", [0.03, 1, 30])
@@ -20,7 +21,7 @@ def test_fixed_step_methods_choose_a_working_step(method, gap, loss, scale):
     assert Reference(**arguments).gap(result.x) < gap
 
 
-@pytest.mark.parametrize("method", optkit.methods.names())
+@pytest.mark.parametrize("method", METHODS)
 def test_every_method_descends_on_the_hinge(method):
     X, y = classification(1000)
     result = optkit.minimize(optkit.LinearObjective(X, y, "hinge"), method=method, options={"maxiter": 12})

@@ -51,10 +51,10 @@ class Trials:
         self._source = self._line
         if problem.penalized:
             self._longest, self._rise = min(self._longest, 1.0), slope - dot(start.gradient, vector)
-        elif problem.differences and objective is problem:
+        elif (problem.differences or problem.squares) and objective is problem:
             self._source = values = _ValuesFirst(problem, self._line, start, vector)
             self._value_at = values.value
-            if problem.differences.forward:  # They cannot resolve a smaller decrease than this.
+            if values.least_step:  # Forward differences cannot resolve a smaller decrease than this.
                 self._noise = max(self._noise, -slope * values.least_step)
 
     def ray(self, first: FirstTrial) -> Ray:
@@ -83,17 +83,16 @@ class _ValuesFirst:
 
     def __init__(self, problem: View, line: Line, start: Point, vector: Array) -> None:
         differences = problem.differences
-        assert differences is not None
         self._problem, self._line, self._start, self._vector = problem, line, start, vector
         self._seen: dict[float, tuple[Array, float]] = {}
         self._points: dict[float, Point] = {}
         self.least_step = 0.0
         """The step size below which no variable moves as far as its own forward-difference step."""
-        if differences.forward:
+        if differences and differences.forward:
             speed = (np.abs(to_host(vector)) / differences.forward_steps(start.x)).max()
             self.least_step = 1 / float(speed) if speed > 0 else 0.0
         many = vector.shape[0] >= LEAST_FOR_SLOPES
-        self._samples_slopes = many and differences.forward and differences.automatic
+        self._samples_slopes = many and differences and differences.forward and differences.automatic
 
     def value(self, step: float) -> float:
         x = self._position(step)

@@ -17,6 +17,7 @@ from optkit._objectives.differences import Differences, hessian_product
 from optkit._objectives.function import Function
 from optkit._objectives.meter import Account, Meter
 from optkit._objectives.space import Space
+from optkit._objectives.squares import Squares
 from optkit._support.arrays import device_of, duplicate, epsilon, is_cupy, like, namespace
 from optkit._support.contracts import offers
 from optkit._support.threads import serial_blas
@@ -27,9 +28,11 @@ from optkit.protocols import (
     HasHessianProduct,
     HasLine,
     HasProx,
+    HasResiduals,
     HasSmoothing,
     HasValue,
     Line,
+    Linearization,
     Objective,
     Point,
     Traits,
@@ -70,7 +73,11 @@ class View:
         self._value: Callable[[Array], Any] | None = source.value_only if offers(source, HasValue) else None
         self._gradient: Any = None if self._value is None else source.gradient_only
         self.differences: Differenced | None = None
-        if self._value is None:
+        self.squares = Squares(source, self._shaped, account) if offers(source, HasResiduals) else None
+        if self.squares:
+            self._value, self._gradient = self.squares.value, self.squares
+            self.differences = self.squares if self.squares.inexact else None
+        elif self._value is None:
             if isinstance(source, Function) and isinstance(source.gradient_only, Differences):
                 source = copy(source)  # A subclass, which takes its own differences.
                 source._account = account._replace(whole=False)
@@ -119,7 +126,13 @@ class View:
     def evaluate(self, x: Array) -> Point:
         return Point(x, *self.value_and_gradient(x))
 
+    def linearized(self, x: Array) -> Linearization:
+        assert self.squares, "a piece that asks for the Jacobian says so with needs = (HasResiduals,)"
+        return self.squares.linearized(x)
+
     def value(self, x: Array) -> float:
+        if self.squares:
+            return self.squares.value(x)
         if self._value is None:
             return self.value_and_gradient(x)[0]
         self.account.charge(1, 0, 1)

@@ -17,7 +17,7 @@ from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
 from optkit._scipy.sums import method_for_sum
 from optkit._support.checks import suggest
 from optkit._support.contracts import offers
-from optkit.protocols import Array, HasL1, HasProx, HasTerms
+from optkit.protocols import Array, HasL1, HasProx, HasResiduals, HasTerms
 
 # Up to this many variables the default is dense BFGS, which needs fewer evaluations but n² work per step.
 MOST_FOR_BFGS = 200
@@ -54,8 +54,9 @@ def minimize(
         Further arguments of `fun` and `jac`.
     method
         An `Optimizer`, or one of `methods.names()` in any letter case. The default depends on the problem. It
-        is a proximal method if there is an l1 penalty, L-BFGS-B if there are bounds, CGVR for a linear model,
-        and QNVR for any other finite sum. Otherwise it is BFGS for up to 200 variables, and L-BFGS for more.
+        is a proximal method if there is an l1 penalty, Levenberg-Marquardt for `Residuals`, L-BFGS-B if there
+        are bounds, CGVR for a linear model, and QNVR for any other finite sum. Otherwise it is BFGS for up to
+        200 variables, and L-BFGS for more.
         SciPy's other methods, and a custom method written for SciPy, are handed to `scipy.optimize.minimize`.
     jac
         How to get the gradient. Pass a function `jac(x, *args)` that returns it, or True if `fun` returns
@@ -132,6 +133,8 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
 def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:
     if offers(fun, HasProx):
         return "prox-newton" if offers(fun, HasL1) else "prox-gradient"
+    if offers(fun, HasResiduals):
+        return "levenberg-marquardt"
     if bounds is not None:
         return "L-BFGS-B"
     if offers(fun, HasTerms):

@@ -19,6 +19,7 @@ from optkit.directions._descent import Momentum, SteepestDescent
 from optkit.directions._flexible import FlexibleLBFGS
 from optkit.directions._inverse import InverseHessian
 from optkit.directions._lbfgs import LBFGS
+from optkit.directions._levenberg_marquardt import LevenbergMarquardt
 from optkit.directions._proximal_gradient import ProximalGradient
 from optkit.directions._proximal_newton import ProximalNewton
 from optkit.directions._sampled_lbfgs import SampledLBFGS
@@ -35,6 +36,7 @@ __all__ = [
     "HagerZhang",
     "HestenesStiefel",
     "InverseHessian",
+    "LevenbergMarquardt",
     "Momentum",
     "PolakRibierePlus",
     "ProximalGradient",

@@ -60,7 +60,8 @@ class TrustRegion:
         radius, lowest, finite = min(ray.first_step, ray.max_step), (ray.value, 0.0), False
         for attempt in range(int(self.max_trials)):
             step, predicted = radius, decrease(radius)
-            while predicted > 0 and decrease(step / 2) == predicted:  # The path ends inside the radius.
+            # A path with no `max_step` may end inside the radius.
+            while ray.max_step == math.inf and predicted > 0 and decrease(step / 2) == predicted:
                 step /= 2
             value = ray.value_at(step) if ray.value_at else ray.phi(step)[0]
             fall = ray.value - value if math.isfinite(value) else -math.inf

@@ -7,7 +7,7 @@ from typing import Any
 
 # Okabe and Ito's palette, with grey for its yellow, which is lost on white.
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#808080")
-_MARKERS = ("o", "s", "^", "D", "v", "P", "*", "p", "<", ">", "h", "X", "d", "H", "8")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "*", "p", "<", ">", "h", "X", "d", "H", "8", "1", "2", "x", "+")
 _DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)))
 # These look the same in every figure.
 _METHODS = ("cgvr", "cgvr-paper", "svrg", "slbfgs", "sgd", "cg", "l-bfgs", "gd")

@@ -51,6 +51,7 @@ from optkit.protocols.pieces import (
     SearchResult,
     SearchStatus,
 )
+from optkit.protocols.residuals import HasResiduals, Linearization
 from optkit.protocols.stopping import Criteria, Ending, Iteration, StoppingRule, Verdict
 
 __all__ = [
@@ -79,6 +80,7 @@ __all__ = [
     "HasL1",
     "HasLine",
     "HasProx",
+    "HasResiduals",
     "HasSmoothing",
     "HasTerms",
     "HasTraits",
@@ -87,6 +89,7 @@ __all__ = [
     "Iteration",
     "Line",
     "LineSearch",
+    "Linearization",
     "Metric",
     "Move",
     "Objective",

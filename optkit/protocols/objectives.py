@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from numpy.random import Generator
 
 from optkit._support.arrays import Array
+from optkit.protocols.residuals import Linearization
 
 
 class _PointFields(NamedTuple):
@@ -393,6 +394,9 @@ class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, 
 
     def value(self, x: Array, /) -> float:
         """The value at x, with no gradient if the objective has `HasValue`."""
+
+    def linearized(self, x: Array, /) -> Linearization:
+        """The model at x of a `HasResiduals`. It costs nothing where the gradient was just taken."""
 
     def export(self, x: Array, /) -> Any:
         """A copy of a flat vector in the structure, shape and dtype of x0."""

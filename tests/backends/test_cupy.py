@@ -17,10 +17,11 @@ from optkit.protocols import Point
 from tests.backends import cupy_double, places
 from tests.backends.cuda_on_cpu import needs_compiler
 from tests.backends.problems import FORMS, LOSSES, PseudoHuber, assert_close, data, short_run
+from tests.pieces import METHODS
 from tests.shared_data import FOLDER, needs_data
 
 forms = pytest.mark.parametrize("form", FORMS)
-methods = pytest.mark.parametrize("method", optkit.methods.names())
+methods = pytest.mark.parametrize("method", METHODS)
 dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
 
@@ -362,7 +363,7 @@ def test_the_double_counts_each_look_at_a_scalar_and_each_index_upload(ledger):
 def exercise_the_double():
     """Take every route through the package, so that the ledger lists all that it asks of CuPy."""
     for form in FORMS:
-        for method in optkit.methods.names():
+        for method in METHODS:
             for loss in ("logistic", "hinge"):
                 minimize(on_cupy(*data(form), loss), method=method, options=short_run(method))
         for loss in (*LOSSES[::2], PseudoHuber()):

@@ -13,10 +13,11 @@ from optkit._support.arrays import namespace, to_host
 from optkit.preconditioners import Diagonal
 from tests.backends.problems import FORMS, LOSSES, PseudoHuber, assert_close, data, short_run
 from tests.linear_problems import Reference
+from tests.pieces import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
 forms = pytest.mark.parametrize("form", FORMS)
-methods = pytest.mark.parametrize("method", optkit.methods.names())
+methods = pytest.mark.parametrize("method", METHODS)
 
 
 @cache

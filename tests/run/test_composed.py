@@ -14,6 +14,7 @@ from optkit.protocols import Direction, Estimate, SearchResult, SearchStatus
 from optkit.stopping import Tolerances, Verified
 from tests.linear_problems import classification
 from tests.minimize.test_cases import network
+from tests.pieces import METHODS
 from tests.released import programs_c789395 as programs
 from tests.smooth_problems import START, Recorder, rosen, rosen_der
 
@@ -60,7 +61,7 @@ def problems(name):
         yield programs.tall_sparse(), None, {"maxiter": 3}
 
 
-@pytest.mark.parametrize("name", methods.names())
+@pytest.mark.parametrize("name", METHODS)
 def test_a_named_method_runs_the_same_with_every_piece_and_the_objective_behind_a_wrapper(name):
     for objective, start, options in problems(name):
         plain = minimize(objective, start, method=name, options=options)
