@@ -47,7 +47,8 @@ def cases(draw, loss):
         interfaces += ["objective"] + ["general"] * (not problem.l1)
     interface = draw(st.sampled_from(interfaces))
     disguise = draw(disguises(problem))
-    others = ["prox-gradient"] if problem.l1 else ["L-BFGS", "qnvr"]
+    small = np.prod(problem.shape) < 2000  # The other methods take seconds on larger problems.
+    others = (["prox-gradient"] if problem.l1 else ["L-BFGS", "qnvr"]) * bool(small)
     call = Call(
         interface,
         start=draw(st.sampled_from(["cold", "cold", "other targets", "far", "weights only"])),
