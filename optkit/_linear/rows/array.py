@@ -98,7 +98,8 @@ class ArrayRows:
         return (parts[0] if len(parts) == 1 else self._xp.concat(parts, axis=-1)) + vector[..., -1:]
 
     def transposed_times(self, coefficients: Array) -> Array:
-        columns = sum(_product(coefficients[..., rows], block) for rows, block in self._blocks())
+        parts = (_product(coefficients[..., rows], block) for rows, block in self._blocks())
+        columns = sum(parts, next(parts))  # Starting from 0 would cost a device one more launch.
         return self._xp.concat([columns, self._xp.sum(coefficients, axis=-1, keepdims=True)], axis=-1)
 
     def find_non_finite(self) -> tuple[int, int, float] | None:
