@@ -1,47 +1,89 @@
-"""Import plus a first fit of a9a in a new process: with no compiled kernels, with them, and by a peer.
+"""What compiling adds to the first fit on a machine, for each kind of fit.
 
-python -m benchmarks.linear_startup DATA_FOLDER
+    python -m benchmarks.linear_startup DATA_FOLDER [WORD ...]
+
+Each fit runs in a new process with an empty cache of kernels, and then in another with the cache that the
+first filled. The seconds are those of the whole process. Words choose the rows whose titles contain one.
 """
 
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
-from statistics import median
+from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 
 from benchmarks import datasets
 
-PROGRAM = """
-from time import perf_counter
-began = perf_counter()
-import sys, numpy, scipy.sparse
-saved = numpy.load(sys.argv[1])
-X, y = scipy.sparse.csr_matrix((saved["data"], saved["indices"], saved["indptr"])), saved["y"]
-{}
-print(perf_counter() - began)
-"""
-OPTKIT = "import optkit; assert optkit.minimize(optkit.LinearObjective(X, y)).success"
+LOAD = "import pickle, sys; X, y = pickle.load(open(sys.argv[1], 'rb'))\n"
+OPTKIT = """import optkit, zlib
+result = optkit.minimize(optkit.LinearObjective(X, y, {!r}, l1={}))
+assert result.success
+print(zlib.crc32(result.x.tobytes()))"""
 PEER = """from sklearn.linear_model import LogisticRegression
 LogisticRegression(C=1 / (2e-4 * len(y)), solver="liblinear").fit(X, y)"""
+COMMAND = """import sys, zlib, optkit._cli
+assert optkit._cli.main(["train", sys.argv[1], "-q", "-o", sys.argv[2]]) == 0
+print(zlib.crc32(open(sys.argv[2], "rb").read()))"""
+
+# The data set, whether it is made dense, the loss and l1.
+FITS = [
+    *(("ijcnn1", True, loss, 0) for loss in ("logistic", "hinge", "squared")),
+    ("dna.scale", True, "softmax", 0),
+    ("ijcnn1", True, "logistic", 1e-3),
+    *(("a9a", False, loss, 0) for loss in ("logistic", "hinge", "squared")),
+    ("dna.scale", False, "softmax", 0),
+    ("a9a", False, "logistic", 1e-3),
+    ("rcv1_1k", False, "hinge", 0),
+    ("rcv1_1k", False, "logistic", 1e-4),
+]
 
 
-def main() -> None:
-    X, y = datasets.real(sys.argv[1], "a9a")
-    with tempfile.TemporaryDirectory() as folder:
-        np.savez(f"{folder}/a9a.npz", data=X.data, indices=X.indices, indptr=X.indptr, y=y)
+def run(program, *arguments, cache):
+    """The wall and CPU seconds of a new process, and what it printed."""
 
-        def seconds(statement: str) -> float:
-            command = [sys.executable, "-c", PROGRAM.format(statement), f"{folder}/a9a.npz"]
-            return float(subprocess.check_output(command, env={**os.environ, "NUMBA_CACHE_DIR": folder}))
+    def clocks():
+        return np.array([perf_counter(), os.times().children_user + os.times().children_system])
 
-        first = seconds(OPTKIT)
-        runs = [(seconds(OPTKIT), seconds(PEER)) for _ in range(5)]
-    ours, peer = (median(times) for times in zip(*runs, strict=True))
-    print(f"first process, compiling: {first:.1f} s")
-    print(f"later processes: {ours:.2f} s, {ours / peer:.2f} of scikit-learn's {peer:.2f} s")
+    began = clocks()
+    command = [sys.executable, "-c", program, *arguments]
+    printed = subprocess.check_output(command, env={**os.environ, "NUMBA_CACHE_DIR": cache})
+    return clocks() - began, printed
+
+
+def compare(title, program, *arguments):
+    with tempfile.TemporaryDirectory() as cache:
+        (first, answer), (later, again) = (run(program, *arguments, cache=cache) for _ in range(2))
+    cells = "".join(f"{wall:8.1f}{cpu:6.1f}" for wall, cpu in (first, later, first - later))
+    print(f"{title:36}{cells}{'yes' if answer == again else 'NO':>11}", flush=True)
+
+
+def main(folder, *words):
+    def wanted(title):
+        return not words or any(word in title for word in words)
+
+    print(f"{'':36}{'first':>14}{'later':>14}{'added':>14}\n{'':36}{'    wall   CPU' * 3}  same bits")
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def stored(name, dense):
+            path = Path(scratch) / f"{name}-{dense}"
+            if not path.exists():
+                X, y = datasets.real(folder, name)
+                path.write_bytes(pickle.dumps((X.toarray() if dense else X, y)))
+            return path
+
+        for name, dense, loss, l1 in FITS:
+            if wanted(title := f"{name}, {'dense' if dense else 'CSR'}, {loss}{' with l1' if l1 else ''}"):
+                compare(title, LOAD + OPTKIT.format(loss, l1), stored(name, dense))
+        if wanted(title := "optkit train ijcnn1.bz2"):
+            compare(title, COMMAND, Path(folder) / "ijcnn1.bz2", Path(scratch) / "model")
+        if wanted(title := "a9a, scikit-learn's liblinear"):
+            (wall, cpu), _ = run(LOAD + PEER, stored("a9a", False), cache=scratch)
+            print(f"{title:36}{wall:8.1f}{cpu:6.1f}")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

@@ -1,14 +1,15 @@
 """Numba's cache of a kernel follows the files whose helpers it compiles in, and never ends a fit."""
 
 import errno
+import io
 import subprocess
 import sys
 
 import pytest
-from numba import config
+from numba import config, njit
 from numba.core.caching import IndexDataCacheFile
 
-from optkit._support.jit import cached_kernel
+from optkit._support.jit import HELPER, cached_kernel
 
 KERNEL = """
 from helper import amount
@@ -68,3 +69,28 @@ def test_a_full_disk_costs_a_compilation_and_revives_no_older_code(hits, tmp_pat
         full.setattr(IndexDataCacheFile, write, fail)
         assert not hits(0.25)
     assert [hits(0.25), hits(0.25)] == [False, True]
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_only_a_terminal_is_told_of_compiling_and_the_line_is_then_erased(hits, monkeypatch, terminal):
+    monkeypatch.setattr(sys, "stderr", stream := io.StringIO())
+    stream.isatty = lambda: terminal
+    hits()
+    shown = stream.getvalue()
+    assert ("optkit is compiling" in shown and shown.endswith("\r\x1b[K")) if terminal else not shown
+    assert hits()
+    assert stream.getvalue() == shown
+
+
+def test_compiling_needs_no_standard_error(hits, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert [hits(), hits()] == [False, True]
+
+
+def test_closures_of_one_function_are_cached_apart_whichever_helper_objects_they_hold(hits):
+    def call(factor):
+        times = njit(**HELPER)(lambda x: factor * x)
+        kernel = cached_kernel()(lambda x: times(x), factor)
+        return kernel(5), bool(kernel.stats.cache_hits)
+
+    assert [call(2), call(3), call(2), call(3)] == [(10, False), (15, False), (10, True), (15, True)]

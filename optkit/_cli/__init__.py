@@ -10,7 +10,7 @@ from contextvars import copy_context
 from typing import NoReturn
 
 from optkit import __version__
-from optkit._cli import compare, demo, path, predict, train
+from optkit._cli import compare, demo, path, precompile, predict, train
 from optkit._cli.messages import describe, say
 from optkit.io._errors import on_command_line
 
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"optkit {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", title="commands")
-    for command in train, predict, path, compare, demo:
+    for command in train, predict, path, compare, demo, precompile:
         command.add_parser(commands)
     arguments = parser.parse_args(argv)
     if "run" not in arguments:

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
-
 from optkit._support.jit import cached_kernel
 
 _kernel = cached_kernel(nogil=True, error_model="numpy", fastmath={"contract"})
@@ -16,10 +14,8 @@ def sweep(matrix: Any, weights: Any, floor: Any, count: int, x: Any, gradient: A
     for _ in range(count):
         for j in range(len(x)):
             pull = matrix[j, j] * x[j] - gradient[j]
-            best = (
-                math.copysign(abs(pull) - weights[j], pull) / matrix[j, j] if abs(pull) > weights[j] else 0.0
-            )
-            best = max(best, floor[j])
+            excess = abs(pull) - weights[j]
+            best = max(math.copysign(excess, pull) / matrix[j, j] if excess > 0 else 0.0, floor[j])
             change = best - x[j]
             if change != 0:
                 x[j] = best
@@ -43,11 +39,8 @@ def leave_out(upper: Any, j: int) -> None:
 
 
 @_kernel
-def unit_block(matrix: Any, kept: Any, roots: Any) -> Any:
-    """The upper triangle of the rows and columns at `kept`, divided by their `roots`."""
-    scales = 1 / roots[kept]
-    block = np.zeros((len(kept), len(kept)))
+def unit_block(matrix: Any, kept: Any, scales: Any, out: Any) -> None:
+    """Write the upper triangle of the rows and columns at `kept`, each times its entry of `scales`."""
     for j in range(len(kept)):
         for i in range(j, len(kept)):
-            block[j, i] = matrix[kept[j], kept[i]] * scales[j] * scales[i]
-    return block
+            out[j, i] = matrix[kept[j], kept[i]] * scales[j] * scales[i]

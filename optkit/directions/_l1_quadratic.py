@@ -88,7 +88,8 @@ def solve_exactly(model: Quadratic, hessian: Array) -> Solution:
         (face,) = np.nonzero((x != 0) | ~kinked)
         if len(face):
             slopes = (gradient + weights * np.sign(x))[face] / roots[face]
-            upper = _factor(kernels.unit_block(matrix, face, roots))
+            kernels.unit_block(matrix, face, 1 / roots[face], block := np.zeros((len(face), len(face))))
+            upper = _factor(block)
             x[face] += _descend_on_face(upper, slopes, x[face], roots[face], kinked[face])
             np.maximum(x, floor, out=x)
         found = Iterate(x, start.gradient + matrix @ (x - start.x))

@@ -7,11 +7,16 @@ If neither way determines the result, it is NaN, and the caller falls back on Py
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
-from optkit._support.jit import cached_kernel
+from optkit._support.jit import HELPER
+
+_helper: Callable[[Any], Any] = njit(**HELPER)
 
 ZERO, NINE, PLUS, MINUS, POINT, SMALL_E, CAPITAL_E = b"09+-.eE"
 
@@ -43,7 +48,7 @@ _LOW_WORDS = np.array([m % 2**64 for m, _ in _POWERS], np.uint64)
 _SCALES = np.array([scale for _, scale in _POWERS], np.int64)
 
 
-@cached_kernel(nogil=True)
+@_helper
 def parse_number(text: NDArray[np.uint8], at: int) -> tuple[float, int]:
     """Return the number that starts at `at`, or NaN, and where it stops. `text` must end in a line feed."""
     sign = -1.0 if text[at] == MINUS else 1.0
@@ -94,7 +99,7 @@ def parse_number(text: NDArray[np.uint8], at: int) -> tuple[float, int]:
     return sign * value, at
 
 
-@cached_kernel(nogil=True)
+@_helper
 def _round(digits: np.uint64, exponent: int) -> float:
     """Return the float64 nearest to digits × 10^exponent, or NaN if 128 bits of the power are too few."""
     if digits == _0 or exponent < _LEAST_EXPONENT:
@@ -134,7 +139,7 @@ def _round(digits: np.uint64, exponent: int) -> float:
     return math.ldexp(float(kept), scale + dropped)
 
 
-@cached_kernel(nogil=True)
+@_helper
 def _multiply(a: np.uint64, b: np.uint64) -> tuple[np.uint64, np.uint64]:
     """Return the high and the low word of a × b."""
     a_high, a_low, b_high, b_low = a >> _32, a & _LOW_HALF, b >> _32, b & _LOW_HALF

@@ -3,12 +3,15 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
+from numba import njit
 
 from optkit.io._decimal_kernel import parse_number
 
+compiled = njit(lambda text: parse_number(text, 0))  # Only compiled code can call a helper.
+
 
 def parse(text):
-    value, stop = parse_number(np.frombuffer(f"{text}\n".encode(), np.uint8), 0)
+    value, stop = compiled(np.frombuffer(f"{text}\n".encode(), np.uint8))
     assert math.isnan(value) or stop == len(text)
     return value
 

@@ -32,6 +32,7 @@ from optkit._linear.dual.kernels import LOGISTIC, POISSON, QUADRATIC
 from optkit._linear.model import Model
 from optkit._linear.rows.base import HostArray
 from optkit._linear.rows.compiled import CHUNK_WORK, WORK_PER_OUTPUT, CompiledRows
+from optkit._linear.rows.formats import BLOCK
 from optkit._support.arrays import max_abs
 from optkit._support.threads import map_in_order
 from optkit.protocols import Dual, DualRequest
@@ -205,7 +206,7 @@ class Ascent:
 
     def _sweep(self, rng: Generator) -> tuple[float, float]:
         """Make one sweep. Return an estimate of the gap that it left, and its work in passes."""
-        rows, table, halves = self._rows, self._table, len(self._copies)
+        rows, table, conjugate, halves = self._rows, self._table, self._conjugate, len(self._copies)
         starts = np.array_split(RUN * rng.permutation(-(-len(table) // RUN)), halves)
         reading = self._odometer if self._skipping else math.inf
 
@@ -213,8 +214,8 @@ class Ascent:
             pairs, order = self._copies[k], self._orders[k]
             kernels.spread(tuple(self._columns), self._strength, halves, pairs)
             order = order[: kernels.list_awake(starts[k], RUN, table, rows.weights, reading, order)]
-            conjugate, odometer = tuple(self._conjugate), self._odometer
-            return kernels.sweep(rows.matrix, conjugate, rows.y, rows.weights, order, table, pairs, odometer)
+            sweep, terms = kernels.sweep_for(conjugate.kind), (tuple(conjugate), rows.y, rows.weights)
+            return sweep(rows.matrix, terms, order, table, pairs, self._odometer, np.empty(BLOCK))
 
         gaps, travel, movers, entries = map(sum, zip(*map_in_order(half, range(halves)), strict=True))
         self._odometer += REACH * math.sqrt(travel / max(movers, 1))

@@ -10,11 +10,12 @@ dense data it is F-ordered, which suits vector instructions.
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from optkit._linear.rows.compiling import _by_format, _helper, _kernel, _prefetch, _unsigned
+from optkit._linear.rows.compiling import _by_format, _helper, _kernel, _max, _min, _prefetch, _unsigned
 from optkit._linear.rows.formats import AHEAD, BLOCK, CACHE_LINE, _prefetch_column, _prefetch_entry
 from optkit._linear.rows.loss_terms import _exp_of_minus
 from optkit.losses import LARGEST_EXPONENT
@@ -105,14 +106,14 @@ def _poisson(mean: float, mark: float, z: float, q: float) -> tuple[float, float
 
     Return exp(t), t, and the row's gap before the update.
     """
-    t = start = mark if mean else min(z, LARGEST_EXPONENT)
+    t = start = mark if mean else _min(z, LARGEST_EXPONENT)
     following = step = 0.0
     for _ in range(1000):
         following = _exp_of_minus(-t)
         step = (z - q * (following - mean) - t) / (1 + q * following)
         if not abs(step) >= 1:
             break
-        t, step = t + min(step, 1.0), 0.0
+        t, step = t + _min(step, 1.0), 0.0
     stiffness, following = 1 + q * following, following * (1 + step)
     return following, t + step, abs((following - mean) * (z - start)) * stiffness / 2
 
@@ -126,55 +127,60 @@ def _quadratic(u: float, error: float, q: float, soft: float, low: float, high: 
     """
     excess = error - soft * u
     free = u + excess / (q + soft)
-    following = min(max(free, low), high)
-    best = min(max(error / soft, low), high) if soft else high if error > 0 else low
+    following = _min(_max(free, low), high)
+    best = _min(_max(error / soft, low), high) if soft else high if error > 0 else low
     gap = (best - u) * (error - soft * (best + u) / 2)
     return following, abs(excess) if following == u and free != u else 0.0, gap
 
 
-@_kernel
-def sweep(
-    matrix: Any, conjugate: Any, y: Any, weights: Any, order: Any, table: Any, pairs: Any, odometer: float
-) -> Any:
-    """Maximize the dual over the multiplier of each row of `order` in turn.
+@cache
+def sweep_for(kind: int) -> Any:
+    """The sweep for one kind of loss. The branches for the others are not compiled."""
 
-    Return the sum of the rows' gaps, each measured just before its update, the sum of the squared lengths of
-    the moves of w, the number of multipliers that changed, and the number of entries read.
-    """
-    kind, soft, least, most = conjugate
-    gaps = travel = 0.0
-    movers = entries = 0
-    last, b, slopes = len(order) - 1, len(pairs) - 1, np.empty(BLOCK)
-    for k in range(len(order)):
-        # The sigmoids of a block are computed together, so that they compile to vector instructions.
-        if kind == LOGISTIC and k % BLOCK == 0:
-            for m in range(BLOCK):
-                slopes[m] = table[_unsigned(order[min(k + m, last)]), 1]
-            for m in range(BLOCK):
-                slopes[m] = _sigmoid_of_minus(slopes[m])
-        i, far = _unsigned(order[k]), order[min(k + BLOCK + AHEAD, last)]
-        _prefetch(table, far * table.strides[0])
-        _prefetch(y, far * y.itemsize)
-        z, q, length = _read(matrix, i, order[min(k + AHEAD // 2, last)], far, pairs)
-        weight, target, u = weights[i] if len(weights) else 1.0, np.float64(y[i]), table[i, 0]
-        z, q = z + pairs[b, 0], weight * (q + pairs[b, 1])
-        if kind == LOGISTIC:
-            slope, table[i, 1], gap = _logistic(target * u, table[i, 1], slopes[k % BLOCK], target * z, q)
-            following = target * slope
-        elif kind == POISSON:
-            mean, table[i, 1], gap = _poisson(target - u, table[i, 1], z, q)
-            following = target - mean
-        else:
-            low, high = (least, most) if target > 0 else (-most, -least)
-            following, slack, gap = _quadratic(u, target - z, q, soft, low, high)
-            table[i, 1] = odometer + slack / math.sqrt(q / weight) if slack else 0.0
-        gaps, entries = gaps + weight * gap, entries + length + 1
-        if following != u:
-            table[i, 0], pull = following, weight * (following - u)
-            _pull(matrix, i, pull, pairs)
-            pairs[b, 0] += pull * pairs[b, 1]
-            travel, movers = travel + pull * (following - u) * q, movers + 1
-    return gaps, travel, movers, entries
+    def sweep(
+        matrix: Any, terms: Any, order: Any, table: Any, pairs: Any, odometer: float, slopes: Any
+    ) -> Any:
+        """Maximize the dual over the multiplier of each row of `order` in turn. `slopes` is scratch space.
+
+        Return the sum of the rows' gaps, each measured just before its update, the sum of the squared
+        lengths of the moves of w, the number of multipliers that changed, and the number of entries read.
+        """
+        (_, soft, least, most), y, weights = terms
+        gaps = travel = 0.0
+        movers = entries = 0
+        last, b = len(order) - 1, len(pairs) - 1
+        for k in range(len(order)):
+            # The sigmoids of a block are computed together, so that they compile to vector instructions.
+            if kind == LOGISTIC and k % BLOCK == 0:
+                for m in range(BLOCK):
+                    slopes[m] = table[_unsigned(order[_min(k + m, last)]), 1]
+                for m in range(BLOCK):
+                    slopes[m] = _sigmoid_of_minus(slopes[m])
+            i, far = _unsigned(order[k]), order[_min(k + BLOCK + AHEAD, last)]
+            _prefetch(table, far * table.strides[0])
+            _prefetch(y, far * y.itemsize)
+            z, q, length = _read(matrix, i, order[_min(k + AHEAD // 2, last)], far, pairs)
+            weight, target, u = weights[i] if len(weights) else 1.0, np.float64(y[i]), table[i, 0]
+            z, q = z + pairs[b, 0], weight * (q + pairs[b, 1])
+            if kind == LOGISTIC:
+                slope, table[i, 1], gap = _logistic(target * u, table[i, 1], slopes[k % BLOCK], target * z, q)
+                following = target * slope
+            elif kind == POISSON:
+                mean, table[i, 1], gap = _poisson(target - u, table[i, 1], z, q)
+                following = target - mean
+            else:
+                low, high = (least, most) if target > 0 else (-most, -least)
+                following, slack, gap = _quadratic(u, target - z, q, soft, low, high)
+                table[i, 1] = odometer + slack / math.sqrt(q / weight) if slack else 0.0
+            gaps, entries = gaps + weight * gap, entries + length + 1
+            if following != u:
+                table[i, 0], pull = following, weight * (following - u)
+                _pull(matrix, i, pull, pairs)
+                pairs[b, 0] += pull * pairs[b, 1]
+                travel, movers = travel + pull * (following - u) * q, movers + 1
+        return gaps, travel, movers, entries
+
+    return _kernel(sweep, kind)
 
 
 @_kernel
@@ -185,11 +191,10 @@ def list_awake(starts: Any, length: int, table: Any, weights: Any, odometer: flo
     """
     count = 0
     for start in starts:
-        for i in range(start, min(start + length, len(table))):
+        for i in range(start, _min(start + length, len(table))):
             out[count] = i
-            count += (odometer == math.inf or table[i, 1] <= odometer) and (
-                not len(weights) or weights[i] > 0
-            )
+            awake = odometer == math.inf or table[i, 1] <= odometer
+            count += awake and (not len(weights) or weights[i] > 0)
     return count
 
 

@@ -171,8 +171,6 @@ class Columns:
 def _by_columns(rows: Any) -> Matrix:
     copy = rows.tocsc()
     copy.sum_duplicates()
-    data = (
-        copy.data.astype(float) if copy.dtype.itemsize > 8 else copy.data
-    )  # Numba has no extended precision.
+    data = copy.data.astype(float) if copy.dtype.itemsize > 8 else copy.data  # Numba has no long double.
     indices, indptr = (array.view(f"u{array.itemsize}") for array in (copy.indices, copy.indptr))
     return data, indices, indptr

@@ -1,20 +1,14 @@
 """Numba kernels over some columns of a CSC matrix, given as the triple (data, indices, indptr)."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit
 
-from optkit._support.jit import cached_kernel
+from optkit._linear.rows.compiling import _helper, _kernel, _max
 
 # A centred column keeps at least this fraction of its curvature, since a smaller remainder is rounding error.
 LEAST_CENTRED = 1e-12
-
-_SUMS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-_kernel = cached_kernel(nogil=True, **_SUMS)
-_helper: Callable[[Any], Any] = njit(inline="always", **_SUMS)
 
 
 @_helper
@@ -98,10 +92,9 @@ def sweep(matrix: Any, columns: Any, order: Any, model: Any, move: Any, pulls: A
         best = _minimum(now, slope, curvature, weights[j])
         if centred:
             intercept, mean = x[b] + move[b], first[j] / mass
-            left = max(curvature - mean * first[j], LEAST_CENTRED * curvature)
-            paired = _minimum(
-                now, slope - mean * (tilt + math.copysign(weights[b], intercept)), left, weights[j]
-            )
+            left = _max(curvature - mean * first[j], LEAST_CENTRED * curvature)
+            joint = slope - mean * (tilt + math.copysign(weights[b], intercept))
+            paired = _minimum(now, joint, left, weights[j])
             if weights[b] == 0 or intercept * (intercept - mean * (paired - now)) > 0:
                 best = paired
                 move[b] -= mean * (paired - now)

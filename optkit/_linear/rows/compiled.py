@@ -38,14 +38,6 @@ GRAM_DENSITY = 0.25
 # Under a multiclass loss, curvatures are held for this many predictions at a time. Fewer takes more calls.
 GRAM_SLAB_ENTRIES = 1 << 18
 
-_KINDS = {
-    losses.Squared: loss_terms.SQUARED,
-    losses.Logistic: loss_terms.LOGISTIC,
-    losses.SquaredHinge: loss_terms.SQUARED_HINGE,
-    losses.Hinge: loss_terms.HINGE,
-    losses.Poisson: loss_terms.POISSON,
-}
-
 
 def _frozen(array: HostArray) -> HostArray:
     """A read-only view. Numba compiles anew for writable arrays, so kernels are given only these."""
@@ -115,16 +107,13 @@ class CompiledRows:
         return twin
 
     def sums(self, loss: Loss, x: HostArray, known: HostArray | None = None) -> tuple[float, HostArray]:
-        return self._sums(loss, _frozen(x), _NOTHING if known is None else _frozen(known))
-
-    def _sums(self, loss: Loss, x: HostArray, known: HostArray) -> tuple[float, HostArray]:
-        terms = self._terms(loss)
+        terms, x, given = self._terms(loss), _frozen(x), _NOTHING if known is None else _frozen(known)
 
         def chunk(lo: int, hi: int) -> tuple[float, HostArray]:
             if terms is not None:
                 out, work = np.zeros(len(x)), np.empty((2, self._block))
-                return kernels.sums(self.matrix, self._rows, lo, hi, terms, x, known, work, out), out
-            z = known[..., lo:hi] if len(known) else self._times(lo, hi, x)
+                return kernels.sums(self.matrix, self._rows, lo, hi, terms, x, given, work, out), out
+            z = given[..., lo:hi] if len(given) else self._times(lo, hi, x)
             value, derivatives = self._own_loss(loss, lo, hi, z)
             return value + float(np.sum(0 * z)), self._add(lo, hi, derivatives)
 
@@ -192,11 +181,8 @@ class CompiledRows:
             else:
                 # The classes are divided among the threads. The last goes first, since it may sum every row.
                 each: Any = map_in_order if self._work > 6 * CHUNK_WORK else map
-                list(
-                    each(
-                        lambda k: self._add_gram(sparse, lo, hi, curvatures[k], out[k]), range(len(out))[::-1]
-                    )
-                )
+                classes = range(len(out))[::-1]
+                list(each(lambda k: self._add_gram(sparse, lo, hi, curvatures[k], out[k]), classes))
             return (out,)
 
         if x.ndim == 2:
@@ -275,8 +261,10 @@ class CompiledRows:
 
     def _terms(self, loss: Loss) -> tuple[int, float, HostArray, HostArray] | None:
         """Return the loss as the kernels take it, or None if they lack it and it must run on each chunk."""
-        kind = _KINDS.get(type(loss))
-        return None if kind is None else (kind, float(getattr(loss, "width", 0.0)), self.y, self.weights)
+        if type(loss) not in loss_terms.KERNELS:
+            return None
+        address = loss_terms.address(type(loss), self.y.dtype, self.weights.dtype)
+        return address, float(getattr(loss, "width", 0.0)), self.y, self.weights
 
     def _of(self, values: HostArray, lo: int, hi: int) -> HostArray:
         return (values[self._rows[lo:hi]] if len(self._rows) else values[lo:hi]).astype(float, copy=False)
@@ -287,7 +275,8 @@ class CompiledRows:
     def _own_loss(self, loss: Loss, lo: int, hi: int, z: HostArray) -> tuple[float, HostArray]:
         y = self._of(self.y, lo, hi)
         if type(loss) is losses.Softmax:
-            return stacked.softmax(z, y, self._weigh(np.ones(hi - lo), lo, hi))
+            z = _frozen(np.ascontiguousarray(z))
+            return stacked.softmax(z, _frozen(y), self._weigh(np.ones(hi - lo), lo, hi))
         return float(self._weigh(loss.value(z, y), lo, hi).sum()), self._weigh(loss.derivative(z, y), lo, hi)
 
     def _curvatures(
@@ -295,12 +284,11 @@ class CompiledRows:
     ) -> HostArray:
         terms = self._terms(loss)
         if terms is None:
-            out = np.array(
-                self._weigh(curvature_of(loss, z, self._of(self.y, lo, hi)), lo, hi), float, order="C"
-            )
+            curvatures = curvature_of(loss, z, self._of(self.y, lo, hi))
+            out = np.array(self._weigh(curvatures, lo, hi), float, order="C")
         else:
-            out = np.empty(hi - lo)
-            kernels.curvatures(self._rows, lo, hi, terms, z, out)
+            out = z.copy()
+            loss_terms.KERNELS[type(loss)](terms, self._rows, lo, hi, True, out, np.empty(hi - lo))
         if probe is not None:
             np.minimum(out, self._curvatures(loss, lo, hi, self._times(lo, hi, probe)), out=out)
         return out

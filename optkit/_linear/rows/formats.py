@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit._linear.rows.compiling import _by_format, _helper, _prefetch, _unsigned
+from optkit._linear.rows.compiling import _by_format, _helper, _min, _prefetch, _unsigned
 
 # The rows in a block. They are few enough to stay in the fastest cache between predicting and summing.
 BLOCK = 64
@@ -25,7 +25,7 @@ def _row(rows: Any, k: int) -> Any:
 
 @_helper
 def _row_ahead(rows: Any, k: int) -> Any:
-    return rows[min(k + AHEAD, len(rows) - 1)] if len(rows) else k + AHEAD
+    return rows[_min(k + AHEAD, len(rows) - 1)] if len(rows) else k + AHEAD
 
 
 @_helper
@@ -42,14 +42,14 @@ def _prefetch_column(indices: Any, p: Any, end: Any, vector: Any) -> None:
     `end` is the end of the row that holds entry p. It is used to keep the look-ahead within `indices`.
     """
     if vector.nbytes > CORE_CACHE:
-        lead = min(_unsigned(4 * AHEAD), _unsigned(len(indices)) - end)
+        lead = _min(_unsigned(4 * AHEAD), _unsigned(len(indices)) - end)
         _prefetch(vector, np.int64(indices[p + lead]) * vector.strides[0])
 
 
 def _fetch_by_rows(matrix: Any, rows: Any, k: int) -> None:
     """Prefetch the start of a row that comes some way after position k."""
     start = _row_ahead(rows, k) * matrix.strides[0]
-    for offset in range(0, min(matrix.strides[0], 8 * CACHE_LINE) + CACHE_LINE - 1, CACHE_LINE):
+    for offset in range(0, _min(matrix.strides[0], 8 * CACHE_LINE) + CACHE_LINE - 1, CACHE_LINE):
         _prefetch(matrix, start + offset)
 
 
@@ -61,7 +61,7 @@ def _fetch_sparse(matrix: Any, rows: Any, k: int) -> Any:
     """Prefetch the start of a row some way after position k, and return the index of its first entry."""
     indptr = matrix[2]
     _prefetch(indptr, _row_ahead(rows, k + AHEAD) * indptr.itemsize)
-    first = _unsigned(indptr[_unsigned(min(_row_ahead(rows, k), len(indptr) - 1))])
+    first = _unsigned(indptr[_unsigned(_min(_row_ahead(rows, k), len(indptr) - 1))])
     _prefetch_entry(matrix, first)
     _prefetch_entry(matrix, first + _unsigned(CACHE_LINE // 8))
     return first
@@ -73,7 +73,7 @@ def _dots_by_rows(matrix: Any, rows: Any, lo: int, hi: int, vector: Any, out: An
     for k in range(lo, hi, 4):
         for near in range(k, k + 4):
             _fetch(matrix, rows, near)
-        k1, k2, k3 = min(k + 1, last), min(k + 2, last), min(k + 3, last)
+        k1, k2, k3 = _min(k + 1, last), _min(k + 2, last), _min(k + 3, last)
         i0, i1, i2, i3 = _row(rows, k), _row(rows, k1), _row(rows, k2), _row(rows, k3)
         z0 = z1 = z2 = z3 = 0.0
         for j in range(d):
@@ -93,9 +93,7 @@ def _add_by_rows(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, out: An
         for j in range(d):
             out[j] += r0 * matrix[i0, j] + r1 * matrix[i1, j] + r2 * matrix[i2, j] + r3 * matrix[i3, j]
     for k in range(even, hi):
-        i0, r0 = _row(rows, k), factors[k - lo]
-        for j in range(d):
-            out[j] += r0 * matrix[i0, j]
+        _add_row(matrix, _row(rows, k), factors[k - lo], False, out)
 
 
 def _dots_by_columns(matrix: Any, rows: Any, lo: int, hi: int, vector: Any, out: Any) -> None:
@@ -136,15 +134,10 @@ def _dots_sparse(matrix: Any, rows: Any, lo: int, hi: int, vector: Any, out: Any
 
 
 def _add_sparse(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, out: Any) -> None:
-    data, indices, indptr = matrix
     for k in range(lo, hi):
-        factor, i = factors[k - lo], _row(rows, k)
         _fetch(matrix, rows, k)
-        if factor != 0:
-            end = _unsigned(indptr[i + _unsigned(1)])
-            for p in range(_unsigned(indptr[i]), end):
-                _prefetch_column(indices, p, end, out)
-                out[indices[p]] += factor * data[p]
+        if factors[k - lo] != 0:
+            _add_row(matrix, _row(rows, k), factors[k - lo], False, out)
 
 
 def _add_row_dense(matrix: Any, i: Any, factor: float, square: bool, out: Any) -> None:

@@ -3,16 +3,14 @@
 `matrix` is a dense array or a CSR triple (data, indices, indptr). A kernel covers positions lo to hi of
 `rows`, or rows lo to hi of the matrix itself if `rows` is empty. If `weights` is empty, every weight is 1.
 Vectors over the columns end with an entry for the intercept. `work` has two rows of scratch space, whose
-length is that of a block.
+length is that of a block. `terms` holds the address of the loss's kernel, its width, y and `weights`.
 """
 
 import math
 from typing import Any
 
-from optkit._linear.rows.compiling import _exact_helper, _kernel, _unsigned
+from optkit._linear.rows.compiling import _call, _exact_helper, _kernel, _min, _unsigned
 from optkit._linear.rows.formats import _add, _add_row, _dots, _fetch, _row
-from optkit._linear.rows.loss_terms import HINGE, LOGISTIC, POISSON, SQUARED, _block_loss, _exp_of_minus
-from optkit.losses import LARGEST_EXPONENT
 
 
 @_kernel
@@ -23,13 +21,14 @@ def sums(
     z, scratch = work[0], work[1]
     total = lost = 0.0
     for first in range(lo, hi, len(z)):
-        last = min(first + len(z), hi)
+        last = _min(first + len(z), hi)
         if len(known):
             for k in range(last - first):
                 z[k] = known[_unsigned(first + k)]
         else:
             _dots(matrix, rows, first, last, x, z)
-        total, lost = _compensated(total, lost, _block_loss(terms, rows, first, last, z, scratch))
+        loss = _call(terms[0], (terms, rows, first, last, False, z, scratch))
+        total, lost = _compensated(total, lost, loss)
         _add(matrix, rows, first, last, z, out)
         intercept = 0.0
         for k in range(last - first):
@@ -44,10 +43,11 @@ def trial(rows: Any, lo: int, hi: int, terms: Any, start: Any, rate: Any, step: 
     z, scratch = work[0], work[1]
     total = lost = slope = 0.0
     for first in range(lo, hi, len(z)):
-        last = min(first + len(z), hi)
+        last = _min(first + len(z), hi)
         for k in range(last - first):
             z[k] = start[_unsigned(first + k)] + step * rate[_unsigned(first + k)]
-        total, lost = _compensated(total, lost, _block_loss(terms, rows, first, last, z, scratch))
+        loss = _call(terms[0], (terms, rows, first, last, False, z, scratch))
+        total, lost = _compensated(total, lost, loss)
         for k in range(last - first):
             slope += z[k] * rate[_unsigned(first + k)]
     return total, slope
@@ -59,29 +59,6 @@ def _compensated(total: float, lost: float, term: float) -> tuple[float, float]:
     corrected = term - lost
     following = total + corrected
     return following, (following - total) - corrected
-
-
-@_kernel
-def curvatures(rows: Any, lo: int, hi: int, terms: Any, z: Any, out: Any) -> None:
-    """Write the weighted second derivatives at the predictions z."""
-    kind, width, y, weights = terms
-    if kind == LOGISTIC:
-        for k in range(hi - lo):
-            tail = _exp_of_minus(abs(z[k]))
-            out[k] = tail / ((1 + tail) * (1 + tail))
-    elif kind == POISSON:
-        for k in range(hi - lo):
-            out[k] = _exp_of_minus(-min(z[k], LARGEST_EXPONENT))
-    else:
-        for k in range(hi - lo):
-            shortfall = 1 - y[_row(rows, lo + k)] * z[k]
-            if kind == HINGE:
-                out[k] = 1 / width if 0 < shortfall <= width else 0.0
-            else:
-                out[k] = 2.0 if kind == SQUARED or shortfall > 0 else 0.0
-    if len(weights):
-        for k in range(hi - lo):
-            out[k] *= weights[_row(rows, lo + k)]
 
 
 @_kernel
@@ -101,10 +78,7 @@ def add_rows(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, square: boo
 
 @_kernel
 def gather(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: Any) -> int:
-    """Write √curvature·a to `out` for each row of positive curvature, and return the number of those rows.
-
-    `out` must be filled with zeros.
-    """
+    """Write √curvature·a to `out`, which holds zeros, for each row of positive curvature. Count those."""
     count = 0
     for k in range(lo, hi):
         _fetch(matrix, rows, k)

@@ -4,15 +4,17 @@ The C library's exp and log take one number at a time. Those here compile to vec
 """
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
+from numba import typeof
 
-from optkit._linear.rows.compiling import _exact_helper, _helper
+from optkit._linear.rows.compiling import _exact_helper, _kernel, _min, _polynomial
 from optkit._linear.rows.formats import _row
-from optkit.losses import LARGEST_EXPONENT
+from optkit.losses import LARGEST_EXPONENT, Hinge, Logistic, Poisson, Squared, SquaredHinge
 
-SQUARED, LOGISTIC, SQUARED_HINGE, HINGE, POISSON = range(5)
+Term = tuple[float, float, float]  # A loss's value, and its first and second derivatives.
 
 _LN2_HIGH = 0.6931471803691238  # Ends in zero bits, so its product with an exponent is exact.
 _LN2_LOW = 1.9082149292705877e-10
@@ -28,11 +30,8 @@ def _exp_of_minus(t: float) -> float:
     shifted = -t / math.log(2) + _ROUNDER
     k = shifted - _ROUNDER
     r = (-t - k * _LN2_HIGH) - k * _LN2_LOW
-    series = 0.0
-    for coefficient in _EXP_SERIES:
-        series = series * r + coefficient
     power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
-    return 0.0 if t > 708 else series * power
+    return 0.0 if t > 708 else _polynomial(r, _EXP_SERIES) * power
 
 
 @_exact_helper
@@ -40,9 +39,7 @@ def _log1p(e: float) -> float:
     """ln(1 + e) for 0 ≤ e ≤ 1, as 2·atanh(s) with |s| < 0.172."""
     halve = e > math.sqrt(2) - 1
     s = (e - 1 if halve else e) / (e + 3 if halve else e + 2)
-    series = 0.0
-    for coefficient in _ATANH_SERIES:
-        series = series * (s * s) + coefficient
+    series: float = _polynomial(s * s, _ATANH_SERIES)
     return s * series + (math.log(2) if halve else 0.0)
 
 
@@ -55,57 +52,75 @@ def _log(v: float) -> float:
 
 
 @_exact_helper
-def _poisson(z: float, y: float) -> tuple[float, float]:
-    """The derivative and the value of `losses.Poisson`."""
-    excess = z - LARGEST_EXPONENT if z > LARGEST_EXPONENT else 0.0
-    mean, log_ratio = _exp_of_minus(-min(z, LARGEST_EXPONENT)), z - _log(y)
-    series = 0.0  # A series gives exp(u) − 1 − u, since those terms would cancel near the minimum.
-    for coefficient in _EXP_TAIL_SERIES:
-        series = series * log_ratio + coefficient
-    near = abs(log_ratio) < 0.3 and y > 0
-    value = y * log_ratio * log_ratio * series if near else mean - y - y * log_ratio
-    return mean * (1 + excess) - y, value + mean * excess * (1 + excess / 2)
+def _squared(z: float, y: float, width: float) -> Term:
+    return (z - y) * (z - y), 2 * (z - y), 2.0
 
 
 @_exact_helper
-def _apply_loss(kind: int, width: float, count: int, z: Any, y: Any) -> None:
-    """Replace each z by the loss's derivative there, and each y by its value."""
-    if kind == LOGISTIC:
-        for k in range(count):
-            margin, tail = y[k] * z[k], _exp_of_minus(abs(z[k]))
-            z[k] = -y[k] * (tail if margin > 0 else 1.0) / (1 + tail)
-            y[k] = _log1p(tail) - (0.0 if margin > 0 else margin)
-    elif kind == POISSON:
-        for k in range(count):
-            z[k], y[k] = _poisson(z[k], y[k])
-    elif kind == HINGE:
-        for k in range(count):
-            shortfall = 1 - y[k] * z[k]
-            pull = 1.0 if shortfall > width else shortfall / width if shortfall > 0 else 0.0
-            z[k], y[k] = -y[k] * pull, pull * (shortfall - width * pull / 2)
-    else:
-        for k in range(count):
-            error = 0.0 if kind == SQUARED_HINGE and y[k] * z[k] > 1 else z[k] - y[k]
-            z[k], y[k] = 2 * error, error * error
+def _squared_hinge(z: float, y: float, width: float) -> Term:
+    error = 0.0 if y * z > 1 else z - y
+    return error * error, 2 * error, 2.0 if y * z < 1 else 0.0
 
 
-@_helper
-def _block_loss(terms: Any, rows: Any, lo: int, hi: int, z: Any, scratch: Any) -> float:
-    """Replace the predictions z by the weighted derivatives, and return the weighted sum of the loss.
+@_exact_helper
+def _hinge(z: float, y: float, width: float) -> Term:
+    shortfall = 1 - y * z
+    pull = 1.0 if shortfall > width else shortfall / width if shortfall > 0 else 0.0
+    return pull * (shortfall - width * pull / 2), -y * pull, 1 / width if 0 < shortfall <= width else 0.0
 
-    The sum is NaN if any prediction is not finite.
-    """
-    kind, width, y, weights = terms
-    total = 0.0
-    for k in range(hi - lo):
-        scratch[k] = y[_row(rows, lo + k)]
-        total += 0.0 * z[k]
-    _apply_loss(kind, width, hi - lo, z, scratch)
-    if len(weights):
-        for k in range(hi - lo):
-            weight = weights[_row(rows, lo + k)]
-            z[k] *= weight
-            scratch[k] *= weight
-    for k in range(hi - lo):
-        total += scratch[k]
-    return total
+
+@_exact_helper
+def _logistic(z: float, y: float, width: float) -> Term:
+    margin, tail = y * z, _exp_of_minus(abs(z))
+    value = _log1p(tail) - (0.0 if margin > 0 else margin)
+    return value, -y * (tail if margin > 0 else 1.0) / (1 + tail), tail / ((1 + tail) * (1 + tail))
+
+
+@_exact_helper
+def _poisson(z: float, y: float, width: float) -> Term:
+    excess = z - LARGEST_EXPONENT if z > LARGEST_EXPONENT else 0.0
+    mean, log_ratio = _exp_of_minus(-_min(z, LARGEST_EXPONENT)), z - _log(y)
+    series = _polynomial(log_ratio, _EXP_TAIL_SERIES)  # exp(u) − 1 − u itself would cancel near the minimum.
+    near = abs(log_ratio) < 0.3 and y > 0
+    value = y * log_ratio * log_ratio * series if near else mean - y - y * log_ratio
+    return value + mean * excess * (1 + excess / 2), mean * (1 + excess) - y, mean
+
+
+def _on_blocks(formula: Any) -> Any:
+    def kernel(terms: Any, rows: Any, lo: int, hi: int, second: bool, z: Any, scratch: Any) -> float:
+        """Replace z by the weighted derivatives. Unless `second`, return the weighted sum of the loss."""
+        _, width, y, weights = terms
+        total, count = 0.0, hi - lo
+        for k in range(count):
+            scratch[k] = y[_row(rows, lo + k)]
+            total += 0.0 * z[k]  # The sum is NaN if any prediction is not finite.
+        if second:
+            for k in range(count):
+                z[k] = formula(z[k], scratch[k], width)[2]
+        else:
+            for k in range(count):
+                scratch[k], z[k], _ = formula(z[k], scratch[k], width)
+        if len(weights):
+            for k in range(count):
+                weight = weights[_row(rows, lo + k)]
+                z[k] *= weight
+                scratch[k] *= weight
+        for k in range(count):
+            total += scratch[k]
+        return total
+
+    return _kernel(kernel, formula.__name__)
+
+
+KERNELS = {Squared: _on_blocks(_squared), Logistic: _on_blocks(_logistic), Poisson: _on_blocks(_poisson)}
+KERNELS |= {Hinge: _on_blocks(_hinge), SquaredHinge: _on_blocks(_squared_hinge)}
+
+
+@cache
+def address(loss: Any, y_type: Any, weight_type: Any) -> int:
+    """Where a loss's kernel is. The others call it there, so they are compiled once for all losses."""
+    y, weights, rows = (np.frombuffer(b"", dtype) for dtype in (y_type, weight_type, np.int64))  # Read-only.
+    kinds = typeof(((0, 0.0, y, weights), rows, 0, 0, False, np.empty(0), np.empty(0))).types
+    KERNELS[loss].compile(kinds)
+    code = KERNELS[loss].overloads[kinds]
+    return int(code.library.get_pointer_to_function(code.fndesc.llvm_func_name))

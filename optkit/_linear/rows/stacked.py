@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from optkit._linear.rows.base import HostArray
-from optkit._linear.rows.compiling import _kernel, _unsigned
+from optkit._linear.rows.compiling import _kernel, _max, _min, _unsigned
 from optkit._linear.rows.formats import _row
 from optkit._linear.rows.loss_terms import _exp_of_minus, _log, _log1p
 
 # The number of entries of a dense X passed to BLAS at a time. Fewer fit a faster cache, but take more calls.
 PIECE_ENTRIES = 1 << 17
-# The softmax is computed for this many rows at a time, so that they stay in the fastest cache for all
-# classes.
+# The softmax is computed for this many rows at a time, which stay in the fastest cache for all classes.
 SOFTMAX_ROWS = 128
 
 
@@ -55,9 +54,9 @@ def add_rows(
 
 
 def softmax(z: HostArray, y: HostArray, weights: HostArray) -> tuple[float, HostArray]:
-    """The weighted sum of `losses.Softmax` and its weighted derivatives."""
-    values, derivatives = np.empty(len(y)), np.empty(z.shape)
-    _softmax(np.ascontiguousarray(z), np.ascontiguousarray(y), weights, values, derivatives)
+    """The weighted sum of `losses.Softmax` and its weighted derivatives. The arrays must be contiguous."""
+    values, derivatives, work = np.empty(len(y)), np.empty(z.shape), np.empty((3, SOFTMAX_ROWS))
+    _softmax(z, y, weights, work, values, derivatives)
     return float(values.sum()), derivatives
 
 
@@ -85,12 +84,8 @@ def _sparse_times(matrix: Any, rows: Any, lo: int, hi: int, by_column: Any, out:
     for place in range(hi - lo):
         i = _row(rows, lo + place)
         for first in range(0, out.shape[1], 4):
-            k0, k1, k2, k3 = (
-                _unsigned(first),
-                _unsigned(first + 1),
-                _unsigned(first + 2),
-                _unsigned(first + 3),
-            )
+            k0, k1 = _unsigned(first), _unsigned(first + 1)
+            k2, k3 = _unsigned(first + 2), _unsigned(first + 3)
             z0 = z1 = z2 = z3 = 0.0
             for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
                 j, entry = indices[p], np.float64(data[p])
@@ -105,12 +100,8 @@ def _sparse_add(matrix: Any, rows: Any, lo: int, hi: int, by_row: Any, square: b
     for place in range(hi - lo):
         i = _row(rows, lo + place)
         for first in range(0, out.shape[1], 4):
-            k0, k1, k2, k3 = (
-                _unsigned(first),
-                _unsigned(first + 1),
-                _unsigned(first + 2),
-                _unsigned(first + 3),
-            )
+            k0, k1 = _unsigned(first), _unsigned(first + 1)
+            k2, k3 = _unsigned(first + 2), _unsigned(first + 3)
             f0, f1, f2, f3 = by_row[place, k0], by_row[place, k1], by_row[place, k2], by_row[place, k3]
             for p in range(_unsigned(indptr[i]), _unsigned(indptr[i + _unsigned(1)])):
                 j, entry = indices[p], np.float64(data[p])
@@ -122,17 +113,17 @@ def _sparse_add(matrix: Any, rows: Any, lo: int, hi: int, by_row: Any, square: b
 
 
 @_kernel
-def _softmax(z: Any, y: Any, weights: Any, values: Any, out: Any) -> None:
+def _softmax(z: Any, y: Any, weights: Any, work: Any, values: Any, out: Any) -> None:
     classes, n = z.shape
-    top, others, own = np.empty(SOFTMAX_ROWS), np.empty(SOFTMAX_ROWS), np.empty(SOFTMAX_ROWS)
+    top, others, own = work[0], work[1], work[2]
     for first in range(0, n, SOFTMAX_ROWS):
-        start, count = _unsigned(first), _unsigned(min(SOFTMAX_ROWS, n - first))
+        start, count = _unsigned(first), _unsigned(_min(SOFTMAX_ROWS, n - first))
         for i in range(count):
             top[i], others[i] = z[0, start + i], 0.0
             own[i] = z[_unsigned(y[start + i]), start + i]
         for k in range(1, classes):
             for i in range(count):
-                top[i] = max(top[i], z[k, start + i])
+                top[i] = _max(top[i], z[k, start + i])
         for k in range(classes):
             for i in range(count):
                 power = _exp_of_minus(top[i] - z[k, start + i])
