@@ -16,7 +16,7 @@ from optkit.protocols import Array, Curvature, Point
 
 # A column is far if its values exceed this multiple of their range, or this number if they are all equal. A
 # Hessian loses the square of it in accuracy, but each pass over centred data takes longer.
-FAR = 1e3
+FAR = 3e3
 # The number of rows on which the ranges are measured.
 SAMPLED_ROWS = 128
 

@@ -19,7 +19,7 @@ class Survey(NamedTuple):
     classes: list[Any]
     """The distinct labels. If the loss allows only two, this holds at most the smallest few."""
     sample: Any
-    """A few rows of each block, from which to find the far columns."""
+    """The least and the greatest entry of each column in a few rows of each block."""
     weight: float
     entries: int
     stored_bytes: int
@@ -59,7 +59,7 @@ def _inspect(
     except ValueError as error:
         return error
     index_bytes = matrix.indices.nbytes + matrix.indptr.nbytes if is_sparse(matrix) else 0
-    sample = matrix[spread_rows(height, weights, sampled)]
+    sample = _extremes(matrix[spread_rows(height, weights, sampled)])
     return Survey(classes, sample, weight, values.size, values.nbytes + index_bytes)
 
 
@@ -68,4 +68,10 @@ def _merge(most: int | None, *parts: Any) -> Survey | ValueError:
         if isinstance(part, ValueError):
             return part
     classes, samples, *totals = zip(*parts, strict=True)
-    return Survey(sorted(set().union(*classes))[:most], stacked(*samples), *map(sum, totals))
+    return Survey(sorted(set().union(*classes))[:most], _extremes(stacked(*samples)), *map(sum, totals))
+
+
+def _extremes(rows: Any) -> Any:
+    if rows.shape[0] <= 2:
+        return rows
+    return stacked(rows.min(axis=0).reshape(1, -1), rows.max(axis=0).reshape(1, -1))
