@@ -5,6 +5,7 @@ from optkit._support.checks import suggest
 from optkit.directions import (
     BFGS,
     LBFGS,
+    PANOC,
     FlexibleLBFGS,
     Momentum,
     PolakRibierePlus,
@@ -63,6 +64,7 @@ _METHODS = {
     "trust-region": Optimizer(direction=TruncatedNewton(), line_search=TrustRegion(), stop=_RESTARTING),
     "prox-newton": Optimizer(direction=ProximalNewton(), line_search=Backtracking()),
     "prox-gradient": Optimizer(direction=ProximalGradient(), line_search=Backtracking()),
+    "panoc": Optimizer(direction=PANOC(), line_search=Backtracking(), stop=_RESTARTING),
 }
 _METHODS = {name: method.replace(host_vectors=True) for name, method in _METHODS.items()}
 

@@ -258,7 +258,7 @@ class Optimizer:
             penalty, method = (
                 ("an l1 penalty", "prox-newton")
                 if offers(objective, HasL1)
-                else ("a penalty that is not smooth", "prox-gradient")
+                else ("a penalty that is not smooth", "panoc")
             )
             raise ValueError(
                 f"this {type(objective).__name__} has {penalty}, which the direction rule "

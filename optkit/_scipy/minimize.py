@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit import methods
@@ -11,6 +12,7 @@ from optkit._objectives.function import Jacobian
 from optkit._objectives.structure import size_of
 from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
+from optkit._run.saving.file import StateFile
 from optkit._run.saving.settings import changes, settings_of
 from optkit._run.saving.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
@@ -41,60 +43,61 @@ def minimize(
 ) -> OptimizeResult:
     """Minimize a function or an objective, as `scipy.optimize.minimize` does.
 
-    Parameters
-    ----------
-    fun
-        `fun(x, *args)` returns a scalar. It may also be an objective, such as a `LinearObjective` or a
-        `FiniteSum`.
-    x0
-        The start: an array of any shape, or a dict, list or nested structure of arrays. The function, its
-        gradient, callbacks and the result then use that structure. It may be left out if the objective knows
-        its number of variables.
-    args
-        Further arguments of `fun` and `jac`.
-    method
-        An `Optimizer`, or one of `methods.names()` in any letter case. The default depends on the problem. It
-        is a proximal method if there is an l1 penalty, L-BFGS-B if there are bounds, CGVR for a linear model,
-        and QNVR for any other finite sum. Otherwise it is BFGS for up to 200 variables, and L-BFGS for more.
-        SciPy's other methods, and a custom method written for SciPy, are handed to `scipy.optimize.minimize`.
-    jac
-        How to get the gradient. Pass a function `jac(x, *args)` that returns it, or True if `fun` returns
-        (value, gradient). "autodiff" takes it from PyTorch or JAX. "2-point", "3-point" and "cs" use forward,
-        central and complex-step differences. None uses forward differences until their error matters, and
-        central ones from then on.
-    hess, hessp
-        `hess(x, *args)` returns the Hessian, and `hessp(x, vector, *args)` its product with a vector. They
-        are used by pieces that ask for Hessian products. As in SciPy, a run warns if it does not use them.
-    bounds
-        A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
-        evaluated outside them, and a start outside them is clipped. They may have the structure of `x0`.
-    constraints
-        A call with constraints is handed to `scipy.optimize.minimize`.
-    tol
-        Sets `gtol`, and for the method "L-BFGS-B" also `ftol`. With no tolerance, a run succeeds once x is
-        shown to be close to a minimizer, whatever the units of `fun`.
-    callback
-        Called after each iteration with x or, if its sole parameter is named `intermediate_result`, with a
-        result that has `x`, `fun`, `jac` and `nit`. It may raise StopIteration.
-    options
-        SciPy's (`maxiter`, `maxfun`, `gtol`, `ftol`, `disp`, `maxcor`, ...), and `maxtime`, `seed`, `state`,
-        `checkpoint` and the settings of the method's pieces. docs/options.md lists them all.
-    backend
-        "numpy" or "cupy" moves the problem to that array library before it is solved. By default the run uses
-        the library of the arrays that it is given.
+        Parameters
+        ----------
+        fun
+            `fun(x, *args)` returns a scalar. It may also be an objective, such as a `LinearObjective` or a
+            `FiniteSum`.
+        x0
+            The start: an array of any shape, or a dict, list or nested structure of arrays. The function, its
+            gradient, callbacks and the result then use that structure. It may be left out if the objective knows
+            its number of variables.
+        args
+            Further arguments of `fun` and `jac`.
+        method
+            An `Optimizer`, or one of `methods.names()` in any letter case. The default depends on the problem. It
+            is a proximal method if there is an l1 penalty, L-BFGS-B if there are bounds, CGVR for a linear model,
+            and QNVR for any other finite sum. Otherwise it is BFGS for up to 200 variables, and L-BFGS for more.
+            SciPy's other methods, and a custom method written for SciPy, are handed to `scipy.optimize.minimize`.
+        jac
+            How to get the gradient. Pass a function `jac(x, *args)` that returns it, or True if `fun` returns
+            (value, gradient). "autodiff" takes it from PyTorch or JAX. "2-point", "3-point" and "cs" use forward,
+            central and complex-step differences. None uses forward differences until their error matters, and
+            central ones from then on.
+        hess, hessp
+            `hess(x, *args)` returns the Hessian, and `hessp(x, vector, *args)` its product with a vector. They
+            are used by pieces that ask for Hessian products. As in SciPy, a run warns if it does not use them.
+        bounds
+            A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
+            evaluated outside them, and a start outside them is clipped. They may have the structure of `x0`.
+        constraints
+            A call with constraints is handed to `scipy.optimize.minimize`.
+        tol
+            Sets `gtol`, and for the method "L-BFGS-B" also `ftol`. With no tolerance, a run succeeds once x is
+            shown to be close to a minimizer, whatever the units of `fun`.
+        callback
+            Called after each iteration with x or, if its sole parameter is named `intermediate_result`, with a
+            result that has `x`, `fun`, `jac` and `nit`. It may raise StopIteration.
+        options
+            SciPy's (`maxiter`, `maxfun`, `gtol`, `ftol`, `disp`, `maxcor`, ...), and `maxtime`, `seed`, `state`,
+            `checkpoint` and the settings of the method's pieces. docs/options.md lists them all.
+        backend
+            "numpy" or "cupy" moves the problem to that array library before it is solved. By default the run uses
+            the library of the arrays that it is given.
 
-    Returns
-    -------
-    scipy.optimize.OptimizeResult
-        The result has SciPy's fields, and `library`, which is "optkit" or "scipy". From optkit's own methods
-        it also has the `reason` for which the run ended, a `history`, and a `state` from which to resume it.
+        Returns
+        -------
+        scipy.optimize.OptimizeResult
+            The result has SciPy's fields, and `library`, which is "optkit" or "scipy". From optkit's own methods
+            it also has the `reason` for which the run ended, a `history`, and a `state` from which to resume it.
 
-    Examples
-    --------
-    >>> import optkit
-    >>> from scipy.optimize import rosen
-    >>> optkit.minimize(rosen, [-1.2, 1.0], bounds=[(None, 0.5), (None, None)]).x.round(6)
-    array([0.5 , 0.25])
+        Examples
+        --------
+        >>> import optkit
+        >>> import numpy as np
+    from scipy.optimize import rosen
+        >>> optkit.minimize(rosen, [-1.2, 1.0], bounds=[(None, 0.5), (None, None)]).x.round(6)
+        array([0.5 , 0.25])
     """
     arguments: dict[str, Any] = {
         "jac": jac,
@@ -131,7 +134,7 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
 
 def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:
     if offers(fun, HasProx):
-        return "prox-newton" if offers(fun, HasL1) else "prox-gradient"
+        return "prox-newton" if offers(fun, HasL1) else _proximal_method(settings.get("checkpoint"))
     if bounds is not None:
         return "L-BFGS-B"
     if offers(fun, HasTerms):
@@ -139,6 +142,12 @@ def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, 
     size = math.inf if x0 is None else size_of(x0)
     dense = "hess_inv0" in settings or (size <= MOST_FOR_BFGS and not {"maxcor", "memory"} & settings.keys())
     return "BFGS" if dense else "L-BFGS"
+
+
+def _proximal_method(checkpoint: Any) -> str:
+    """PANOC, unless there is a checkpoint of "prox-gradient", which earlier releases chose by default."""
+    saved = checkpoint and StateFile(checkpoint).read(np.zeros(0))
+    return "prox-gradient" if saved and "ProximalGradient" in saved.get("pieces", ()) else "panoc"
 
 
 def _optimizer(method: object) -> Optimizer:

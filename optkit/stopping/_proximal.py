@@ -52,8 +52,8 @@ def check_proximal(now: Iteration, trend: Trend) -> Verdict:
     for power in np.unique(powers[excess > trend.tolerance(now)]):
         own = xp.asarray((powers == power).astype(float), dtype=x.dtype, device=x.device)
         for step in 10.0 ** (power + np.arange(-2, 4)):
-            move = _move(problem, point, float(step))
-            for target in x + move, problem.proximal_step(x + own * move, 0.0):
+            whole = problem.proximal_step(x - float(step) * point.gradient, float(step))
+            for target in whole, problem.proximal_step(x + own * (whole - x), 0.0):
                 trial = problem.evaluate(target)
                 lowest = trial if -math.inf < trial.value < lowest.value else lowest
     noise = problem.noise(point.value)

@@ -51,7 +51,7 @@ def test_both_methods_agree_on_a_users_l1_penalty(working_set):
 
 
 def test_proximal_newton_refuses_another_penalty():
-    with pytest.raises(ValueError, match='method="prox-gradient"'):
+    with pytest.raises(ValueError, match='method="panoc"'):
         optkit.minimize(NonNegative(), np.ones(30), method="prox-newton")
 
 
