@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary, proxy
 from array_api_compat import is_jax_array, is_torch_array
 
 from optkit._objectives.structure import entries, mapped
-from optkit._support.arrays import detached, is_array
+from optkit._support.arrays import detached, is_array, is_complex
 
 # For each jitted function, its jitted value and gradient, or None if that cannot be compiled.
 _COMPILED: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
@@ -71,11 +71,17 @@ class Differentiated:
 def _jax_pair(fun: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Any:
     import jax
 
-    return jax.value_and_grad(lambda at: _scalar(fun(at, *args)))(x)
+    value, gradient = jax.value_and_grad(lambda at: _scalar(fun(at, *args)))(x)
+    # JAX gives ∂f/∂Re − i·∂f/∂Im, the conjugate of the direction of steepest ascent.
+    return value, jax.tree_util.tree_map(lambda part: part.conj() if is_complex(part) else part, gradient)
 
 
 def _scalar(value: Any) -> Any:
     if isinstance(value, tuple) or any(length != 1 for length in getattr(value, "shape", ())):
         found = f"an array of shape {tuple(value.shape)}" if is_array(value) else "a tuple"
         raise ValueError(f'with jac="autodiff", fun must return one scalar, not {found}')
+    if is_complex(value):
+        raise TypeError(
+            "fun must return a real number, not a complex one. Return its real part or its modulus."
+        )
     return value.reshape(()) if getattr(value, "ndim", 0) else value

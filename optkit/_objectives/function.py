@@ -15,8 +15,9 @@ from optkit._objectives.autodiff import Differentiated
 from optkit._objectives.differenced import Differenced
 from optkit._objectives.differences import CentralDifferences, Differences
 from optkit._objectives.meter import Account, Meter
+from optkit._objectives.space import Space
 from optkit._objectives.structure import mapped
-from optkit._support.arrays import duplicate, namespace
+from optkit._support.arrays import duplicate, is_array, is_complex, namespace
 from optkit._support.checks import check_count
 from optkit._support.contracts import withdraw_shortcuts
 from optkit.protocols import Array, Line, Point, Traits
@@ -116,6 +117,7 @@ class Function:
 
     def _by_differences(self, x: Array, value: float) -> Array:
         fun, space = _bound(self._fun, self._args), self._account and self._account.space
+        space = space or (Space.of(x) if is_complex(x) or not is_array(x) else None)
         split = space.structure.split if space and space.structure else None
         function = self._differenced((lambda vector: fun(split(vector))) if split else fun)
         value = returns.scalar(value, function.accuracy)

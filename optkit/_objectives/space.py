@@ -12,7 +12,7 @@ from optkit._objectives.box import Box
 from optkit._objectives.differences import typical_sizes
 from optkit._objectives.structure import Structure, is_structure
 from optkit._objectives.structured_bounds import flat_bounds
-from optkit._support.arrays import detached, device_of, identity, is_array, namespace, to_host
+from optkit._support.arrays import detached, device_of, identity, is_array, is_complex, namespace, to_host
 from optkit.protocols import Array, Traits
 
 
@@ -37,8 +37,10 @@ class Space:
         structured = is_structure(x0, autodiff) and not (prepare and is_array(x0))
         start = x0 if x0 is None or structured else as_start(x0)
         if prepare and not structured:
+            if is_complex(start):
+                raise TypeError(f"x0 must hold real numbers for this objective, not {start.dtype}")
             start, result_dtype = prepare(start)
-        if structured or not is_array(start):
+        if structured or not is_array(start) or is_complex(start):
             structure, start = Structure.of(start)
         if structure or not prepare:
             result_dtype = start.dtype
@@ -50,6 +52,11 @@ class Space:
             return replace(unbounded, start=box.clip(unbounded.start), box=box) if box else unbounded
 
     def box_for(self, bounds: Any) -> Box | None:
+        if bounds is not None and self.structure and self.structure.has_complex:
+            raise ValueError(
+                "complex variables have no order, so they take no bounds. Use constraints, or make the real and "
+                "imaginary parts separate variables."
+            )
         flat = flat_bounds(bounds, self.structure) if self.structure else bounds
         return Box.of(flat, self.shaped(self.start), self.result_dtype)
 
@@ -88,14 +95,10 @@ def as_start(x0: Any) -> Array:
         raise TypeError("x0 is an iterator. Pass a list or a dict, such as dict(net.named_parameters()).")
     x0 = detached(x0) if is_array(x0) else np.asarray(x0)
     xp = namespace(x0)
-    if not xp.isdtype(x0.dtype, ("real floating", "integral", "bool")):
-        hint = " Optimize the real and imaginary parts as separate variables."
-        raise TypeError(
-            f"x0 must hold real numbers, not {x0.dtype}."
-            + (hint if xp.isdtype(x0.dtype, "complex floating") else "")
-        )
+    if not xp.isdtype(x0.dtype, ("numeric", "bool")):
+        raise TypeError(f"x0 must hold real numbers or complex ones, not {x0.dtype}.")
     with device_of(x0):
-        x0 = xp.astype(x0, xp.float32 if x0.dtype == xp.float32 else xp.float64, copy=True)
+        x0 = xp.astype(x0, x0.dtype if x0.dtype == xp.float32 or is_complex(x0) else xp.float64, copy=True)
     x0 = xp.reshape(x0, (1,)) if x0.ndim == 0 else x0
     if 0 in x0.shape:
         raise ValueError("x0 is empty: there is nothing to optimize")

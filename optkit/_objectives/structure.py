@@ -1,6 +1,7 @@
 """Variables in several arrays: dicts, lists, tuples and JAX's registered classes, nested to any depth.
 
-A run works on one flat vector, which holds the arrays in the order in which they stand in x0.
+A run works on one flat vector, which holds the arrays in the order in which they stand in x0. A complex
+array is a pair of real ones there: its real parts, and then its imaginary parts.
 """
 
 import math
@@ -16,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 from array_api_compat import is_jax_array
 
-from optkit._support.arrays import detached, device_of, is_array, is_autocast, like, namespace
+from optkit._support.arrays import beside, detached, device_of, is_array, is_autocast, is_complex, namespace
 from optkit._support.warning import warn
 from optkit.protocols import Array
 
@@ -123,18 +124,20 @@ class Structure:
         model = arrays[first]
         jax = bool(is_jax_array(model))
         for path in typed:
-            beside = jax or arrays[path].device == model.device  # JAX's arrays keep their own devices.
-            if namespace(arrays[path]) is not namespace(model) or not beside:
+            near = jax or arrays[path].device == model.device  # JAX's arrays keep their own devices.
+            if namespace(arrays[path]) is not namespace(model) or not near:
                 raise TypeError(f"x0{path} is not of the same library, or on the same device, as x0{first}")
-        own = {path: _name(arrays[path].dtype) for path in typed if "float" in _name(arrays[path].dtype)}
+        inexact = [path for path in given if "float" in _name(arrays[path].dtype) or is_complex(arrays[path])]
+        own = {path: _name(arrays[path].dtype) for path in typed if path in inexact}
         if own and namespace(model) is not np:
-            _check_integers({path: given[path] for path in given if "float" not in _name(arrays[path].dtype)})
-        working = "float32" if (own or jax) and "float64" not in own.values() else "float64"
+            _check_integers({path: given[path] for path in given if path not in inexact})
+        single = (own or jax) and not {"float64", "complex128"} & {*own.values()}
+        working, paired = ("float32", "complex64") if single else ("float64", "complex128")
         numbers = count()
         structure = cls(
             mapped(lambda _: next(numbers), x0, plain=True),
             [list(array.shape) for array in arrays.values()],
-            [own.get(path, working) for path in given],
+            [own.get(path, paired if is_complex(arrays[path]) else working) for path in given],
             jax,
             Template.of(x0) if jax or _has_classes(x0) else None,
         )
@@ -146,11 +149,16 @@ class Structure:
 
     def split(self, vector: Array) -> Any:
         """Split `vector` into the caller's structure of arrays, which may share its memory."""
-        xp, numbers, complex_step = namespace(vector), count(), "complex" in _name(vector.dtype)
+        xp, numbers, complex_step = namespace(vector), count(), is_complex(vector)
+        if complex_step and self.has_complex:
+            raise ValueError('jac="cs" needs real variables. Leave jac out, or use "3-point" or "autodiff".')
 
         def array(original: Any) -> Array:
             number = next(numbers)
-            part = xp.reshape(vector[self._ends[number] : self._ends[number + 1]], tuple(self.shapes[number]))
+            part = vector[self._ends[number] : self._ends[number + 1]]
+            if "complex" in self.dtypes[number]:
+                part = part[: part.shape[0] // 2] + 1j * part[part.shape[0] // 2 :]
+            part = xp.reshape(part, tuple(self.shapes[number]))
             if self.jax:
                 return _placed(part, None if complex_step else self.dtypes[number], original)
             dtype = part.dtype if complex_step else getattr(xp, self.dtypes[number])
@@ -165,20 +173,22 @@ class Structure:
         """
         xp, parts = namespace(model), []
         for path, number, part in self.matched(given, name):
-            if not (type(part) is type(model) and part.dtype == model.dtype and part.device == model.device):
-                if (
-                    part is None
-                    or not _is_entry(part)
-                    or "complex" in str(getattr(part, "dtype", type(part)))
-                ):
-                    raise TypeError(f"{name}{path} must be an array of real numbers, not {part!r:.60}")
-                part = like(np.asarray(detached(part)) if is_jax_array(part) else part, model)
+            paired = "complex" in self.dtypes[number]
+            if paired or not (
+                type(part) is type(model) and (part.dtype, part.device) == (model.dtype, model.device)
+            ):
+                if part is None or not _is_entry(part) or (is_complex(part) and not paired):
+                    kind = "numbers" if paired else "real numbers"
+                    raise TypeError(f"{name}{path} must be an array of {kind}, not {part!r:.60}")
+                dtype = xp.result_type(model.dtype, xp.complex64) if paired else model.dtype
+                part = beside(np.asarray(detached(part)) if is_jax_array(part) else part, model, dtype)
             if list(part.shape) != self.shapes[number]:
                 raise ValueError(
                     f"{name}{path} has shape {tuple(part.shape)}, but x{path} has shape "
                     f"{tuple(self.shapes[number])}"
                 )
-            parts.append(xp.reshape(detached(part), (-1,)))
+            part = xp.reshape(detached(part), (-1,))
+            parts += [xp.real(part), xp.imag(part)] if paired else [part]
         return xp.concat(parts)
 
     def matched(self, given: Any, name: str) -> Iterator[tuple[str, int, Any]]:
@@ -208,9 +218,14 @@ class Structure:
         """The relative precision of the coarsest array."""
         return max(2.0**-7 if name == "bfloat16" else float(np.finfo(name).eps) for name in self.dtypes)
 
+    @property
+    def has_complex(self) -> bool:
+        return any("complex" in name for name in self.dtypes)
+
     @cached_property
     def _ends(self) -> list[int]:
-        return [0, *accumulate(map(math.prod, self.shapes))]
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return [0, *accumulate(math.prod(shape) * (1 + ("complex" in name)) for shape, name in pairs)]
 
 
 def _has_classes(node: Any) -> bool:
@@ -268,6 +283,6 @@ def _name(dtype: Any) -> str:
 def _checked(path: str, entry: Any) -> Array:
     array = detached(entry) if is_array(entry) else np.asarray(entry)
     key = str(array.dtype).startswith("key<")  # JAX's random keys are of no kind that `isdtype` knows.
-    if key or not namespace(array).isdtype(array.dtype, ("real floating", "integral", "bool")):
-        raise TypeError(f"x0{path} must hold real numbers, not {entry!r:.60}")
+    if key or not namespace(array).isdtype(array.dtype, ("numeric", "bool")):
+        raise TypeError(f"x0{path} must hold numbers, not {entry!r:.60}")
     return array

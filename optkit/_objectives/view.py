@@ -214,6 +214,12 @@ class View:
     def penalty(self, x: Array) -> float:
         return float(self.source.penalty(self._shaped(x))) if self.penalized else 0.0
 
+    @property
+    def l1_weights(self) -> Array:
+        if self._structure and self._structure.has_complex:
+            raise ValueError('a complex modulus is no l1 penalty on real variables. Use method="panoc".')
+        return self._flat(self.source.l1_weights) if self._structure else self.source.l1_weights
+
     def proximal_step(self, x: Array, step: float) -> Array:
         return self._flat(self.source.proximal_step(self._shaped(x), step)) if self.penalized else x
 

@@ -5,7 +5,6 @@ import weakref
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +19,7 @@ from optkit._run.options import RUN_OPTIONS, Options
 from optkit._run.run import Run, Step
 from optkit._run.saving.settings import settings_of
 from optkit._run.saving.state import State
+from optkit._support.arrays import identity
 from optkit._support.checks import suggest
 from optkit._support.contracts import check_piece, describe, lacks, offers
 from optkit.directions import LBFGS
@@ -192,6 +192,7 @@ class Optimizer:
         state: State | None,
         options: dict[str, Any],
         tol: float | None,
+        change: Callable[[View], View] = identity,
     ) -> Run:
         if tol is not None:
             options.setdefault("gtol", tol)
@@ -200,7 +201,7 @@ class Optimizer:
         settings = Options(**{name: options.pop(name) for name in RUN_OPTIONS if name in options}, tol=tol)
         method = self.replace(**options) if options else self
         method._check_needs(objective)
-        loop_on = partial(method._loop, seed=settings.seed)
+        loop_on = lambda view: method._loop(change(view), settings.seed)  # noqa: E731
         return open_run(loop_on, objective, x0, bounds, state, settings, method.host_vectors)
 
     def __call__(self, fun: Callable[..., Any], x0: Array, args: Any = (), **keywords: Any) -> OptimizeResult:

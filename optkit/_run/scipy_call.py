@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 from scipy.optimize import OptimizeResult
@@ -12,6 +13,7 @@ from optkit._objectives.function import Function, Jacobian
 from optkit._objectives.structure import mapped
 from optkit._objectives.workers import parallel_map
 from optkit._run import observers
+from optkit._run.constrained import open_constrained
 from optkit._run.run import Run
 from optkit._support.arrays import duplicate, is_array, like, namespace
 from optkit._support.checks import check_choice
@@ -93,11 +95,6 @@ def start(
     optimizer: Any, fun: Any, x0: Any, call: Arguments, options: dict[str, Any], stack: ExitStack
 ) -> Run:
     """Open the run. Its workers live as long as `stack`."""
-    if has_constraints(call.constraints):
-        raise ValueError(
-            "optkit's own methods keep bounds but no other constraints. Leave out the method, or choose "
-            "SLSQP, trust-constr, COBYLA or COBYQA, and scipy.optimize.minimize solves the problem."
-        )
     if "beta" in options and "beta" not in optimizer._setting_names():
         optimizer = _with_beta(optimizer, options.pop("beta"))
     state, steps = options.pop("state", None), {}
@@ -110,9 +107,13 @@ def start(
                 f"the option {name!r} is ambiguous: it is a setting of finite differences, and of "
                 f"{owners[0] if owners else 'a piece'}. Give the piece its own when you make it."
             )
+    ctol = options.pop("ctol", call.tol) if has_constraints(call.constraints) else None
     optimizer._check_options(options, also=OWN_OPTIONS)
     objective, x0 = move(_objective(fun, call, steps, stack), x0, call.backend)
-    return cast(Run, optimizer._open(objective, x0, call.bounds, state, options, call.tol))
+    opening = partial(optimizer._open, objective, x0, call.bounds, state, options, call.tol)
+    if has_constraints(call.constraints):
+        return open_constrained(opening, call.constraints, ctol, state, options.get("checkpoint"))
+    return cast(Run, opening())
 
 
 def has_constraints(constraints: Any) -> bool:

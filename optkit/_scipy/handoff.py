@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_torch_array
 
 # Bound now, so that a program may put `optkit.minimize` in SciPy's place.
 from scipy.optimize import OptimizeResult, minimize
@@ -16,18 +17,25 @@ SCIPY_METHODS = (
     *("trust-constr", "trust-ncg", "trust-exact", "trust-krylov"),
 )
 _SHARED_METHODS = ("CG", "BFGS", "L-BFGS-B")
-_OUR_OPTIONS = ("state", "checkpoint", "maxtime", "seed", "gap_tol")
+_OUR_OPTIONS = ("state", "checkpoint", "maxtime", "seed", "gap_tol", "ctol")
 _SCHEMES = ("2-point", "3-point", "cs")
 
 
-def is_for_scipy(method: object, constraints: Any) -> bool:
+def is_for_scipy(method: object, fun: object, x0: Any, arguments: Mapping[str, Any]) -> bool:
     """Whether the call goes to SciPy, because optkit lacks the method or the call has constraints.
 
-    A call with constraints goes to SciPy only if it names no method, or one that SciPy has.
+    A call with constraints goes to SciPy only if it names no method, or one that SciPy has, and SciPy
+    can take it. SciPy would pass NumPy's real arrays to a function of tensors or of complex numbers.
     """
     if _is_among(method, SCIPY_METHODS) or (callable(method) and not isinstance(method, Optimizer)):
         return True
-    return has_constraints(constraints) and (method is None or _is_among(method, _SHARED_METHODS))
+    if not (
+        has_constraints(arguments["constraints"]) and (method is None or _is_among(method, _SHARED_METHODS))
+    ):
+        return False
+    return not (
+        is_torch_array(x0) or _obstacle(fun, x0, arguments["backend"], arguments) or np.iscomplexobj(x0)
+    )
 
 
 def solve_in_scipy(
@@ -36,10 +44,7 @@ def solve_in_scipy(
     """Pass the call to SciPy, after checking that it uses nothing that only optkit understands."""
     method = arguments["method"]
     if obstacle := _obstacle(fun, x0, backend, arguments):
-        cause = (
-            "constraints are" if has_constraints(arguments["constraints"]) else f"the method {method!r} is"
-        )
-        raise ValueError(f"{cause} handed to scipy.optimize.minimize, which {obstacle}")
+        raise ValueError(f"the method {method!r} is handed to scipy.optimize.minimize, which {obstacle}")
     result = minimize(fun, x0, **arguments)
     if isinstance(result, dict):  # A custom method may return anything.
         result.setdefault("library", "scipy")

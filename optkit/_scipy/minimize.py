@@ -107,10 +107,13 @@ def minimize(
         "constraints": constraints,
     }
     arguments |= {"args": args, "tol": tol, "callback": callback, "backend": backend}
-    if is_for_scipy(method, constraints):
+    if is_for_scipy(method, fun, x0, arguments | {"options": options}):
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
-    method = _default_method(fun, x0, bounds, given) if method is None else method
+    if method is None or (isinstance(method, str) and method.lower() == "auglag"):
+        method = _default_method(fun, x0, bounds, given)
+        if scipy_call.has_constraints(constraints):
+            method = _under_constraints(method)
     return scipy_call.run(_optimizer(method), fun, x0, options, **arguments)
 
 
@@ -144,6 +147,11 @@ def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, 
     return "BFGS" if dense else "L-BFGS"
 
 
+def _under_constraints(name: str) -> Optimizer:
+    """The default, unless that relies on a model of f alone, or may succeed where the gradient is not small."""
+    return methods.get({"prox-newton": "panoc"}.get(name, name)).replace(fallback=False)
+
+
 def _proximal_method(checkpoint: Any) -> str:
     """PANOC, unless there is a checkpoint of "prox-gradient", which earlier releases chose by default."""
     saved = checkpoint and StateFile(checkpoint).read(np.zeros(0))
@@ -156,5 +164,7 @@ def _optimizer(method: object) -> Optimizer:
     if not isinstance(method, str):
         raise ValueError(f"method must be a name, an Optimizer or a function for SciPy, not {method!r:.80}")
     if method.lower() not in map(str.lower, methods.names()):
-        raise ValueError(f"unknown method {method!r}.{suggest(method, methods.names() + SCIPY_METHODS)}")
+        raise ValueError(
+            f"unknown method {method!r}.{suggest(method, (*methods.names(), 'auglag', *SCIPY_METHODS))}"
+        )
     return methods.get(method)

@@ -34,6 +34,10 @@ def is_array(candidate: object) -> bool:
     return bool(is_array_api_obj(candidate))
 
 
+def is_complex(value: object) -> bool:
+    return "complex" in str(getattr(value, "dtype", type(value)))
+
+
 def to_host(array: Array) -> np.ndarray[Any, Any]:
     """`array` as a NumPy array. On a device this waits and copies, so keep it for small arrays."""
     if isinstance(array, _NUMPY):

@@ -175,7 +175,7 @@ def _on_host(array: Array) -> Array:
 def _weights(position: Position) -> Array:
     problem = position.problem
     if problem.offers(HasL1):
-        return _on_host(problem.source.l1_weights)
+        return _on_host(problem.l1_weights)
     return np.zeros(position.x.shape)
 
 

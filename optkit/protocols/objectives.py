@@ -404,6 +404,9 @@ class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, 
     def bounds(self) -> tuple[Array, Array] | None: ...
 
     @property
+    def l1_weights(self) -> Array: ...
+
+    @property
     def differences(self) -> FiniteDifferences | None:
         """None if the gradient is exact."""
 
