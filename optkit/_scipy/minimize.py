@@ -43,61 +43,61 @@ def minimize(
 ) -> OptimizeResult:
     """Minimize a function or an objective, as `scipy.optimize.minimize` does.
 
-        Parameters
-        ----------
-        fun
-            `fun(x, *args)` returns a scalar. It may also be an objective, such as a `LinearObjective` or a
-            `FiniteSum`.
-        x0
-            The start: an array of any shape, or a dict, list or nested structure of arrays. The function, its
-            gradient, callbacks and the result then use that structure. It may be left out if the objective knows
-            its number of variables.
-        args
-            Further arguments of `fun` and `jac`.
-        method
-            An `Optimizer`, or one of `methods.names()` in any letter case. The default depends on the problem. It
-            is a proximal method if there is an l1 penalty, L-BFGS-B if there are bounds, CGVR for a linear model,
-            and QNVR for any other finite sum. Otherwise it is BFGS for up to 200 variables, and L-BFGS for more.
-            SciPy's other methods, and a custom method written for SciPy, are handed to `scipy.optimize.minimize`.
-        jac
-            How to get the gradient. Pass a function `jac(x, *args)` that returns it, or True if `fun` returns
-            (value, gradient). "autodiff" takes it from PyTorch or JAX. "2-point", "3-point" and "cs" use forward,
-            central and complex-step differences. None uses forward differences until their error matters, and
-            central ones from then on.
-        hess, hessp
-            `hess(x, *args)` returns the Hessian, and `hessp(x, vector, *args)` its product with a vector. They
-            are used by pieces that ask for Hessian products. As in SciPy, a run warns if it does not use them.
-        bounds
-            A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
-            evaluated outside them, and a start outside them is clipped. They may have the structure of `x0`.
-        constraints
-            A call with constraints is handed to `scipy.optimize.minimize`.
-        tol
-            Sets `gtol`, and for the method "L-BFGS-B" also `ftol`. With no tolerance, a run succeeds once x is
-            shown to be close to a minimizer, whatever the units of `fun`.
-        callback
-            Called after each iteration with x or, if its sole parameter is named `intermediate_result`, with a
-            result that has `x`, `fun`, `jac` and `nit`. It may raise StopIteration.
-        options
-            SciPy's (`maxiter`, `maxfun`, `gtol`, `ftol`, `disp`, `maxcor`, ...), and `maxtime`, `seed`, `state`,
-            `checkpoint` and the settings of the method's pieces. docs/options.md lists them all.
-        backend
-            "numpy" or "cupy" moves the problem to that array library before it is solved. By default the run uses
-            the library of the arrays that it is given.
+    Parameters
+    ----------
+    fun
+        `fun(x, *args)` returns a scalar. It may also be an objective, such as a `LinearObjective` or a
+        `FiniteSum`.
+    x0
+        The start: an array of any shape, or a dict, list or nested structure of arrays. The function, its
+        gradient, callbacks and the result then use that structure. It may be left out if the objective knows
+        its number of variables.
+    args
+        Further arguments of `fun` and `jac`.
+    method
+        An `Optimizer`, or one of `methods.names()` in any letter case. The default depends on the problem. It
+        is a proximal method if there is an l1 penalty, L-BFGS-B if there are bounds, CGVR for a linear model,
+        and QNVR for any other finite sum. Otherwise it is BFGS for up to 200 variables, and L-BFGS for more.
+        SciPy's other methods, and a custom method written for SciPy, are handed to `scipy.optimize.minimize`.
+    jac
+        How to get the gradient. Pass a function `jac(x, *args)` that returns it, or True if `fun` returns
+        (value, gradient). "autodiff" takes it from PyTorch or JAX. "2-point", "3-point" and "cs" use forward,
+        central and complex-step differences. None uses forward differences until their error matters, and
+        central ones from then on.
+    hess, hessp
+        `hess(x, *args)` returns the Hessian, and `hessp(x, vector, *args)` its product with a vector. They
+        are used by pieces that ask for Hessian products. As in SciPy, a run warns if it does not use them.
+    bounds
+        A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
+        evaluated outside them, and a start outside them is clipped. They may have the structure of `x0`.
+    constraints
+        As in SciPy, to which the call is handed if SciPy can take it. Otherwise, or with the method "auglag",
+        an augmented Lagrangian runs around the default method, or around any of optkit's that is given.
+    tol
+        Sets `gtol`, and for the method "L-BFGS-B" also `ftol`. With no tolerance, a run succeeds once x is
+        shown to be close to a minimizer, whatever the units of `fun`.
+    callback
+        Called after each iteration with x or, if its sole parameter is named `intermediate_result`, with a
+        result that has `x`, `fun`, `jac` and `nit`. It may raise StopIteration.
+    options
+        SciPy's (`maxiter`, `maxfun`, `gtol`, `ftol`, `disp`, `maxcor`, ...), and `maxtime`, `seed`, `state`,
+        `checkpoint` and the settings of the method's pieces. docs/options.md lists them all.
+    backend
+        "numpy" or "cupy" moves the problem to that array library before it is solved. By default the run uses
+        the library of the arrays that it is given.
 
-        Returns
-        -------
-        scipy.optimize.OptimizeResult
-            The result has SciPy's fields, and `library`, which is "optkit" or "scipy". From optkit's own methods
-            it also has the `reason` for which the run ended, a `history`, and a `state` from which to resume it.
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        The result has SciPy's fields, and `library`, which is "optkit" or "scipy". From optkit's own methods
+        it also has the `reason` for which the run ended, a `history`, and a `state` from which to resume it.
 
-        Examples
-        --------
-        >>> import optkit
-        >>> import numpy as np
-    from scipy.optimize import rosen
-        >>> optkit.minimize(rosen, [-1.2, 1.0], bounds=[(None, 0.5), (None, None)]).x.round(6)
-        array([0.5 , 0.25])
+    Examples
+    --------
+    >>> import optkit
+    >>> from scipy.optimize import rosen
+    >>> optkit.minimize(rosen, [-1.2, 1.0], bounds=[(None, 0.5), (None, None)]).x.round(6)
+    array([0.5 , 0.25])
     """
     arguments: dict[str, Any] = {
         "jac": jac,
