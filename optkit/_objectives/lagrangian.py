@@ -1,65 +1,71 @@
-"""The augmented Lagrangian of Powell, Hestenes and Rockafellar, as the pieces see it.
+"""The augmented Lagrangian f + λ·v + ρ·v² / 2, where v = c − clip(c + λ/ρ, lower, upper).
 
-With multipliers λ and penalties ρ it is f + λ·v + ρ·v² / 2, where v = c − clip(c + λ/ρ, lower, upper). Its
-gradient is ∇f + Jᵀw with w = λ + ρv, so at its minimizer w holds the next multipliers.
+Its gradient is ∇f + Jᵀw with the weights w = λ + ρv, so at its minimizer they are the next multipliers λ.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from optkit._objectives.constraints import Constraints
+from optkit._objectives.constraints import Constraint
 from optkit._objectives.view import View
 from optkit.protocols import Array, HasProx, HasSmoothing, HasTerms, Point
 
 
 class Terms(NamedTuple):
-    """What the constraints add at `x`."""
-
-    x: Array
-    value: float
-    gradient: Array
+    added: Point
     weights: Array
     violations: Array
-    errors: Array
-    """How far each constraint is from holding, and from being active if its weight is not zero."""
+    errors: Array  # How far each constraint is from holding, and from being active if it has a weight.
 
 
-@dataclass
 class Penalty:
-    constraints: Constraints
-    multipliers: Any
-    penalties: Any
-    _last: tuple[Any, Any, Terms] | None = None
+    """What all the constraints add to f. It is NaN until it is given multipliers λ and penalties ρ."""
+
+    def __init__(self, given: Any, problem: View) -> None:
+        listed = given if isinstance(given, list | tuple) else [given]
+        self._all = [Constraint(each, f"constraints[{k}]", problem) for k, each in enumerate(listed)]
+        self._ends = np.cumsum([len(each.names) for each in self._all])
+        self.names = [name for each in self._all for name in each.names]
+        self.limits = np.hstack([each.limits for each in self._all])
+        self.set(math.nan, 1.0)
+
+    def set(self, multipliers: Array, penalties: Array) -> None:
+        self._multipliers, self._penalties, self._last = multipliers, penalties, list[Terms]()
+
+    def values(self, x: Array) -> Array:
+        return np.concatenate([each.values(x) for each in self._all], dtype=float)
 
     def at(self, x: Array) -> Terms:
-        multipliers, penalties, limits = self.multipliers, self.penalties, self.constraints
-        if (last := self._last) and last[0] is multipliers and last[1] is penalties and last[2].x is x:
-            return last[2]
-        shifted = (values := limits.values(x)) + multipliers / penalties
-        nearest = np.clip(shifted, limits.lower, limits.upper)
-        v, weights = values - nearest, penalties * (shifted - nearest)
-        value = float((multipliers + penalties * v / 2) @ v)
-        gradient = limits.pull(x, weights) if math.isfinite(value) else x * math.nan
-        violations = np.abs(values - np.clip(values, limits.lower, limits.upper))
-        terms = Terms(x, value, gradient, weights, violations, np.where(weights == 0, violations, np.abs(v)))
-        self._last = multipliers, penalties, terms
-        return terms
+        if not (self._last and self._last[0].added.x is x):
+            shifted = (values := self.values(x)) + self._multipliers / self._penalties
+            v = values - (nearest := np.clip(shifted, *self.limits))
+            w, value = (
+                self._penalties * (shifted - nearest),
+                (self._multipliers + self._penalties * v / 2) @ v,
+            )
+            pairs = zip(self._all, np.split(w, self._ends), strict=False) if math.isfinite(value) else ()
+            added = Point(
+                x, float(value), sum((each.pull(x, own) for each, own in pairs if own.any()), 0 * x)
+            )
+            violations = abs(values - np.clip(values, *self.limits))
+            self._last = [Terms(added, w, violations, np.where(w == 0, violations, abs(v)))]
+        return self._last[0]
 
 
 class Lagrangian(View):
     """A view plus the penalty. A subset has all of the penalty, so a finite sum stays one."""
 
-    def __init__(self, view: View, added: Penalty) -> None:
+    def __init__(self, view: View, terms: Penalty) -> None:
         super().__init__(view.source, view.space, view.account, view.origin)
-        self._plain = View(view.source, view.space, view.account._replace(whole=False))
-        self.added, self.differences, self._last = added, None, Point(None, math.nan, None)
-        self.accuracy.central = True  # The checks that make up for forward differences would see f alone.
+        self._plain, self.terms = View(view.source, view.space, view.account._replace(whole=False)), terms
+        # Differences are central, since the checks that make up for forward ones would see f alone.
+        self.accuracy.central, self.differences, self._has_line = True, None, False
+        self._last = Point(None, math.nan, None)
 
     def offers(self, protocol: type) -> bool:
-        """What else the objective offers, such as its curvature or its gap, is true of f alone."""
+        """Whatever else the objective offers, such as its curvature or its gap, is true of f alone."""
         return protocol in (HasTerms, HasProx, HasSmoothing) and super().offers(protocol)
 
     def plain(self, x: Array) -> Point:
@@ -68,17 +74,15 @@ class Lagrangian(View):
         return self._last
 
     def without_penalty(self, point: Point) -> Point:
-        """f at a point of the Lagrangian, with no new evaluation of it."""
-        terms = self.added.at(point.x)
-        difference = Point(point.x, point.value - terms.value, point.gradient - terms.gradient)
-        return self._last if self._last.x is point.x else difference
+        x, value, gradient = self.terms.at(point.x).added
+        return self._last if self._last.x is x else Point(x, point.value - value, point.gradient - gradient)
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        (_, value, gradient), terms = self.plain(x), self.added.at(x)
-        return value + terms.value, self._noted(x, value + terms.value, gradient + terms.gradient)
+        (_, value, gradient), added = self.plain(x), self.terms.at(x).added
+        return value + added.value, self._noted(x, value + added.value, gradient + added.gradient)
 
     def value(self, x: Array) -> float:
         return self.value_and_gradient(x)[0]
 
     def _derive(self, method: str, argument: Any, share: float) -> View:
-        return Lagrangian(super()._derive(method, argument, share), self.added)
+        return Lagrangian(super()._derive(method, argument, share), self.terms)

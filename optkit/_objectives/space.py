@@ -53,10 +53,7 @@ class Space:
 
     def box_for(self, bounds: Any) -> Box | None:
         if bounds is not None and self.structure and self.structure.has_complex:
-            raise ValueError(
-                "complex variables have no order, so they take no bounds. Use constraints, or make the real and "
-                "imaginary parts separate variables."
-            )
+            raise ValueError("complex variables have no order, so they take no bounds. Use constraints.")
         flat = flat_bounds(bounds, self.structure) if self.structure else bounds
         return Box.of(flat, self.shaped(self.start), self.result_dtype)
 

@@ -13,10 +13,11 @@ from optkit._objectives.function import Function, Jacobian
 from optkit._objectives.structure import mapped
 from optkit._objectives.workers import parallel_map
 from optkit._run import observers
-from optkit._run.constrained import open_constrained
+from optkit._run.constrained import ConstrainedRun
 from optkit._run.run import Run
+from optkit._run.saving.file import saved_data
 from optkit._support.arrays import duplicate, is_array, like, namespace
-from optkit._support.checks import check_choice
+from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import offers
 from optkit._support.warning import warn
 from optkit.directions import DaiYuan, FletcherReeves, HagerZhang, HestenesStiefel, PolakRibierePlus
@@ -112,7 +113,8 @@ def start(
     objective, x0 = move(_objective(fun, call, steps, stack), x0, call.backend)
     opening = partial(optimizer._open, objective, x0, call.bounds, state, options, call.tol)
     if has_constraints(call.constraints):
-        return open_constrained(opening, call.constraints, ctol, state, options.get("checkpoint"))
+        check_positive("ctol", ctol, or_zero=True)
+        return ConstrainedRun(opening, call.constraints, ctol, saved_data(state, options.get("checkpoint")))
     return cast(Run, opening())
 
 

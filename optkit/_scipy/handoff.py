@@ -21,7 +21,7 @@ _OUR_OPTIONS = ("state", "checkpoint", "maxtime", "seed", "gap_tol", "ctol")
 _SCHEMES = ("2-point", "3-point", "cs")
 
 
-def is_for_scipy(method: object, fun: object, x0: Any, arguments: Mapping[str, Any]) -> bool:
+def is_for_scipy(method: object, fun: object, x0: Any, call: Mapping[str, Any]) -> bool:
     """Whether the call goes to SciPy, because optkit lacks the method or the call has constraints.
 
     A call with constraints goes to SciPy only if it names no method, or one that SciPy has, and SciPy
@@ -29,30 +29,23 @@ def is_for_scipy(method: object, fun: object, x0: Any, arguments: Mapping[str, A
     """
     if _is_among(method, SCIPY_METHODS) or (callable(method) and not isinstance(method, Optimizer)):
         return True
-    if not (
-        has_constraints(arguments["constraints"]) and (method is None or _is_among(method, _SHARED_METHODS))
-    ):
-        return False
-    return not (
-        is_torch_array(x0) or _obstacle(fun, x0, arguments["backend"], arguments) or np.iscomplexobj(x0)
-    )
+    shared = has_constraints(call["constraints"]) and (method is None or _is_among(method, _SHARED_METHODS))
+    return shared and not (_obstacle(fun, x0, call) or is_torch_array(x0) or np.iscomplexobj(x0))
 
 
-def solve_in_scipy(
-    fun: Callable[..., Any], x0: Any, *, backend: str | None, **arguments: Any
-) -> OptimizeResult:
+def solve_in_scipy(fun: Callable[..., Any], x0: Any, **arguments: Any) -> OptimizeResult:
     """Pass the call to SciPy, after checking that it uses nothing that only optkit understands."""
-    method = arguments["method"]
-    if obstacle := _obstacle(fun, x0, backend, arguments):
-        raise ValueError(f"the method {method!r} is handed to scipy.optimize.minimize, which {obstacle}")
+    if obstacle := _obstacle(fun, x0, arguments):
+        raise ValueError(f"{arguments['method']!r} is handed to scipy.optimize.minimize, which {obstacle}")
+    del arguments["backend"]
     result = minimize(fun, x0, **arguments)
     if isinstance(result, dict):  # A custom method may return anything.
         result.setdefault("library", "scipy")
     return result
 
 
-def _obstacle(fun: object, x0: Any, backend: str | None, arguments: Mapping[str, Any]) -> str | None:
-    jac, options = arguments["jac"], arguments["options"] or {}
+def _obstacle(fun: object, x0: Any, arguments: Mapping[str, Any]) -> str | None:
+    jac, backend, options = arguments["jac"], arguments["backend"], arguments["options"] or {}
     if hasattr(fun, "value_and_gradient") and not callable(fun):
         return f"takes no {type(fun).__name__}. Pass its value_and_gradient, with jac=True."
     if not _is_one_array(x0):

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit import methods
@@ -12,7 +11,7 @@ from optkit._objectives.function import Jacobian
 from optkit._objectives.structure import size_of
 from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
-from optkit._run.saving.file import StateFile
+from optkit._run.saving.file import saved_data
 from optkit._run.saving.settings import changes, settings_of
 from optkit._run.saving.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
@@ -107,13 +106,13 @@ def minimize(
         "constraints": constraints,
     }
     arguments |= {"args": args, "tol": tol, "callback": callback, "backend": backend}
-    if is_for_scipy(method, fun, x0, arguments | {"options": options}):
+    if is_for_scipy(method, fun, x0, arguments | {"options": options, "method": method}):
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
     if method is None or (isinstance(method, str) and method.lower() == "auglag"):
         method = _default_method(fun, x0, bounds, given)
-        if scipy_call.has_constraints(constraints):
-            method = _under_constraints(method)
+        if scipy_call.has_constraints(constraints):  # Neither f's Hessian nor a small fall of f will do then.
+            method = methods.get("panoc" if method == "prox-newton" else method).replace(fallback=False)
     return scipy_call.run(_optimizer(method), fun, x0, options, **arguments)
 
 
@@ -136,8 +135,9 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
 
 
 def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:
-    if offers(fun, HasProx):
-        return "prox-newton" if offers(fun, HasL1) else _proximal_method(settings.get("checkpoint"))
+    if offers(fun, HasProx):  # A checkpoint may come from "prox-gradient", the default of earlier releases.
+        older = "ProximalGradient" in (saved_data(None, settings.get("checkpoint")) or {}).get("pieces", ())
+        return "prox-newton" if offers(fun, HasL1) else "prox-gradient" if older else "panoc"
     if bounds is not None:
         return "L-BFGS-B"
     if offers(fun, HasTerms):
@@ -145,17 +145,6 @@ def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, 
     size = math.inf if x0 is None else size_of(x0)
     dense = "hess_inv0" in settings or (size <= MOST_FOR_BFGS and not {"maxcor", "memory"} & settings.keys())
     return "BFGS" if dense else "L-BFGS"
-
-
-def _under_constraints(name: str) -> Optimizer:
-    """The default, unless that relies on a model of f alone, or may succeed where the gradient is not small."""
-    return methods.get({"prox-newton": "panoc"}.get(name, name)).replace(fallback=False)
-
-
-def _proximal_method(checkpoint: Any) -> str:
-    """PANOC, unless there is a checkpoint of "prox-gradient", which earlier releases chose by default."""
-    saved = checkpoint and StateFile(checkpoint).read(np.zeros(0))
-    return "prox-gradient" if saved and "ProximalGradient" in saved.get("pieces", ()) else "panoc"
 
 
 def _optimizer(method: object) -> Optimizer:

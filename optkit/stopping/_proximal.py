@@ -59,6 +59,7 @@ def check_proximal(now: Iteration, trend: Trend) -> Verdict:
     noise = problem.noise(point.value)
     if point.value - lowest.value > noise and point.value - lowest.value > problem.measure_noise(point):
         return Verdict(restart=lowest)
+    excess[sizes < problem.precision * to_host(problem.sizes(problem.start))] = 0.0  # Zero, but for rounding.
     return Verdict(ending=Outcome.STATIONARY) if excess.max() <= problem.precision ** (1 / 4) else GO_ON
 
 

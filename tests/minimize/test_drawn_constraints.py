@@ -44,7 +44,9 @@ class Constrained(Drawn):
 
     def _offset(self, x, *arrays):
         xp = array_api_compat.array_namespace(x)
-        scale, z, *arrays = (xp.asarray(part, dtype=x.dtype) for part in (self._data[5], self.solution, *arrays))
+        scale, z, *arrays = (
+            xp.asarray(part, dtype=x.dtype) for part in (self._data[5], self.solution, *arrays)
+        )
         return x / scale - self.shift - z, scale, *arrays
 
     def values(self, x):
@@ -99,15 +101,24 @@ def assert_kkt_or_honest(problem, result, options):
     x, eps = problem.on_host(result.x).astype(float), float(np.finfo(problem.dtype).eps)
     values = problem.values(x) / problem.unit
     violation, blur = max(abs(values[0]), values.max()), 100 * eps * problem.size * (2 + abs(problem.shift))
+    assert_allclose(
+        problem.feasible(x), x, rtol=0, atol=(problem.constraint == "simplex") * 1e3 * eps * abs(x).max()
+    )
     assert result.reason not in ("infeasible", "unbounded")
     assert result.nfev <= options.get("maxfun", np.inf)
     assert result.maxcv / problem.unit == pytest.approx(violation, rel=1e3 * eps, abs=blur)
     assert result.fun == pytest.approx(problem.value(x), rel=eps**0.5, abs=10 * resolution(problem))
     if result.success:  # The plain problem is the Lagrangian at the true multipliers, but for the bends.
         plain = Drawn(**{field.name: getattr(problem, field.name) for field in dataclasses.fields(Drawn)})
-        away = dataclasses.replace(plain, distance=plain.distance or 1.0)  # x need not stay at an optimal start.
+        away = dataclasses.replace(
+            plain, distance=plain.distance or 1.0
+        )  # x need not stay at an optimal start.
         assert violation <= 1e-6 + blur
-        assert_sound(away, OptimizeResult(result, fun=result.fun + problem.tilt(x)[0]), options)
+        # At a kink or a bound, the violation that ctol allows costs in proportion to its size.
+        x = np.where(abs(problem.to_z(x) - problem.solution) < 1e-8, problem.to_x(problem.solution), x)
+        x = plain.feasible(x).astype(problem.dtype)
+        away = dataclasses.replace(away, layout="vector", backend="numpy")
+        assert_sound(away, OptimizeResult(result, x=x, fun=plain.value(x)), options)
     if result.success and problem.constraint == "none" and problem.count <= problem.size:
         found = result.multipliers * problem.unit / problem.factor * (1 if problem.style == "dicts" else -1)
         assert_allclose(found, problem._limits[3], atol=1e-3 + 10 * (blur * (1 + abs(problem.offset))) ** 0.5)
@@ -164,10 +175,14 @@ class Complex(Drawn):
 
 
 @times(1)
-@given(problems().filter(lambda plain: plain.constraint != "bounds" and plain.form != "cs"), st.integers(1, 3))
+@given(
+    problems().filter(lambda plain: plain.constraint != "bounds" and plain.form != "cs"), st.integers(1, 3)
+)
 def test_the_default_method_solves_a_problem_in_complex_variables(plain, more):
     # An even seed leaves out l1_weights, which mean nothing for a complex variable.
-    problem = Complex(**vars(plain) | {"seed": 2 * plain.seed, "size": plain.size + (plain.backend == "jax" or more)})
+    problem = Complex(
+        **vars(plain) | {"seed": 2 * plain.seed, "size": plain.size + (plain.backend == "jax" or more)}
+    )
     reasonable = problem.spread <= (1 if problem.constraint in PROXIMAL else 3)
     result = attempt(problem, **(options := {"maxiter": 2000 if reasonable else 150}))
     assert_sound(problem, result, options)

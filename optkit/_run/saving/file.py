@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit._run.saving.state import FORMAT, State
+from optkit._run.saving.state import FORMAT, State, data_of
 from optkit._support.arrays import beside, is_array, to_host
 from optkit._support.warning import warn
 from optkit.protocols import Array
@@ -105,6 +105,11 @@ class StateFile:
             draft.replace(self._path)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def saved_data(state: object, checkpoint: Any) -> Any:
+    """What a call would resume from, if anything. A file's arrays are on the host."""
+    return data_of(state) if state is not None else checkpoint and StateFile(checkpoint).read(np.zeros(0))
 
 
 def _not_plain(value: object) -> TypeError:
