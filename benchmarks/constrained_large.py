@@ -28,14 +28,20 @@ def chain(_):
     """2,000 variables with 200 sparse equalities, and a limit on the length of each block of 20."""
     rng, size = np.random.default_rng(0), 2000
     target, weights = rng.standard_normal(size), 10 ** rng.uniform(-1, 1, size)
-    A = sparse.random_array((200, size), density=0.02, format="csr", rng=rng, data_sampler=rng.standard_normal)
+    A = sparse.random_array(
+        (200, size), density=0.02, format="csr", rng=rng, data_sampler=rng.standard_normal
+    )
     blocks, ends = sparse.kron(sparse.eye_array(100), np.ones((1, 20)), "csr"), A @ np.full(size, 0.1)
 
     def fun(x):
         roots, steps = np.hypot(1, x - target), np.diff(x)
-        return weights @ roots + steps @ steps, weights * (x - target) / roots - 2 * np.diff(steps, prepend=0, append=0)
+        return weights @ roots + steps @ steps, weights * (x - target) / roots - 2 * np.diff(
+            steps, prepend=0, append=0
+        )
 
-    lengths = NonlinearConstraint(lambda x: blocks @ x**2, -np.inf, 3, lambda x: sparse.csr_array(blocks * (2 * x)))
+    lengths = NonlinearConstraint(
+        lambda x: blocks @ x**2, -np.inf, 3, lambda x: sparse.csr_array(blocks * (2 * x))
+    )
     return fun, None, np.zeros(size), [LinearConstraint(A, ends, ends), lengths]
 
 
@@ -84,7 +90,11 @@ def solve(problem, method):
         library = optkit if method == "auglag" else scipy.optimize
         result = library.minimize(fun, **call, jac=True, method=method, options=options)
     seconds, worst = process_time() - began, max(violation(each, result.x) for each in constraints)
-    print(f"  {method}: {seconds:.2f} s, f = {fun(result.x)[0]:.10g}, violation {worst:.0e},", result.success, result.nfev)
+    print(
+        f"  {method}: {seconds:.2f} s, f = {fun(result.x)[0]:.10g}, violation {worst:.0e},",
+        result.success,
+        result.nfev,
+    )
 
 
 def main():

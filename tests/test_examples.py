@@ -135,6 +135,12 @@ def test_an_objective_with_curvature_stops_on_the_gap(run):
     assert names["result"].passes < slow.nfev / 2
 
 
+def test_phase_retrieval_recovers_the_signal(run):
+    names, printed = run("phase_retrieval.py")
+    assert "Converged" in printed
+    np.testing.assert_allclose(names["recovered"], names["signal"], atol=1e-6)
+
+
 def test_scipys_search_is_checked_through_the_adapter(run):
     _, printed = run("scipy_search.py")
     assert "It meets the strong Wolfe conditions" in printed

@@ -4,13 +4,14 @@ Its gradient is ∇f + Jᵀw with the weights w = λ + ρv, so at its minimizer 
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from optkit._objectives.constraints import Constraint
 from optkit._objectives.view import View
-from optkit.protocols import Array, HasProx, HasSmoothing, HasTerms, Point
+from optkit.protocols import Array, HasCurvature, HasProx, HasTerms, Point
 
 
 class Terms(NamedTuple):
@@ -65,8 +66,11 @@ class Lagrangian(View):
         self._last = Point(None, math.nan, None)
 
     def offers(self, protocol: type) -> bool:
-        """Whatever else the objective offers, such as its curvature or its gap, is true of f alone."""
-        return protocol in (HasTerms, HasProx, HasSmoothing) and super().offers(protocol)
+        """Whatever else the objective offers, such as its gap or its dual, is true of f alone."""
+        return protocol in (HasTerms, HasProx, HasCurvature) and super().offers(protocol)
+
+    def curvature_model(self, request: Any) -> Any:
+        return replace(super().curvature_model(request), safety=None, bound=None)  # It only preconditions.
 
     def plain(self, x: Array) -> Point:
         """f at x. The last point is kept, since new multipliers do not change it."""

@@ -18,7 +18,8 @@ from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
 from optkit._scipy.sums import method_for_sum
 from optkit._support.checks import suggest
 from optkit._support.contracts import offers
-from optkit.protocols import Array, HasL1, HasProx, HasTerms
+from optkit.preconditioners import SampledHessian
+from optkit.protocols import Array, HasCurvature, HasL1, HasProx, HasTerms
 
 # Up to this many variables the default is dense BFGS, which needs fewer evaluations but n² work per step.
 MOST_FOR_BFGS = 200
@@ -111,8 +112,7 @@ def minimize(
     given = {name: value for name, value in (options or {}).items() if value is not None}
     if method is None or (isinstance(method, str) and method.lower() == "auglag"):
         method = _default_method(fun, x0, bounds, given)
-        if scipy_call.has_constraints(constraints):  # Neither f's Hessian nor a small fall of f will do then.
-            method = methods.get("panoc" if method == "prox-newton" else method).replace(fallback=False)
+        method = _under_constraints(method, fun) if scipy_call.has_constraints(constraints) else method
     return scipy_call.run(_optimizer(method), fun, x0, options, **arguments)
 
 
@@ -145,6 +145,13 @@ def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, 
     size = math.inf if x0 is None else size_of(x0)
     dense = "hess_inv0" in settings or (size <= MOST_FOR_BFGS and not {"maxcor", "memory"} & settings.keys())
     return "BFGS" if dense else "L-BFGS"
+
+
+def _under_constraints(name: str, fun: Any) -> Optimizer:
+    """The objective's own Hessian lacks the penalty's, so it can only precondition quasi-Newton steps."""
+    if name in ("cgvr", "L-BFGS") and offers(fun, HasCurvature):
+        return methods.get("L-BFGS").replace(preconditioner=SampledHessian(), host_vectors=True)
+    return methods.get("panoc" if name == "prox-newton" else name).replace(fallback=False)
 
 
 def _optimizer(method: object) -> Optimizer:

@@ -51,7 +51,7 @@ def test_minimize_can_take_scipys_place(monkeypatch):
     assert scipy.optimize.minimize(rosen, START, method="Nelder-Mead").success
 
 
-@pytest.mark.parametrize("cause", [{"method": "Nelder-Mead"}, {"constraints": ON_A_LINE}])
+@pytest.mark.parametrize("cause", [{"method": "Nelder-Mead"}, {"method": "SLSQP", "constraints": ON_A_LINE}])
 @pytest.mark.parametrize(
     ("call", "text"),
     [

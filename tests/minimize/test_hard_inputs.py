@@ -118,8 +118,8 @@ def test_an_integer_start_keeps_its_shape(method, jac, shape):
     assert_allclose(result.x, 0.5)
 
 
-def test_a_complex_start_is_refused_with_a_hint(method):
-    with pytest.raises(TypeError, match="real and imaginary parts"):
+def test_a_complex_value_at_a_complex_start_is_refused_with_a_hint(method):
+    with pytest.raises(TypeError, match="real part or its modulus"):
         minimize(rosen, [1j, 0], method=method)
 
 
