@@ -12,7 +12,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
 
 import optkit
 
-BUDGET, SHARE = 20_000, 1e-8
+BUDGET, SHARE = 5000, 1e-8
 
 
 @dataclass

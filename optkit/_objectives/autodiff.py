@@ -80,8 +80,4 @@ def _scalar(value: Any) -> Any:
     if isinstance(value, tuple) or any(length != 1 for length in getattr(value, "shape", ())):
         found = f"an array of shape {tuple(value.shape)}" if is_array(value) else "a tuple"
         raise ValueError(f'with jac="autodiff", fun must return one scalar, not {found}')
-    if is_complex(value):
-        raise TypeError(
-            "fun must return a real number, not a complex one. Return its real part or its modulus."
-        )
     return value.reshape(()) if getattr(value, "ndim", 0) else value

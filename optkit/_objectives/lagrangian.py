@@ -63,7 +63,7 @@ class Lagrangian(View):
         self._plain, self.terms = View(view.source, view.space, view.account._replace(whole=False)), terms
         # Differences are central, since the checks that make up for forward ones would see f alone.
         self.accuracy.central, self.differences, self._has_line = True, None, False
-        self._last = Point(None, math.nan, None)
+        self._value, self._last = None, Point(None, math.nan, None)
 
     def offers(self, protocol: type) -> bool:
         """Whatever else the objective offers, such as its gap or its dual, is true of f alone."""
@@ -84,9 +84,6 @@ class Lagrangian(View):
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         (_, value, gradient), added = self.plain(x), self.terms.at(x).added
         return value + added.value, self._noted(x, value + added.value, gradient + added.gradient)
-
-    def value(self, x: Array) -> float:
-        return self.value_and_gradient(x)[0]
 
     def _derive(self, method: str, argument: Any, share: float) -> View:
         return Lagrangian(super()._derive(method, argument, share), self.terms)

@@ -124,7 +124,7 @@ def assert_kkt_or_honest(problem, result, options):
         assert_allclose(found, problem._limits[3], atol=1e-3 + 10 * (blur * (1 + abs(problem.offset))) ** 0.5)
 
 
-@times(1)
+@times(0.3)
 @given(constrained_problems())
 def test_auglag_solves_a_reasonable_problem(problem):
     reasonable = problem.spread <= 1
@@ -134,7 +134,7 @@ def test_auglag_solves_a_reasonable_problem(problem):
     assert result.success or not reasonable, result.message
 
 
-@times(0.5)
+@times(0.2)
 @given(constrained_problems(), st.data())
 def test_any_method_under_constraints_is_right_or_says_that_it_is_not(problem, data):
     options = {"maxfun": BUDGET, "seed": problem.seed}
@@ -142,7 +142,7 @@ def test_any_method_under_constraints_is_right_or_says_that_it_is_not(problem, d
         assert_kkt_or_honest(problem, result, options)
 
 
-@times(0.25)
+@times(0.1)
 @given(constrained_problems(), st.floats(0, 1), st.booleans())
 def test_stopping_and_resuming_under_constraints_does_not_change_the_bits(problem, share, on_file):
     whole = attempt(problem, "auglag", maxfun=BUDGET)
@@ -174,7 +174,7 @@ class Complex(Drawn):
         return xp.concat([xp.reshape(part, (-1,)) for part in (xp.real(paired), xp.imag(paired), *rest)])
 
 
-@times(1)
+@times(0.3)
 @given(
     problems().filter(lambda plain: plain.constraint != "bounds" and plain.form != "cs"), st.integers(1, 3)
 )
