@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._linear import validation
+from optkit._linear.centring import far_centre, shifted, spread_rows
 from optkit._linear.curvature.models import LARGEST_FACTOR
-from optkit._linear.rows.array import ArrayRows, is_sparse
-from optkit._linear.rows.base import Rows
+from optkit._linear.rows.array import ArrayRows, as_arrays, is_sparse
+from optkit._linear.rows.base import HostArray, Rows
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.relayed import RelayedRows
 from optkit._linear.rows.resident import COMPILED_ENTRIES, as_targets, in_float64, resident_rows
@@ -22,7 +23,7 @@ from optkit._linear.transfer import to_numpy
 from optkit._support.arrays import beside, device_of, namespace, to_host
 from optkit.losses import Hinge, Loss
 
-__all__ = ["COMPILED_ENTRIES", "check_finite", "moved", "prepare", "with_host_vectors"]
+__all__ = ["COMPILED_ENTRIES", "centre_of", "check_finite", "moved", "prepare", "shift", "with_host_vectors"]
 
 # An X of up to this many entries is searched for NaN at once. In a larger one, the first pass finds a NaN at
 # no extra cost.
@@ -30,6 +31,8 @@ EAGER_CHECK_ENTRIES = 250_000
 # With more variables than this, operations on vectors are assumed to take longer on the host than on a
 # device, despite the device's overhead of launches and waits.
 MOST_HOST_VARIABLES = 50_000
+# The least entries in a block of centred data. More leaves the cache, and fewer takes more calls.
+CENTRED_ENTRIES = 1 << 18
 
 
 class Data(NamedTuple):
@@ -37,6 +40,8 @@ class Data(NamedTuple):
     total_weight: float
     single_precision: bool
     classes: tuple[Any, ...]
+    sample: Any = None
+    """Some rows of an X that is in blocks."""
 
 
 def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
@@ -56,6 +61,26 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
     if data.rows.entries <= EAGER_CHECK_ENTRIES:
         check_finite(data.rows)
     return data
+
+
+def centre_of(rows: Rows, sample: Any = None) -> HostArray | None:
+    """See `far_centre`. X in blocks comes with its `sample`. X on a device is not searched."""
+    if sample is None:
+        if namespace((plain := as_arrays(rows)).y) is not np:
+            return None
+        sample = plain.matrix[spread_rows(rows.shape[0], plain.weights)]
+    return far_centre(sample, rows.entries < COMPILED_ENTRIES)
+
+
+def shift(rows: Rows, centre: HostArray) -> Rows:
+    """Subtract `centre` from each row. A large X on the host is shifted a block at a time, as it is read."""
+    if isinstance(rows, BlockRows):
+        return rows.shifted(centre)
+    plain = as_arrays(rows)
+    if namespace(plain.y) is not np or rows.entries < COMPILED_ENTRIES:
+        return resident_rows(shifted(plain.matrix, centre), plain.y, plain.weights)
+    store = MappedStore(plain.matrix, plain.y, plain.weights, max(CENTRED_ENTRIES, rows.shape[1] ** 2))
+    return BlockRows(store, None, rows.entries, int(8 * rows.entries)).shifted(centre)
 
 
 def check_finite(rows: Rows) -> None:
@@ -80,7 +105,7 @@ def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
             )
         plain = rows.as_arrays(rows.store.whole)
     else:
-        plain = rows if isinstance(rows, ArrayRows) else rows._as_arrays()  # type: ignore[attr-defined]
+        plain = as_arrays(rows)
     weights = None if plain.weights is None else send(plain.weights)
     return resident_rows(validation.as_matrix(send(plain.matrix)), send(plain.y), weights)
 
@@ -131,4 +156,4 @@ def _in_blocks(store: Store, loss: Loss) -> Data:
     found = survey(store, loss)
     encoding = validation.encoding(found.classes, loss, complete=False)
     rows = BlockRows(store, encoding, found.entries, found.stored_bytes)
-    return Data(rows, found.weight, store.dtype == np.float32, tuple(found.classes))
+    return Data(rows, found.weight, store.dtype == np.float32, tuple(found.classes), found.sample)
