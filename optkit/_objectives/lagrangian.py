@@ -11,7 +11,7 @@ import numpy as np
 
 from optkit._objectives.constraints import Constraint
 from optkit._objectives.view import View
-from optkit.protocols import Array, HasCurvature, HasProx, HasTerms, Point
+from optkit.protocols import Array, HasCurvature, HasL1, HasProx, HasTerms, Point
 
 
 class Terms(NamedTuple):
@@ -33,25 +33,20 @@ class Penalty:
         self.set(math.nan, 1.0)
 
     def set(self, multipliers: Array, penalties: Array) -> None:
-        self._multipliers, self._penalties, self._last = multipliers, penalties, list[Terms]()
+        self._stage, self._last = (multipliers, penalties), list[Terms]()
 
     def values(self, x: Array) -> Array:
         return np.concatenate([each.values(x) for each in self._all], dtype=float)
 
     def at(self, x: Array) -> Terms:
         if not (self._last and self._last[0].added.x is x):
-            shifted = (values := self.values(x)) + self._multipliers / self._penalties
-            v = values - (nearest := np.clip(shifted, *self.limits))
-            w, value = (
-                self._penalties * (shifted - nearest),
-                (self._multipliers + self._penalties * v / 2) @ v,
-            )
+            (multipliers, penalties), values = self._stage, self.values(x)
+            nearest = np.clip(shifted := values + multipliers / penalties, *self.limits)
+            v, w = values - nearest, penalties * (shifted - nearest)
+            value, excess = (multipliers + penalties * v / 2) @ v, abs(values - np.clip(values, *self.limits))
             pairs = zip(self._all, np.split(w, self._ends), strict=False) if math.isfinite(value) else ()
-            added = Point(
-                x, float(value), sum((each.pull(x, own) for each, own in pairs if own.any()), 0 * x)
-            )
-            violations = abs(values - np.clip(values, *self.limits))
-            self._last = [Terms(added, w, violations, np.where(w == 0, violations, abs(v)))]
+            pull = sum((each.pull(x, own) for each, own in pairs if own.any()), 0 * x)
+            self._last = [Terms(Point(x, float(value), pull), w, excess, np.where(w == 0, excess, abs(v)))]
         return self._last[0]
 
 
@@ -67,7 +62,7 @@ class Lagrangian(View):
 
     def offers(self, protocol: type) -> bool:
         """Whatever else the objective offers, such as its gap or its dual, is true of f alone."""
-        return protocol in (HasTerms, HasProx, HasCurvature) and super().offers(protocol)
+        return protocol in (HasTerms, HasProx, HasL1, HasCurvature) and super().offers(protocol)
 
     def curvature_model(self, request: Any) -> Any:
         return replace(super().curvature_model(request), safety=None, bound=None)  # It only preconditions.

@@ -1,7 +1,6 @@
 """Variables in several arrays: dicts, lists, tuples and JAX's registered classes, nested to any depth.
 
-A run works on one flat vector, which holds the arrays in the order in which they stand in x0. A complex
-array is a pair of real ones there: its real parts, and then its imaginary parts.
+A run works on one flat vector, which holds the arrays in the order in which they stand in x0.
 """
 
 import math
@@ -102,7 +101,7 @@ class Template(str):
 
 @dataclass(frozen=True)
 class Structure:
-    """How a flat vector divides into the caller's arrays."""
+    """How a flat vector divides into the caller's arrays. Imaginary parts follow their array's real parts."""
 
     skeleton: Any
     """x0, with each array's number in its place."""
@@ -173,10 +172,8 @@ class Structure:
         """
         xp, parts = namespace(model), []
         for path, number, part in self.matched(given, name):
-            paired = "complex" in self.dtypes[number]
-            if paired or not (
-                type(part) is type(model) and (part.dtype, part.device) == (model.dtype, model.device)
-            ):
+            same = type(part) is type(model) and part.dtype == model.dtype and part.device == model.device
+            if (paired := "complex" in self.dtypes[number]) or not same:
                 if part is None or not _is_entry(part) or (is_complex(part) and not paired):
                     kind = "numbers" if paired else "real numbers"
                     raise TypeError(f"{name}{path} must be an array of {kind}, not {part!r:.60}")

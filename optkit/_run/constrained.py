@@ -12,7 +12,6 @@ import numpy as np
 from optkit._objectives.accuracy import NOISE_ULPS, irregular
 from optkit._objectives.box import inside
 from optkit._objectives.lagrangian import Lagrangian, Penalty
-from optkit._objectives.view import View
 from optkit._run.planner import Plan
 from optkit._run.run import Run, Step
 from optkit._support.arrays import like, namespace, norm
@@ -49,7 +48,7 @@ class ConstrainedRun(Run):
     _problem: Lagrangian
 
     def __init__(self, opening: Any, constraints: Any, ctol: float | None, saved: Any) -> None:
-        def augmented(view: View) -> View:
+        def augmented(view: Any) -> Lagrangian:
             self._terms = Penalty(constraints, view)
             if self._stage and len(self._stage.scales) == len(self._terms.names):
                 self._terms.set(*self._stage[:2])
@@ -61,9 +60,8 @@ class ConstrainedRun(Run):
 
     def _begin(self) -> bool:
         x, value, gradient = self._problem.plain(self._problem.proximal_step(self._progress.opening, 0.0))
-        (slopes, tolerances), away = self._measure(x), abs(self._terms.values(x) - self._terms.limits).min(0)
-        scales = np.maximum(slopes, np.nan_to_num(away, posinf=0.0))
-        scales[scales == 0], force = 1.0, norm(gradient * self._sizes(x)) or abs(value) or 1.0
+        (scales, tolerances), force = self._measure(x), norm(gradient * self._sizes(x)) or abs(value) or 1.0
+        scales[scales == 0] = 1.0
         self._stage = Stage(0 * scales, GROWTH * force / scales**2, scales, tolerances, x)
         self._terms.set(*self._stage[:2])
         return super()._begin()
@@ -81,20 +79,20 @@ class ConstrainedRun(Run):
             again = stage._replace(penalties=GROWTH * stage.penalties, stalls=stage.stalls + 1)
             return self._go_on(again, Outcome.UNBOUNDED, forget=True)
         (_, weights, violations, errors), slope = self._terms.at(point.x), self._slope(point)
-        error, change = max(errors / stage.scales), norm((weights - stage.multipliers) * stage.scales)
+        error, change = np.max(errors / stage.scales), norm((weights - stage.multipliers) * stage.scales)
         growth, share = (1.0, LOOSE) if error <= PROGRESS * stage.error else (GROWTH, STRICT)
-        if all(errors <= stage.tolerances) or not slope <= share * change:
+        if np.all(errors <= stage.tolerances) or not slope <= share * change:
             super()._ask_rule()
             if not (self._ending and math.isfinite(point.value + slope)):
                 return None
-        (slopes, tolerances), force = self._measure(point.x), norm(weights * stage.scales) or math.inf
+        (scales, tolerances), force = self._measure(point.x), norm(weights * stage.scales) or math.inf
         sure = slope <= precision ** (1 / 3) * force or self._ending is Outcome.GRADIENT
         if (met := bool(self._ending and all(errors <= tolerances))) and (sure or stage.easings == EASINGS):
             return None
-        scales = np.max([slopes, violations, stage.scales / GROWTH], axis=0)
+        scales = np.maximum(scales, stage.scales / GROWTH)
         penalties = (EASING if met else growth) * stage.penalties * (stage.scales / scales) ** 2
         stalls = stage.stalls + 1 if error > STALL * stage.error and not met else 0
-        record = (math.inf if met else float(max(errors / scales)), stalls, stage.easings + met)
+        record = (math.inf if met else float(np.max(errors / scales)), stalls, stage.easings + met)
         k = int(np.argmax(shares := violations * (violations > tolerances) / stage.scales))
         failure = INFEASIBLE if slope <= STRICT * force and shares[k] > precision**0.5 else VIOLATED
         failure = failure._replace(message=failure.message.format(self._terms.names[k], violations[k]))
@@ -111,7 +109,7 @@ class ConstrainedRun(Run):
             progress.plan = Plan(progress.plan.estimate) if forget else progress.plan
 
     def _has_strayed(self, x: Array) -> bool:
-        return any(self._terms.at(x).violations > GROWTH * self._stage.scales)
+        return bool(np.any(self._terms.at(x).violations > GROWTH * self._stage.scales))
 
     def _sizes(self, x: Array) -> Array:
         return namespace(x).maximum(abs(x), like(self._problem.space.typical, x))
@@ -127,18 +125,19 @@ class ConstrainedRun(Run):
         return norm(gradient * sizes)
 
     def _measure(self, x: Array) -> tuple[Array, Array]:
-        """Each constraint's slope for relative changes of x, from a few values nearby, and its tolerance."""
+        """Each constraint's scale and tolerance, from its distance to a limit and a few values near x."""
         problem, values, rng = self._problem, self._terms.values, np.random.default_rng(0)
         radius, here = problem.precision ** (1 / 4), values(x)
         near = [values(inside(problem, x + irregular(rng, radius * self._sizes(x)))) for _ in range(4)]
         slopes = np.sqrt(np.mean(np.nan_to_num((near - here) ** 2, posinf=0.0), axis=0)) / radius
         rounding = NOISE_ULPS * problem.precision * np.maximum(slopes, abs(here))
         usual = np.maximum(np.minimum(TIGHT * slopes, MOST_CTOL), rounding)
-        return slopes, usual if self._ctol is None else 0 * slopes + self._ctol
+        away = np.nan_to_num(abs(here - self._terms.limits).min(axis=0), posinf=0.0)
+        return np.maximum(slopes, away), usual if self._ctol is None else 0 * slopes + self._ctol
 
     def _adopt(self, plan: Plan, step_size: float | None, restarted: bool = False) -> None:
         added, _, violations, _ = self._terms.at((plan.estimate.whole or plan.estimate.point).x)
-        shown = {**plan.direction.diagnostics, "maxcv": max(violations), "penalty": added.value}
+        shown = {**plan.direction.diagnostics, "maxcv": violations.max(), "penalty": added.value}
         plan = plan._replace(direction=plan.direction._replace(diagnostics=shown))
         super()._adopt(plan, step_size, restarted)
 

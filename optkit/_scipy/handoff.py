@@ -24,8 +24,7 @@ _SCHEMES = ("2-point", "3-point", "cs")
 def is_for_scipy(method: object, fun: object, x0: Any, call: Mapping[str, Any]) -> bool:
     """Whether the call goes to SciPy, because optkit lacks the method or the call has constraints.
 
-    A call with constraints goes to SciPy only if it names no method, or one that SciPy has, and SciPy
-    can take it. SciPy would pass NumPy's real arrays to a function of tensors or of complex numbers.
+    A call with constraints goes to SciPy only if SciPy can take it and has the method, if one is named.
     """
     if _is_among(method, SCIPY_METHODS) or (callable(method) and not isinstance(method, Optimizer)):
         return True

@@ -107,7 +107,7 @@ def minimize(
         "constraints": constraints,
     }
     arguments |= {"args": args, "tol": tol, "callback": callback, "backend": backend}
-    if is_for_scipy(method, fun, x0, arguments | {"options": options, "method": method}):
+    if is_for_scipy(method, fun, x0, arguments | {"options": options}):
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
     if method is None or (isinstance(method, str) and method.lower() == "auglag"):
@@ -159,8 +159,6 @@ def _optimizer(method: object) -> Optimizer:
         return method
     if not isinstance(method, str):
         raise ValueError(f"method must be a name, an Optimizer or a function for SciPy, not {method!r:.80}")
-    if method.lower() not in map(str.lower, methods.names()):
-        raise ValueError(
-            f"unknown method {method!r}.{suggest(method, (*methods.names(), 'auglag', *SCIPY_METHODS))}"
-        )
+    if method.lower() not in map(str.lower, names := methods.names()):
+        raise ValueError(f"unknown method {method!r}.{suggest(method, (*names, 'auglag', *SCIPY_METHODS))}")
     return methods.get(method)

@@ -128,7 +128,10 @@ def test_infeasible_constraints_are_reported_with_the_worst(constraints, worst):
 
 def test_a_function_that_falls_without_limit_only_outside_the_constraints_is_solved():
     result = minimize(
-        lambda x: -100 * (x @ x) ** 2, [0.01, 0.0], method="auglag", constraints=LinearConstraint(np.eye(2), 0, 1)
+        lambda x: -100 * (x @ x) ** 2,
+        [0.01, 0.0],
+        method="auglag",
+        constraints=LinearConstraint(np.eye(2), 0, 1),
     )
     assert result.success
     assert_allclose(result.x[0], 1)
