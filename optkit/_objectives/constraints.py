@@ -29,7 +29,7 @@ class Constraint:
             raise TypeError(f'{name} must be a constraint of SciPy\'s, or a dict with a "type" and a "fun"')
         if np.any(given.keep_feasible):
             warn(f"keep_feasible of {name} is ignored: only bounds hold at every iterate")
-        self._fun, self._jac = (None, given.A) if hasattr(given, "A") else (given.fun, given.jac)
+        self._fun, self._jac = getattr(given, "fun", None), given.A if hasattr(given, "A") else given.jac
         if self._fun and self._jac == "2-point":  # SciPy's default is too coarse for the checks of success.
             traced = is_torch_array(space.deliver(space.start)) or (space.structure and space.structure.jax)
             self._jac = "autodiff" if traced and not problem.differences else "3-point"
