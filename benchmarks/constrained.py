@@ -117,9 +117,10 @@ def main():
     warnings.simplefilter("ignore")
     record, chosen = arguments.record, arguments.only or names(arguments.group)
     rows = json.loads(record.read_text()) if record and record.exists() else {}
+    labels = [label for label in SOLVERS if arguments.group == "others" or label != "trust-constr"]
     for name in chosen:
         row, problem = rows.setdefault(name, {}), s2mpj_load(name)
-        for label in sorted(SOLVERS.keys() - row.keys()):
+        for label in sorted({*labels} - row.keys()):
             try:
                 row[label] = outcome(problem, SOLVERS[label](call_for(problem)))
             except (
@@ -129,7 +130,7 @@ def main():
                 row[label] = {"value": np.inf, "kkt": np.inf, "success": False, "gradients": 0}
             if record:
                 record.write_text(json.dumps(rows))
-    for label in SOLVERS:
+    for label in labels:
         report({name: rows[name] for name in chosen}, label)
 
 

@@ -69,7 +69,7 @@ def solve(
     observer: observers.Observer | None,
 ) -> OptimizeResult:
     disp, iprint, return_all = (options.pop(name, None) for name in OWN_OPTIONS[:3])
-    verbose, watching, visited = disp or (disp is None and (iprint or 0) > 0), [], []
+    verbose, watching, visited = disp or (disp is None and (iprint or 0) > 0), list[Any](), []
     with ExitStack() as stack:
         run = start(optimizer, fun, x0, call, options, stack)
         if return_all:
