@@ -107,7 +107,7 @@ def minimize(
         "constraints": constraints,
     }
     arguments |= {"args": args, "tol": tol, "callback": callback, "backend": backend}
-    if is_for_scipy(method, fun, x0, arguments | {"options": options}):
+    if is_for_scipy(method, fun, x0, arguments | {"options": options, "method": method}):
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
     if method is None or (isinstance(method, str) and method.lower() == "auglag"):
