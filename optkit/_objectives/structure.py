@@ -281,5 +281,5 @@ def _checked(path: str, entry: Any) -> Array:
     array = detached(entry) if is_array(entry) else np.asarray(entry)
     key = str(array.dtype).startswith("key<")  # JAX's random keys are of no kind that `isdtype` knows.
     if key or not namespace(array).isdtype(array.dtype, ("numeric", "bool")):
-        raise TypeError(f"x0{path} must hold numbers, not {entry!r:.60}")
+        raise TypeError(f"x0{path} must hold real numbers or complex ones, not {entry!r:.60}")
     return array

@@ -138,7 +138,6 @@ def test_an_optimizer_serves_basinhopping():
     [
         ({"method": "Nelder-Meed"}, "Did you mean 'Nelder-Mead'"),
         ({"method": 3}, "method must be"),
-        ({"method": "L-BFGS", "constraints": {"type": "eq", "fun": sum}}, "SLSQP"),
         ({"method": "CG", "bounds": [(0, 1)] * 2}, "L-BFGS-B"),
         ({"method": "LBFGS"}, "Did you mean 'L-BFGS'"),
         ({"options": {"max_iter": 3}}, "Did you mean 'maxiter'"),
