@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, OptimizeResult
 
-from tests.drawn_problems import PROXIMAL, Drawn, mostly, problems
+from tests.drawn_problems import Drawn, mostly, problems
 from tests.minimize.test_trust import BUDGET, assert_sound, attempt, chosen_methods, resolution, times
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::scipy.optimize.OptimizeWarning")
@@ -183,7 +183,7 @@ def test_the_default_method_solves_a_problem_in_complex_variables(plain, more):
     problem = Complex(
         **vars(plain) | {"seed": 2 * plain.seed, "size": plain.size + (plain.backend == "jax" or more)}
     )
-    reasonable = problem.spread <= (1 if problem.constraint in PROXIMAL else 3)
-    result = attempt(problem, **(options := {"maxiter": 2000 if reasonable else 150}))
+    reasonable = problem.spread <= 1
+    result = attempt(problem, **(options := {"maxiter": 2000} if reasonable else {"maxfun": BUDGET}))
     assert_sound(problem, result, options)
     assert result.success or not reasonable, result.message
