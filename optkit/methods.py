@@ -5,6 +5,7 @@ from optkit._support.checks import suggest
 from optkit.directions import (
     BFGS,
     LBFGS,
+    PANOC,
     FlexibleLBFGS,
     LevenbergMarquardt,
     Momentum,
@@ -65,6 +66,7 @@ _METHODS = {
     "levenberg-marquardt": Optimizer(direction=LevenbergMarquardt(), stop=GaussNewtonGap(restarts=True)),
     "prox-newton": Optimizer(direction=ProximalNewton(), line_search=Backtracking()),
     "prox-gradient": Optimizer(direction=ProximalGradient(), line_search=Backtracking()),
+    "panoc": Optimizer(direction=PANOC(), line_search=Backtracking(), stop=_RESTARTING),
 }
 _METHODS = {name: method.replace(host_vectors=True) for name, method in _METHODS.items()}
 

@@ -53,13 +53,14 @@ def check_proximal(now: Iteration, trend: Trend) -> Verdict:
     for power in np.unique(powers[excess > trend.tolerance(now)]):
         own = xp.asarray((powers == power).astype(float), dtype=x.dtype, device=x.device)
         for step in 10.0 ** (power + np.arange(-2, 4)):
-            move = _move(problem, point, float(step))
-            for target in x + move, problem.proximal_step(x + own * move, 0.0):
+            whole = problem.proximal_step(x - float(step) * point.gradient, float(step))
+            for target in whole, problem.proximal_step(x + own * (whole - x), 0.0):
                 trial = problem.evaluate(target)
                 lowest = trial if -math.inf < trial.value < lowest.value else lowest
     noise = problem.noise(point.value)
     if point.value - lowest.value > noise and point.value - lowest.value > problem.measure_noise(point):
         return Verdict(restart=lowest)
+    excess[sizes < problem.precision * to_host(problem.sizes(problem.start))] = 0.0  # Zero, but for rounding.
     return Verdict(ending=Outcome.STATIONARY) if excess.max() <= problem.precision ** (1 / 4) else GO_ON
 
 
