@@ -113,7 +113,9 @@ class ProximalNewton:
         errors = abs(violation(x, gradient, weights, floor))
         if not 0 < errors.max() < math.inf:
             gap = 0.0 if errors.max() == 0 else math.inf
-            return Direction(namespace(position.x).zeros_like(position.x), state, 1.0, {"gap": gap})
+            return Direction(
+                namespace(position.x).zeros_like(position.x), state, 1.0, _with_gap(position.problem, gap)
+            )
 
         def model_on(variables: Array) -> Quadratic:
             start = Iterate(x[variables], gradient[variables])
@@ -144,7 +146,8 @@ class ProximalNewton:
         if centring:  # `foreseen` would take the matrix for one in the caller's parameters.
             vector = centring.parameters(vector.reshape(centring.shape), -1).ravel()
             memory = memory._replace(matrix=None)
-        return Direction(like(vector, position.x), memory, 1.0, {"gap": gap, "working_set": len(variables)})
+        diagnostics = _with_gap(position.problem, gap) | {"working_set": len(variables)}
+        return Direction(like(vector, position.x), memory, 1.0, diagnostics)
 
     def _choose(self, x: Array, gradient: Array, weights: Array, floor: Array, squared: bool) -> Array:
         """Return the indices of the working set, in increasing order.
@@ -193,6 +196,11 @@ def _weights(position: Position) -> Array:
     if problem.offers(HasL1):
         return _on_host(problem.l1_weights)
     return np.zeros(position.x.shape)
+
+
+def _with_gap(problem: Problem, gap: float) -> dict[str, float]:
+    """A quadratic model bounds the gap only of an objective whose protocols say that it is convex."""
+    return {"gap": gap} if problem.offers(HasL1) or problem.offers(HasHessianBlock) else {}
 
 
 def _floor(position: Position) -> Array:
