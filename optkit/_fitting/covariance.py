@@ -17,23 +17,38 @@ from optkit.protocols import Array, HasTerms, Linearization
 
 
 def covariance(objective: Any, x: Any, *, bounds: Any = None, absolute_sigma: bool = False) -> Array:
-    """The covariance of the parameters at a minimizer x, flattened. `bounds` are those given to `minimize`.
+    """The covariance of the parameters at a minimizer.
 
-    For `Residuals` it is (JᵀJ)⁻¹, times the variance of the residuals unless `absolute_sigma` is true. Any
-    other objective or function is a negative log-likelihood, and gives the inverse of its Hessian. The mean
-    in a `FiniteSum` or a `LinearObjective` is first multiplied by its number of terms. A parameter that is on
-    a bound, or that the data does not determine, gets infinite entries and is named in a warning.
+    Parameters
+    ----------
+    objective
+        For `Residuals` the covariance is (JᵀJ)⁻¹ times the variance of the residuals. Any other objective or
+        function is a negative log-likelihood, and gives the inverse of its Hessian. The mean in a
+        `FiniteSum` or a `LinearObjective` is first multiplied by its number of terms.
+    x, bounds
+        The minimizer, and the bounds that were given to `minimize`.
+    absolute_sigma
+        Take the variance of the residuals to be 1, instead of estimating it.
+
+    Returns
+    -------
+    array
+        A matrix over the flattened x. A parameter that is on a bound, or that the data does not determine,
+        gets infinite entries and is named in a warning.
     """
     source = objective if hasattr(objective, "value_and_gradient") else Function(objective)
     problem = View.of(source, Space.of(x, bounds, traits_of(source)))
-    x, xp, (lower, upper) = problem.start, namespace(problem.start), problem.bounds or (-math.inf, math.inf)
+    x, xp = problem.start, namespace(problem.start)
+    lower, upper = problem.bounds or (-math.inf, math.inf)
     free = xp.astype((lower < x) & (x < upper), x.dtype)
     with np.errstate(all="ignore"):
-        if not math.isfinite(value := problem.value(x)) or problem.penalized:
+        value = problem.value(x)
+        if not math.isfinite(value) or problem.penalized:
             raise ValueError("a covariance needs an objective that is smooth and finite at x")
-        problem.accuracy.central, terms = True, problem.n_terms if problem.offers(HasTerms) else 1
+        problem.accuracy.central = True
         if problem.squares:
             return reported(of_fit(problem.linearized(x), free, None if absolute_sigma else value))
+        terms = problem.n_terms if problem.offers(HasTerms) else 1
         hessian = _hessian(problem, value, xp.minimum(x - lower, upper - x) / 2, 1 / terms)
         return reported(inverted(terms * hessian, free, 10 * problem.precision**0.5))
 
@@ -41,7 +56,8 @@ def covariance(objective: Any, x: Any, *, bounds: Any = None, absolute_sigma: bo
 @np.errstate(all="ignore")
 def of_fit(model: Linearization, free: Array, cost: float | None) -> Array:
     """(JᵀJ)⁻¹ for the variables that are `free`, scaled by the residuals' variance if `cost` is given."""
-    xp, units, error = namespace(free), free * reciprocal(model.lengths), model.precision
+    xp, error = namespace(free), model.precision
+    units = free * reciprocal(model.lengths)
     if is_array(model.normal) and math.isfinite(float(xp.sum(model.lengths))):
         matrix = _inverse(*spectrum(model, units), units, min(1e4 * error**2, 0.1))
     else:
@@ -65,12 +81,14 @@ def inverted(matrix: Array, free: Array, error: float) -> Array:
 
 def scaled(matrix: Array, squares: Any, points: Any, free: Array) -> Array:
     """Each matrix times its residuals' variance, which is unknown if no degree of freedom is left."""
-    xp, spare = namespace(matrix), points - namespace(matrix).sum(free, axis=-1)[..., None, None]
+    xp = namespace(matrix)
+    spare = points - xp.sum(free, axis=-1)[..., None, None]
     return xp.where((spare > 0) & xp.isfinite(matrix), matrix * squares / spare, math.inf)
 
 
 def _inverse(values: Array, vectors: Array, units: Array, error: float) -> Array:
-    xp, halves = namespace(units), vectors * units[..., None] * reciprocal(values)[..., None, :] ** 0.5
+    xp = namespace(units)
+    halves = vectors * units[..., None] * reciprocal(values)[..., None, :] ** 0.5
     # A variable is determined if the eigenvectors that are kept span it.
     lost = xp.sum(vectors**2 * xp.sign(values)[..., None, :], axis=-1) < 1 - max(error, 100 * epsilon(units))
     return xp.where(lost[..., None] | lost[..., None, :], math.inf, halves @ xp.matrix_transpose(halves))
@@ -86,16 +104,10 @@ def reported(matrix: Array, names: Any = ()) -> Array:
 
 def _hessian(problem: View, value: float, room: Array, unit: float) -> Array:
     """Central differences of gradients, with steps that raise the value well above its rounding error."""
-    x, xp, moves = problem.start, namespace(room), []
+    x, xp = problem.start, namespace(room)
     wanted = problem.precision**0.5 * max(abs(value), unit)
-    for axis, at, limit in zip(np.eye(x.shape[0]), to_host(x).tolist(), to_host(room).tolist(), strict=True):
-        step, factor = 1e-4 * (abs(at) or 1.0), 1.0
-        for _ in range(12):
-            move = like((step := min(factor * step, limit)) * axis, x)
-            rise = abs(problem.value(x + move) + problem.value(x - move) - 2 * value) if step else wanted
-            if 0.3 < (factor := (wanted / max(rise, 1e-6 * wanted)) ** 0.5 if rise < math.inf else 0.01) < 3:
-                break
-        moves.append(move)
+    axes = zip(np.eye(x.shape[0]), to_host(x).tolist(), to_host(room).tolist(), strict=True)
+    moves = [_move(problem, value, wanted, axis, at, limit) for axis, at, limit in axes]
     steps = xp.sum(xp.stack(moves), axis=0)
 
     def gradient(y: Array) -> Array:
@@ -105,3 +117,17 @@ def _hessian(problem: View, value: float, room: Array, unit: float) -> Array:
 
     hessian = xp.stack([gradient(x + move) - gradient(x - move) for move in moves]) / (2 * steps[:, None])
     return (hessian + hessian.T) / 2
+
+
+def _move(problem: View, value: float, wanted: float, axis: Array, at: float, limit: float) -> Array:
+    """A move along `axis`, no longer than `limit`, over which the second difference is about `wanted`."""
+    x = problem.start
+    step, factor = 1e-4 * (abs(at) or 1.0), 1.0
+    for _ in range(12):
+        step = min(factor * step, limit)
+        move = like(step * axis, x)
+        rise = abs(problem.value(x + move) + problem.value(x - move) - 2 * value) if step else wanted
+        factor = (wanted / max(rise, 1e-6 * wanted)) ** 0.5 if rise < math.inf else 0.01
+        if 0.3 < factor < 3:
+            break
+    return move

@@ -1,6 +1,5 @@
 """Many curves at once, by Levenberg-Marquardt on stacked arrays with Nielsen's (1999) damping."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,18 +17,39 @@ BLOCK, DEVICE_BLOCK = 60_000, 4_000_000
 # A curve has converged at the relative gap GAP, or at ENOUGH once its damping is above STUCK. STEP is the
 # relative difference step, and RIDGE keeps singular systems solvable.
 GAP, ENOUGH, STUCK, STEP, RIDGE = 1e-10, 1e-6, 1e8, 1.5e-8, 1e-14
+CONVERGED, UNFINISHED, STALLED, NOT_FINITE = range(4)
 
 
 def fit_curves(
-    f: Any, xdata: Any, Y: Any, p0: Any, sigma: Any = None, absolute_sigma: bool = False,
-    bounds: Any = UNBOUNDED, *, maxiter: int = 200,
-) -> OptimizeResult:  # fmt: skip
-    """Fit `f(xdata, *parameters)` to each row of `Y`. `f` gets a column for each parameter, in float64.
+    f: Any,
+    xdata: Any,
+    Y: Any,
+    p0: Any,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    bounds: Any = UNBOUNDED,
+    *,
+    maxiter: int = 200,
+) -> OptimizeResult:
+    """Fit `f(xdata, *parameters)` to each row of `Y`.
 
-    `p0`, `sigma` and `bounds` are as in `curve_fit`, or have a row for each curve. The result has a row for
-    each in `x`, `stderr`, `cost`, `success` and `status`: 0 converged, 1 `maxiter`, 2 stalled, 3 not finite.
+    Parameters
+    ----------
+    f, xdata, Y
+        The model, its input, and the curves. `f` gets a float64 column for each parameter, and broadcasts.
+    p0, sigma, absolute_sigma, bounds
+        As in `curve_fit`, but `sigma` is never a covariance. Each array may have a row for each curve.
+    maxiter
+        The most iterations for a curve.
+
+    Returns
+    -------
+    OptimizeResult
+        It has a row for each curve in `x`, `stderr`, `cost`, `success` and `status`. The status is 0 if the
+        fit converged, 1 if it reached `maxiter`, 2 if it stalled, and 3 if it is not finite.
     """
-    xp, box = namespace(Y := Y if is_array(Y) else np.asarray(Y)), as_bounds(bounds)
+    Y = Y if is_array(Y) else np.asarray(Y)
+    xp, box = namespace(Y), as_bounds(bounds)
     if Y.ndim != 2 or 0 in Y.shape or "complex" in str(Y.dtype):
         raise ValueError(f"Y must be a real matrix with a row for each curve, but has shape {tuple(Y.shape)}")
     if not np.all(box.lb <= box.ub):
@@ -38,73 +58,129 @@ def fit_curves(
     x = beside(x, Y) if is_array(x) else x
     given = (p0, box.lb, box.ub, Y, 1 if sigma is None else sigma)
     shapes = [(len(Y), (np.shape(p0) or (1,))[-1])] * 3 + [Y.shape] * 2
-    size, parts = max((BLOCK if str(Y.device) == "cpu" else DEVICE_BLOCK) // Y.shape[1], 1), []
+    size = max((BLOCK if str(Y.device) == "cpu" else DEVICE_BLOCK) // Y.shape[1], 1)
+    parts = []
     with device_of(Y), np.errstate(all="ignore"):
         arrays = [beside(each if is_array(each) else np.array(each), Y) for each in given]
         for i in range(0, len(Y), size):
             block = (xp.astype(a[i : i + size], xp.float64) for a in map(xp.broadcast_to, arrays, shapes))
-            parts.append(_fit(f, x, absolute_sigma, maxiter, *block))
+            parts.append(_fit(_Curves(f, x, *block), absolute_sigma, maxiter))
         p, stderr, cost, status = (xp.concat(column) for column in zip(*parts, strict=True))
     lost = to_host(xp.sum(xp.isinf(stderr), axis=0))
     if named := ", ".join(f"p[{i}] in {count} curves" for i, count in enumerate(lost) if count):
         warn(f"On a bound or not determined by the data, so with infinite error: {named}", OptimizeWarning)
-    return OptimizeResult(x=p, stderr=stderr, cost=cost, status=status, success=status == 0)
+    return OptimizeResult(x=p, stderr=stderr, cost=cost, status=status, success=status == CONVERGED)
 
 
-def _fit(f: Any, x: Any, absolute: bool, maxiter: int, p: Array, *data: Array) -> tuple[Array, ...]:
-    xp, (lower, upper, Y, sigma) = namespace(p), data
-    eye, rows, weighted = beside(np.eye(p.shape[1]), p), beside(np.arange(len(p)), p), xp.any(sigma != 1)
-
-    def residuals(p: Array) -> Array:
-        r = f(x, *(p[:, i, None] for i in range(len(eye)))) - Y
-        return r / sigma[rows] if weighted else r
-
-    def step(damping: Array, units: Array) -> Array:
-        matrix = normal * (units[:, None] * units[..., None]) + (damping[:, None, None] + RIDGE) * eye
-        matrix[status == 3] = eye
-        return -units * xp.linalg.solve(matrix, (units * gradient)[..., None])[..., 0]
-
-    r, damping = residuals(p := xp.clip(p, lower, upper)), xp.full_like(p[:, 0], 1e-3)
-    least, longest, dot = xp.where(p == 0, 1.0, xp.abs(p)), xp.zeros_like(p), partial(xp.einsum, "ij,ij->i")
-    found = [0 * p, 0 * p[..., None] * eye, 0 * p, 0 * damping, 0 * rows]
+def _fit(curves: "_Curves", absolute_sigma: bool, maxiter: int) -> tuple[Array, ...]:
+    """The parameters, standard errors, cost and status of each curve in a block."""
+    xp, p = curves.xp, curves.p
+    found = [0 * p, 0 * p[..., None] * curves.eye, 0 * p, 0 * curves.damping, 0 * curves.rows]
     for nit in range(maxiter + 1):
-        h = STEP * (sizes := xp.maximum(xp.abs(p), least))
-        moved = xp.clip(p + xp.where(upper - p >= xp.minimum(h, p - lower), h, -h), lower, upper)
-        J = xp.stack([residuals(xp.where(unit > 0, moved, p)) - r for unit in eye], axis=1)
-        per = xp.where(moved == p, 0.0, 1 / (moved - p))
-        normal = J @ xp.matrix_transpose(J) * (per[:, None] * per[..., None])
-        gradient, squares, lengths = (
-            (J @ r[..., None])[..., 0] * per,
-            dot(r, r),
-            xp.linalg.diagonal(normal) ** 0.5,
-        )
-        free = xp.astype(~(((p <= lower) & (gradient > 0)) | ((p >= upper) & (gradient < 0))), p.dtype)
-        status = xp.where(xp.isfinite(squares + dot(lengths, lengths)), xp.where(damping > STUCK, 2, 1), 3)
-        rounding = (ulp := 4 * STEP**2 * dot(lengths, xp.abs(p))) * (ulp + squares**0.5)
-        gap = -dot(gradient, step(0 * damping, free * reciprocal(lengths)))
-        small = (gap <= xp.where(status == 2, ENOUGH * squares, GAP * squares) + rounding) & (status < 3)
-        flat = xp.any((lengths == 0) & (lower < upper), axis=1) & (squares > rounding)  # Perhaps a plateau.
-        status = xp.where(small, xp.where(flat, 2, 0), status)
-        for whole, part in zip(found, (p, normal, (lower < p) & (p < upper), squares, status), strict=True):
-            whole[rows] = xp.astype(part, whole.dtype)
-        if nit == maxiter or not xp.any(going := status == 1):
+        curves.linearize()
+        curves.judge()
+        free = (curves.lower < curves.p) & (curves.p < curves.upper)
+        latest = (curves.p, curves.normal, free, curves.squares, curves.status)
+        for whole, part in zip(found, latest, strict=True):
+            whole[curves.rows] = xp.astype(part, whole.dtype)
+        if nit == maxiter or not xp.any(curves.status == UNFINISHED):
             break
-        strongest, longest = xp.max(lengths * sizes, axis=1, keepdims=True), xp.maximum(longest, lengths)
-        least = xp.where((lengths * sizes < UNFELT * strongest) & (sizes < 1), 100 * sizes, least)
-        units = free * reciprocal(xp.maximum(longest, WEAKEST * strongest / sizes))
-        move = (trial := xp.clip(p + step(damping, units), lower, upper)) - p
-        promised = -dot(move, 2 * gradient + (normal @ move[..., None])[..., 0])
-        if not xp.all(going):  # Finished curves drop out.
-            kept = (rows, p, r, trial, squares, promised, damping, least, longest, lower, upper, Y)
-            rows, p, r, trial, squares, promised, damping, least, longest, lower, upper, Y = (
-                each[going] for each in kept
-            )
-        fall = squares - dot(new := residuals(trial), new)
-        worse = ~((fall > 0) & (promised > 0))
-        trial[worse], new[worse] = p[worse], r[worse]
-        change = xp.where(worse, 10.0, xp.clip(1 - (2 * fall / promised - 1) ** 3, 0.03, None))
-        p, r, damping = trial, new, xp.clip(damping * change, RIDGE, None)
+        curves.propose()
+        curves.drop_finished()
+        curves.accept_or_damp()
     p, normal, free, squares, status = found
-    matrix, points = inverted(normal, free, len(eye) * RIDGE), xp.sum(xp.isfinite(sigma), axis=1)
-    matrix = matrix if absolute else scaled(matrix, squares[:, None, None], points[:, None, None], free)
-    return p, xp.where(status[:, None] == 3, np.nan, xp.linalg.diagonal(matrix) ** 0.5), squares / 2, status
+    matrix = inverted(normal, free, p.shape[1] * RIDGE)
+    if not absolute_sigma:
+        points = xp.sum(xp.isfinite(curves.sigma), axis=1)
+        matrix = scaled(matrix, squares[:, None, None], points[:, None, None], free)
+    stderr = xp.where(status[:, None] == NOT_FINITE, np.nan, xp.linalg.diagonal(matrix) ** 0.5)
+    return p, stderr, squares / 2, status
+
+
+class _Curves:
+    """The curves of a block that are still being fitted, which are its `rows`."""
+
+    def __init__(self, f: Any, x: Any, p: Array, lower: Array, upper: Array, Y: Array, sigma: Array) -> None:
+        self.f, self.x, self.lower, self.upper, self.Y, self.sigma = f, x, lower, upper, Y, sigma
+        self.xp = xp = namespace(p)
+        self.eye = beside(np.eye(p.shape[1]), p)
+        self.rows = beside(np.arange(len(p)), p)
+        self.weighted = xp.any(sigma != 1)
+        self.p = xp.clip(p, lower, upper)
+        self.r = self._residuals(self.p)
+        self.damping = xp.full_like(p[:, 0], 1e-3)
+        self.least = xp.where(self.p == 0, 1.0, xp.abs(self.p))  # The least size that a parameter counts as.
+        self.longest = xp.zeros_like(p)  # The greatest length that each column of J has had.
+
+    def linearize(self) -> None:
+        """Find JᵀJ and Jᵀr by forward differences, which turn backward near an upper bound."""
+        xp, p, lower, upper = self.xp, self.p, self.lower, self.upper
+        self.sizes = xp.maximum(xp.abs(p), self.least)
+        h = STEP * self.sizes
+        moved = xp.clip(p + xp.where(upper - p >= xp.minimum(h, p - lower), h, -h), lower, upper)
+        rises = xp.stack(
+            [self._residuals(xp.where(unit > 0, moved, p)) - self.r for unit in self.eye], axis=1
+        )
+        per = xp.where(moved == p, 0.0, 1 / (moved - p))
+        self.normal = rises @ xp.matrix_transpose(rises) * (per[:, None] * per[..., None])
+        self.gradient = (rises @ self.r[..., None])[..., 0] * per
+        self.squares = _dot(self.r, self.r)
+        self.lengths = xp.linalg.diagonal(self.normal) ** 0.5
+        held = ((p <= lower) & (self.gradient > 0)) | ((p >= upper) & (self.gradient < 0))
+        self.free = xp.astype(~held, p.dtype)
+
+    def judge(self) -> None:
+        xp, squares, lengths = self.xp, self.squares, self.lengths
+        finite = xp.isfinite(squares + _dot(lengths, lengths))
+        self.status = xp.where(finite, xp.where(self.damping > STUCK, STALLED, UNFINISHED), NOT_FINITE)
+        ulp = 4 * STEP**2 * _dot(lengths, xp.abs(self.p))
+        rounding = ulp * (ulp + squares**0.5)
+        gap = -_dot(self.gradient, self._step(0 * self.damping, lengths))
+        wanted = xp.where(self.status == STALLED, ENOUGH * squares, GAP * squares) + rounding
+        plateau = xp.any((lengths == 0) & (self.lower < self.upper), axis=1) & (squares > rounding)
+        self.status = xp.where((gap <= wanted) & finite, xp.where(plateau, STALLED, CONVERGED), self.status)
+
+    def propose(self) -> None:
+        """Choose each curve's trial, with weak columns raised as in `LevenbergMarquardt`."""
+        xp, sizes = self.xp, self.sizes
+        effects = self.lengths * sizes
+        strongest = xp.max(effects, axis=1, keepdims=True)
+        self.longest = xp.maximum(self.longest, self.lengths)
+        self.least = xp.where((effects < UNFELT * strongest) & (sizes < 1), 100 * sizes, self.least)
+        step = self._step(self.damping, xp.maximum(self.longest, WEAKEST * strongest / sizes))
+        self.trial = xp.clip(self.p + step, self.lower, self.upper)
+        move = self.trial - self.p
+        self.promised = -_dot(move, 2 * self.gradient + (self.normal @ move[..., None])[..., 0])
+
+    def drop_finished(self) -> None:
+        going = self.status == UNFINISHED
+        if not self.xp.all(going):
+            state = ("p", "r", "squares", "trial", "promised", "damping", "least", "longest")
+            for name in ("rows", "Y", "lower", "upper", *state):
+                setattr(self, name, getattr(self, name)[going])
+
+    def accept_or_damp(self) -> None:
+        xp, trial = self.xp, self.trial
+        r = self._residuals(trial)
+        fall = self.squares - _dot(r, r)
+        worse = ~((fall > 0) & (self.promised > 0))
+        trial[worse], r[worse] = self.p[worse], self.r[worse]
+        self.p, self.r = trial, r
+        change = xp.where(worse, 10.0, xp.clip(1 - (2 * fall / self.promised - 1) ** 3, 0.03, None))
+        self.damping = xp.clip(self.damping * change, RIDGE, None)
+
+    def _residuals(self, p: Array) -> Array:
+        r = self.f(self.x, *(p[:, i, None] for i in range(p.shape[1]))) - self.Y
+        return r / self.sigma[self.rows] if self.weighted else r
+
+    def _step(self, damping: Array, lengths: Array) -> Array:
+        units = self.free * reciprocal(lengths)
+        matrix = (
+            self.normal * (units[:, None] * units[..., None]) + (damping[:, None, None] + RIDGE) * self.eye
+        )
+        matrix[self.status == NOT_FINITE] = self.eye
+        return -units * self.xp.linalg.solve(matrix, (units * self.gradient)[..., None])[..., 0]
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return namespace(a).einsum("ij,ij->i", a, b)

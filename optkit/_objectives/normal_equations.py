@@ -35,8 +35,10 @@ def solver_for(model: Linearization, weights: Array) -> Callable[[Array, float],
         matrix = (model.normal * weights * weights[:, None] + sparse.diags_array(ridge + damping)).tocsc()
         return splu(matrix, "MMD_AT_PLUS_A", 0.0, panel_size=1, options={"SymmetricMode": True})
 
-    if model.normal is None or sparse.issparse(model.normal):
-        return iterated if model.normal is None else lambda vector, damping: factored(damping).solve(vector)
+    if model.normal is None:
+        return iterated
+    if sparse.issparse(model.normal):
+        return lambda vector, damping: factored(damping).solve(vector)
     values, vectors = spectrum(model, weights)
     return lambda vector, damping: vectors @ (vector @ vectors / (values + damping))
 

@@ -10,7 +10,7 @@ from optkit._objectives.box import Box, inside
 from optkit._objectives.normal_equations import UNDAMPED, Solver, solver_for
 from optkit._objectives.squares import reciprocal
 from optkit._support.arrays import dot, max_abs, namespace, norm
-from optkit.protocols import Ending, HasResiduals, Iteration, Verdict
+from optkit.protocols import Array, Ending, HasResiduals, Iteration, Linearization, Verdict
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._tolerances import EXACT_FIT, concluded, not_finite, small_step
 from optkit.stopping._trend import Trend, updated
@@ -48,23 +48,31 @@ class GaussNewtonGap:
 
     def _gap(self, now: Iteration, trend: Trend) -> Verdict | None:
         """The verdict, or None if the run has arrived somewhere that the model cannot vouch for."""
-        problem, (x, value, gradient), xp = now.problem, now.point, namespace(now.point.x)
-        model, size, box = problem.linearized(x), math.sqrt(2 * abs(value)), problem.bounds
+        problem = now.problem
+        x, value, gradient = now.point
+        model = problem.linearized(x)
+        size = math.sqrt(2 * abs(value))
         rounding = problem.precision * norm(model.lengths * x)  # Of the residuals, in which terms cancel.
-        zero = EXACT_FIT * min(now.start_value, dot(reach := model.lengths * problem.sizes(x), reach))
-        if value <= zero or size <= rounding < math.inf:
+        reach = model.lengths * problem.sizes(x)
+        if value <= EXACT_FIT * min(now.start_value, dot(reach, reach)) or size <= rounding < math.inf:
             return Verdict(ending=Ending("exact_fit", "Converged: the residuals are zero, up to rounding."))
+
         share = max(now.criteria.gap_tol or GAP_TOL, problem.run_traits.gap_enough if trend.stuck else 0.0)
-        wanted, free = max(share * value, problem.noise(value), rounding * size), xp.ones_like(x)
-        tolerable, unfinished = max(wanted, BLUR * value), None if trend.stuck else GO_ON
-        if box:
-            free = xp.where((Box(*box).holds(x, gradient) & (gradient != 0)) | (box[0] == box[1]), 0.0, free)
-        slopes = (scale := free * reciprocal(model.lengths)) * gradient
+        wanted = max(share * value, problem.noise(value), rounding * size)
+        tolerable = max(wanted, BLUR * value)
+        unfinished = None if trend.stuck else GO_ON
+        free = _free(now)
+        scale = free * reciprocal(model.lengths)
+        slopes = scale * gradient
         if not max_abs(slopes) <= math.sqrt(2 * tolerable):  # Each variable alone shows a part of the gap.
             return unfinished
-        solve, probe = (self.solver or solver_for)(model, scale), irregular(np.random.default_rng(0), free)
-        weak = scale * solve(probe * xp.sign(scale), UNDAMPED)  # It leans to the least determined directions.
-        gap, curvature = dot(slopes, solve(slopes, UNDAMPED)) / 2, dot(weak, model.product(weak))
+
+        solve = (self.solver or solver_for)(model, scale)
+        probe = irregular(np.random.default_rng(0), free)
+        # This leans to the least determined directions.
+        weak = scale * solve(probe * namespace(x).sign(scale), UNDAMPED)
+        curvature = dot(weak, model.product(weak))
+        gap = dot(slopes, solve(slopes, UNDAMPED)) / 2
         blur = model.precision**2 * curvature * value * getattr(problem.differences, "forward", False)
         if blur > tolerable and gap <= 100 * blur:
             return Verdict(refine=True)
@@ -73,6 +81,22 @@ class GaussNewtonGap:
         if not (norm(scale * model.product(weak) - probe) < 0.1 and curvature > 0):  # The rank is not full.
             return None
         step = math.sqrt(2 * max(PROBE * value, 100 * wanted) / curvature) * weak
-        rise = problem.value(end := inside(problem, x + step)) - value - dot(gradient, end - x)
-        expected = dot(end - x, model.product(end - x)) / 2
-        return Verdict(ending=Outcome.GAP) if LOW * expected < rise <= HIGH * expected else None
+        return Verdict(ending=Outcome.GAP) if _rises_as_modelled(now, model, step) else None
+
+
+def _free(now: Iteration) -> Array:
+    """1 for each variable that no bound holds, and 0 for the others."""
+    x, _, gradient = now.point
+    xp, box = namespace(x), now.problem.bounds
+    if not box:
+        return xp.ones_like(x)
+    held = (Box(*box).holds(x, gradient) & (gradient != 0)) | (box[0] == box[1])
+    return xp.where(held, 0.0, xp.ones_like(x))
+
+
+def _rises_as_modelled(now: Iteration, model: Linearization, step: Array) -> bool:
+    x, value, gradient = now.point
+    end = inside(now.problem, x + step)
+    rise = now.problem.value(end) - value - dot(gradient, end - x)
+    expected = dot(end - x, model.product(end - x)) / 2
+    return LOW * expected < rise <= HIGH * expected
