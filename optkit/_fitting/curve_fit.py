@@ -12,7 +12,7 @@ from scipy.optimize import OptimizeWarning
 
 from optkit._fitting.covariance import of_fit, reported
 from optkit._fitting.least_squares import UNBOUNDED, as_bounds, least_squares
-from optkit._support.arrays import Array, beside, is_array, like, max_abs, namespace
+from optkit._support.arrays import Array, beside, is_array, is_complex, like, max_abs, namespace
 from optkit._support.warning import warn
 
 # From this many points, a fit begins on samples of a SHARE and a SHARE² of them. Fewer would save nothing.
@@ -74,6 +74,7 @@ def curve_fit(
     p0 = _default_start(names, box) if p0 is None else p0
     curve = _Curve(f, jac, *_data(xdata, ydata, sigma, nan_policy, check_finite))
     xp = namespace(curve.y)
+    check_real(p0)
     p0 = xp.reshape(like(p0, xp.real(curve.y)), (-1,))
     settings = {
         "max_nfev": kwargs.pop("maxfev", 0) or None,
@@ -98,6 +99,13 @@ def curve_fit(
         q, r, order = qr(fit.jac, mode="economic", pivoting=True)
         info |= {"fjac": r.T, "ipvt": order, "qtf": fit.fun @ q}
     return (fit.x, reported(pcov, names), info, fit.message, fit.status)[: 5 if full_output else 2]
+
+
+def check_real(p0: Any) -> None:
+    if any(map(is_complex, p0 if isinstance(p0, list | tuple) else [p0])):
+        raise ValueError(
+            "p0 must be real. Fit real and imaginary parts, or use least_squares, which takes both."
+        )
 
 
 class _Curve:

@@ -95,7 +95,8 @@ def least_squares(
     with parallel_map(workers, (fun, args)) as spread, np.errstate(all="ignore"):
         jac = Differences(jac, None, diff_step, spread) if isinstance(jac, str) and jac != "autodiff" else jac
         objective = Residuals(fun, jac, tuple(args), jac_sparsity=jac_sparsity, loss=loss, f_scale=f_scale)
-        run = method.iterate(objective, x0, bounds=as_bounds(bounds), **options)
+        box = None if bounds is UNBOUNDED else as_bounds(bounds)
+        run = method.iterate(objective, x0, bounds=box, **options)
         problem = run._problem
         _check_start(problem, Space.of(x0).start)
         squares = cast(Squares, problem.squares)

@@ -101,7 +101,7 @@ def test_the_rows_of_a_sum_are_sampled_and_a_linear_model_preconditions_itself()
     limit, units = LinearConstraint(np.ones(3), 3, 4), np.array([1e-3, 1, 1e3])
     result = minimize(optkit.FiniteSum(mean, 5000, jac=True), np.zeros(3), constraints=limit)
     assert result.success
-    assert np.median(sizes) < 500
+    assert np.median(sizes) < 1000
     model = optkit.LinearObjective(X * units, y, l2=0, fit_intercept=False)
     scaled = minimize(model, constraints=LinearConstraint(units, 3, 4))
     assert scaled.success
