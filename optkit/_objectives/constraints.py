@@ -21,21 +21,20 @@ class Constraint:
     """It takes flat vectors x. Its values, limits and weights are NumPy vectors."""
 
     def __init__(self, given: Any, name: str, problem: View) -> None:
-        self._name, self._problem, self._args, space = name, problem, (), problem.space
-        if isinstance(given, dict) and (kind := str(given.get("type")).lower()) in ("eq", "ineq"):
-            self._args, upper = given.get("args", ()), 0.0 if kind == "eq" else math.inf
-            given = NonlinearConstraint(given.get("fun"), 0.0, upper, given.get("jac") or "2-point")
-        if not (isinstance(given, LinearConstraint) or callable(getattr(given, "fun", None))):
-            raise TypeError(f'{name} must be a constraint of SciPy\'s, or a dict with a "type" and a "fun"')
+        self._name, self._problem = name, problem
+        given, self._args = _as_object(given, name)
         if np.any(given.keep_feasible):
             warn(f"keep_feasible of {name} is ignored: only bounds hold at every iterate")
-        self._fun, self._jac = getattr(given, "fun", None), given.A if hasattr(given, "A") else given.jac
+        space = problem.space
+        self._fun = getattr(given, "fun", None)
+        self._jac = given.A if hasattr(given, "A") else given.jac
         if self._fun and self._jac == "2-point":  # SciPy's default is too coarse for the checks of success.
             traced = is_torch_array(space.deliver(space.start)) or (space.structure and space.structure.jax)
             self._jac = "autodiff" if traced and not problem.differences else "3-point"
         if not self._fun and given.A.shape[1] != space.start.shape[0]:
             raise ValueError(f"{name} has {given.A.shape[1]} columns for {space.start.shape[0]} real numbers")
-        size = len(values := self.values(problem.proximal_step(space.start, 0.0)))
+        values = self.values(problem.proximal_step(space.start, 0.0))
+        size = len(values)
         if np.iscomplexobj(values) or not {np.size(given.lb), np.size(given.ub)} <= {1, size}:
             raise ValueError(f"{name} must return real numbers, one for each entry of its lb and ub")
         self.limits = np.array([np.resize(side, size) for side in (given.lb, given.ub)], dtype=float)
@@ -52,16 +51,18 @@ class Constraint:
         if isinstance(self._jac, str):
             account = Account(Meter(Accuracy(self._problem.precision)), space, whole=False)
             return View(Function(self._weighted, self._jac, (weights,)), space, account).evaluate(x).gradient
-        blocks, parts = [self._call(self._jac, x) if self._fun else self._jac], [np.zeros(0)]
+        blocks = [self._call(self._jac, x) if self._fun else self._jac]
         if space.structure and space.structure.skeleton != 0 and not hasattr(blocks[0], "shape"):
             blocks = [block for *_, block in space.structure.matched(blocks[0], f"the jac of {self._name}")]
+        parts = [np.zeros(0)]
         for block in blocks:
             if is_array(block) or not hasattr(block, "T"):  # Otherwise it is sparse, or an operator.
                 block = np.atleast_1d(to_host(block) if is_array(block) else block)
                 block = block.reshape(1 if rows == 1 else len(block), -1)
             part = block.T @ weights if block.shape[0] == rows else parts[0]
             parts += [part.real, part.imag] if np.iscomplexobj(part) else [part]
-        if (flat := np.concatenate(parts)).shape != x.shape:
+        flat = np.concatenate(parts)
+        if flat.shape != x.shape:
             raise ValueError(f"the jac of {self._name} must have {rows} rows, each of the size and kind of x")
         return like(flat, x)
 
@@ -73,6 +74,18 @@ class Constraint:
         if self._jac != "autodiff":
             return to_host(values) @ weights
         return values @ namespace(values).asarray(weights, dtype=values.dtype, device=device(values))
+
+
+def _as_object(given: Any, name: str) -> tuple[Any, Any]:
+    """A constraint as one of SciPy's objects, and the further arguments of its functions."""
+    args = ()
+    if isinstance(given, dict) and (kind := str(given.get("type")).lower()) in ("eq", "ineq"):
+        args = given.get("args", ())
+        upper = 0.0 if kind == "eq" else math.inf
+        given = NonlinearConstraint(given.get("fun"), 0.0, upper, given.get("jac") or "2-point")
+    if not (isinstance(given, LinearConstraint) or callable(getattr(given, "fun", None))):
+        raise TypeError(f'{name} must be a constraint of SciPy\'s, or a dict with a "type" and a "fun"')
+    return given, args
 
 
 def _vector(answer: Any) -> Array:

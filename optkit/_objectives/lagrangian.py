@@ -33,21 +33,26 @@ class Penalty:
         self.set(math.nan, 1.0)
 
     def set(self, multipliers: Array, penalties: Array) -> None:
-        self._stage, self._last = (multipliers, penalties), list[Terms]()
+        self._multipliers, self._penalties = multipliers, penalties
+        self._last: Terms | None = None
 
     def values(self, x: Array) -> Array:
         return np.concatenate([each.values(x) for each in self._all], dtype=float)
 
     def at(self, x: Array) -> Terms:
-        if not (self._last and self._last[0].added.x is x):
-            (multipliers, penalties), values = self._stage, self.values(x)
-            nearest = np.clip(shifted := values + multipliers / penalties, *self.limits)
-            v, w = values - nearest, penalties * (shifted - nearest)
-            value, excess = (multipliers + penalties * v / 2) @ v, abs(values - np.clip(values, *self.limits))
-            pairs = zip(self._all, np.split(w, self._ends), strict=False) if math.isfinite(value) else ()
-            pull = sum((each.pull(x, own) for each, own in pairs if own.any()), 0 * x)
-            self._last = [Terms(Point(x, float(value), pull), w, excess, np.where(w == 0, excess, abs(v)))]
-        return self._last[0]
+        if self._last and self._last.added.x is x:
+            return self._last
+        values = self.values(x)
+        shifted = values + self._multipliers / self._penalties
+        nearest = np.clip(shifted, *self.limits)
+        v = values - nearest
+        w = self._penalties * (shifted - nearest)
+        value = (self._multipliers + self._penalties * v / 2) @ v
+        pairs = zip(self._all, np.split(w, self._ends), strict=False) if math.isfinite(value) else ()
+        pull = sum((each.pull(x, own) for each, own in pairs if own.any()), 0 * x)
+        violations = abs(values - np.clip(values, *self.limits))
+        self._last = Terms(Point(x, float(value), pull), w, violations, np.where(w == 0, violations, abs(v)))
+        return self._last
 
 
 class Lagrangian(View):
@@ -55,10 +60,12 @@ class Lagrangian(View):
 
     def __init__(self, view: View, terms: Penalty) -> None:
         super().__init__(view.source, view.space, view.account, view.origin)
-        self._plain, self.terms = View(view.source, view.space, view.account._replace(whole=False)), terms
+        self._plain = View(view.source, view.space, view.account._replace(whole=False))
+        self.terms = terms
         # Differences are central, since the checks that make up for forward ones would see f alone.
-        self.accuracy.central, self.differences, self._has_line = True, None, False
-        self._value, self.squares, self._last = None, None, Point(None, math.nan, None)
+        self.accuracy.central, self.differences = True, None
+        self._value, self._has_line = None, False  # These shortcuts would leave out the penalty.
+        self._last = Point(None, math.nan, None)
 
     def offers(self, protocol: type) -> bool:
         """Whatever else the objective offers, such as its gap or its dual, is true of f alone."""
@@ -77,7 +84,8 @@ class Lagrangian(View):
         return self._last if self._last.x is x else Point(x, point.value - value, point.gradient - gradient)
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        (_, value, gradient), added = self.plain(x), self.terms.at(x).added
+        _, value, gradient = self.plain(x)
+        added = self.terms.at(x).added
         return value + added.value, self._noted(x, value + added.value, gradient + added.gradient)
 
     def _derive(self, method: str, argument: Any, share: float) -> View:

@@ -11,7 +11,7 @@ import numpy as np
 
 from optkit._objectives.accuracy import NOISE_ULPS, irregular
 from optkit._objectives.box import inside
-from optkit._objectives.lagrangian import Lagrangian, Penalty
+from optkit._objectives.lagrangian import Lagrangian, Penalty, Terms
 from optkit._run.planner import Plan
 from optkit._run.run import Run, Step
 from optkit._support.arrays import like, namespace, norm
@@ -43,6 +43,16 @@ class Stage(NamedTuple):
     stalls: int = 0
     easings: int = 0
 
+    def following(self, x: Array, terms: Terms, scales: Array, tolerances: Array, met: bool) -> "Stage":
+        """The stage that begins at x. If the constraints are `met` there, it has less of the penalty."""
+        error = np.max(terms.errors / self.scales)
+        growth = EASING if met else 1.0 if error <= PROGRESS * self.error else GROWTH
+        stalls = self.stalls + 1 if error > STALL * self.error and not met else 0
+        scales = np.maximum(scales, self.scales / GROWTH)
+        penalties = growth * self.penalties * (self.scales / scales) ** 2
+        rescaled = math.inf if met else float(np.max(terms.errors / scales))
+        return Stage(terms.weights, penalties, scales, tolerances, x, rescaled, stalls, self.easings + met)
+
 
 class ConstrainedRun(Run):
     _problem: Lagrangian
@@ -55,57 +65,69 @@ class ConstrainedRun(Run):
             return Lagrangian(view, self._terms)
 
         self._stage: Any = Stage(**saved["stage"]) if saved and saved.get("stage") else None
-        self._ctol, run = ctol, opening(augmented)
+        self._ctol = ctol
+        run = opening(augmented)
         super().__init__(run._loop, run._progress, run._options, run._file)
 
     def _begin(self) -> bool:
         x, value, gradient = self._problem.plain(self._problem.proximal_step(self._progress.opening, 0.0))
-        (scales, tolerances), force = self._measure(x), norm(gradient * self._sizes(x)) or abs(value) or 1.0
+        scales, tolerances = self._measure(x)
+        force = norm(gradient * self._sizes(x)) or abs(value) or 1.0
         scales[scales == 0] = 1.0
         self._stage = Stage(0 * scales, GROWTH * force / scales**2, scales, tolerances, x)
         self._terms.set(*self._stage[:2])
         return super()._begin()
 
     def _step(self) -> SearchResult:
-        progress, verdict, found = self._progress, self._progress.verdict, super()._step()
+        progress, verdict = self._progress, self._progress.verdict
+        found = super()._step()
         progress.due &= not (verdict.restart and verdict.state is None)  # A stage takes at least one step.
         strayed = found.status is SearchStatus.UNBOUNDED and self._has_strayed(progress.position)
         return SearchResult(found.step, SearchStatus.EXHAUSTED) if strayed else found
 
     def _ask_rule(self) -> None:
-        stage, point, precision = self._stage, self._progress.latest, self._problem.precision
+        stage, point = self._stage, self._progress.latest
         assert point is not None
         if self._has_strayed(point.x):  # The penalty is too weak to hold f back, so the stage starts again.
             again = stage._replace(penalties=GROWTH * stage.penalties, stalls=stage.stalls + 1)
             return self._go_on(again, Outcome.UNBOUNDED, forget=True)
-        (_, weights, violations, errors), slope = self._terms.at(point.x), self._slope(point)
-        error, change = np.max(errors / stage.scales), norm((weights - stage.multipliers) * stage.scales)
-        growth, share = (1.0, LOOSE) if error <= PROGRESS * stage.error else (GROWTH, STRICT)
-        if np.all(errors <= stage.tolerances) or not slope <= share * change:
+        terms = self._terms.at(point.x)
+        slope = self._slope(point)
+        change = norm((terms.weights - stage.multipliers) * stage.scales)
+        share = LOOSE if np.max(terms.errors / stage.scales) <= PROGRESS * stage.error else STRICT
+        if np.all(terms.errors <= stage.tolerances) or not slope <= share * change:
             super()._ask_rule()
             if not (self._ending and math.isfinite(point.value + slope)):
                 return None
-        (scales, tolerances), force = self._measure(point.x), norm(weights * stage.scales) or math.inf
+        return self._end_stage(point.x, terms, slope)
+
+    def _end_stage(self, x: Array, terms: Terms, slope: float) -> None:
+        """Let the run end if the constraints are met beyond doubt, or else begin the next stage."""
+        stage, precision = self._stage, self._problem.precision
+        scales, tolerances = self._measure(x)
+        force = norm(terms.weights * stage.scales) or math.inf
+        met = bool(self._ending and all(terms.errors <= tolerances))
         sure = slope <= precision ** (1 / 3) * force or self._ending is Outcome.GRADIENT
-        if (met := bool(self._ending and all(errors <= tolerances))) and (sure or stage.easings == EASINGS):
-            return None
-        scales = np.maximum(scales, stage.scales / GROWTH)
-        penalties = (EASING if met else growth) * stage.penalties * (stage.scales / scales) ** 2
-        stalls = stage.stalls + 1 if error > STALL * stage.error and not met else 0
-        record = (math.inf if met else float(np.max(errors / scales)), stalls, stage.easings + met)
-        k = int(np.argmax(shares := violations * (violations > tolerances) / stage.scales))
+        if met and (sure or stage.easings == EASINGS):
+            return
+        shares = terms.violations * (terms.violations > tolerances) / stage.scales
+        k = int(np.argmax(shares))
         failure = INFEASIBLE if slope <= STRICT * force and shares[k] > precision**0.5 else VIOLATED
-        failure = failure._replace(message=failure.message.format(self._terms.names[k], violations[k]))
-        return self._go_on(Stage(weights, penalties, scales, tolerances, point.x, *record), failure, met)
+        failure = failure._replace(message=failure.message.format(self._terms.names[k], terms.violations[k]))
+        self._go_on(stage.following(x, terms, scales, tolerances, met), failure, forget=met)
 
     def _go_on(self, stage: Stage, failure: Ending, forget: bool) -> None:
         """Begin `stage`, unless too many have stalled. Only the first line can run out of budget."""
-        x, progress = self._problem.plain(like(stage.x, self._problem.start)).x, self._progress
-        self._ending, self._best = failure if stage.stalls > MOST_STALLS else None, None
+        x = self._problem.plain(like(stage.x, self._problem.start)).x
+        progress = self._progress
+        self._ending = failure if stage.stalls > MOST_STALLS else None
+        self._best = None
         if progress.plan and not self._ending:
             self._terms.set(*stage[:2])
-            self._stage, progress.latest = stage, (point := self._problem.evaluate(x))
-            self._meter.lowest, progress.verdict, progress.due = point, Verdict(restart=point), False
+            point = self._problem.evaluate(x)
+            self._stage = stage
+            progress.latest = self._meter.lowest = point
+            progress.verdict, progress.due = Verdict(restart=point), False
             progress.plan = Plan(progress.plan.estimate) if forget else progress.plan
 
     def _has_strayed(self, x: Array) -> bool:
@@ -116,7 +138,8 @@ class ConstrainedRun(Run):
 
     def _slope(self, point: Point) -> float:
         """The length of the gradient for relative changes of x, without what a bound or a kink holds."""
-        problem, (x, _, gradient), sizes = self._problem, point, self._sizes(point.x)
+        x, _, gradient = point
+        problem, sizes = self._problem, self._sizes(x)
         if problem.penalized:
             step = problem.precision ** (1 / 3) * norm(sizes) / (norm(gradient) or 1.0)
             gradient = (x - problem.proximal_step(x - step * gradient, step)) / step
@@ -126,8 +149,10 @@ class ConstrainedRun(Run):
 
     def _measure(self, x: Array) -> tuple[Array, Array]:
         """Each constraint's scale and tolerance, from its distance to a limit and a few values near x."""
-        problem, values, rng = self._problem, self._terms.values, np.random.default_rng(0)
-        radius, here = problem.precision ** (1 / 4), values(x)
+        problem, values = self._problem, self._terms.values
+        rng = np.random.default_rng(0)
+        radius = problem.precision ** (1 / 4)
+        here = values(x)
         near = [values(inside(problem, x + irregular(rng, radius * self._sizes(x)))) for _ in range(4)]
         slopes = np.sqrt(np.mean(np.nan_to_num((near - here) ** 2, posinf=0.0), axis=0)) / radius
         rounding = NOISE_ULPS * problem.precision * np.maximum(slopes, abs(here))
@@ -142,7 +167,8 @@ class ConstrainedRun(Run):
         super()._adopt(plan, step_size, restarted)
 
     def _describe(self, step_size: float) -> Step:
-        step, export, progress = super()._describe(step_size), self._problem.export, self._progress
+        step = super()._describe(step_size)
+        export, progress = self._problem.export, self._progress
         point = progress.latest if step.exact else progress.plan.estimate.point  # type: ignore[union-attr]
         x, value, gradient = self._problem.without_penalty(point)  # type: ignore[arg-type]
         return step._replace(x=export(x), fun=value, jac=export(gradient))
@@ -154,10 +180,13 @@ class ConstrainedRun(Run):
         x, best = self._progress.opening, self._best
         with self._running(), np.errstate(all="ignore"):
             point = best or self._progress.latest or self._meter.lowest or Point(x, math.nan, x * math.nan)
-            terms, self._best = self._terms.at(point.x), self._problem.without_penalty(point)
-        result, self._best = super()._result(goes_on), best
+            terms = self._terms.at(point.x)
+            self._best = self._problem.without_penalty(point)  # The result is made from it.
+        result = super()._result(goes_on)
+        self._best = best
         result.pop("hess_inv", None)  # It is the Lagrangian's.
         result.history.fun -= getattr(result.history, "penalty", 0.0)
         result.state._data["stage"] = self._stage and self._stage._asdict()
-        result.multipliers, result.maxcv = 0.0 - terms.weights, float(terms.violations.max())
+        result.multipliers = 0.0 - terms.weights
+        result.maxcv = float(terms.violations.max())
         return result

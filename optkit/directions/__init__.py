@@ -20,7 +20,8 @@ from optkit.directions._flexible import FlexibleLBFGS
 from optkit.directions._inverse import InverseHessian
 from optkit.directions._lbfgs import LBFGS
 from optkit.directions._levenberg_marquardt import LevenbergMarquardt
-from optkit.directions._proximal_gradient import PANOC, ProximalGradient
+from optkit.directions._panoc import PANOC
+from optkit.directions._proximal_gradient import ProximalGradient
 from optkit.directions._proximal_newton import ProximalNewton
 from optkit.directions._sampled_lbfgs import SampledLBFGS
 from optkit.directions._truncated_newton import TruncatedNewton
