@@ -175,7 +175,7 @@ def _data(x: Any, y: Any, sigma: Any, nan_policy: str | None, check_finite: bool
 
 def _by_samples(residuals: Any, p: Array, size: int, settings: dict[str, Any]) -> Any:
     """Fit samples of the points and then all, in blocks. Return None unless the model proves pointwise."""
-    solve = partial(least_squares, residuals, ftol=FTOL, **settings)
+    solve: Any = partial(least_squares, residuals, ftol=FTOL, **settings)
     for share in SHARE**2, SHARE:
         rows = np.sort(np.random.default_rng(0).integers(size, size=int(share * size)))
         if not np.allclose(residuals(p, rows)[1::2], residuals(p, rows[1::2]), 1e-9, 0):

@@ -64,7 +64,7 @@ class Lagrangian(View):
         self.terms = terms
         # Differences are central, since the checks that make up for forward ones would see f alone.
         self.accuracy.central, self.differences = True, None
-        self._value, self._has_line = None, False  # These shortcuts would leave out the penalty.
+        self._value, self.squares, self._has_line = None, None, False  # These would leave out the penalty.
         self._last = Point(None, math.nan, None)
 
     def offers(self, protocol: type) -> bool:
