@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import reduce
 from itertools import pairwise
 from operator import or_
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -89,7 +89,7 @@ class _Slopes:
     def __init__(self, x: Array, residuals: Array, sides: int, sparsity: Sparsity | None) -> None:
         self.x, self.residuals, self.sides = x, residuals, sides
         self.flat = to_host(x)
-        self.pattern: Any = sparsity.pattern if sparsity else None
+        self.pattern = cast(Any, sparsity.pattern if sparsity else None)
         shape = (residuals.shape[0], x.shape[0])
         if sparsity and self.pattern.shape != shape:
             raise ValueError(f"jac_sparsity has shape {self.pattern.shape}, but must have shape {shape}")
