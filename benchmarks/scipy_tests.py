@@ -3,7 +3,7 @@
     python -m benchmarks.scipy_tests [PYTEST_ARGUMENT ...]
 
 Only a test that reaches one of optkit's own methods counts. The script fails if one of them does, unless
-`DELIBERATE` names it. docs/scipy.md explains each deliberate difference.
+`DELIBERATE` names it. docs/minimizing/scipy.md explains each deliberate difference.
 """
 
 import re

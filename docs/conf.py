@@ -3,6 +3,7 @@
 import os
 import pkgutil
 import re
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -26,6 +27,19 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
+# The groups of the menu, each of which is a folder.
+MENU = {
+    "getting-started": "Getting started",
+    "minimizing": "Minimizing and fitting",
+    "pieces": "Composing and testing pieces",
+    "linear": "Linear models and the command line",
+    "backends": "Backends",
+    "reference": "Reference",
+    "api": "API",
+    "benchmarks": "Benchmarks",
+    "contributing": "Contributing",
+}
+
 # Inline code, an example, or a bar outside both.
 _BAR = re.compile(r"``.*?``|`.*?`|^\s*(?:>>>|\.\.\.) .*|(\|)")
 
@@ -45,7 +59,7 @@ def write_api_pages(app):
 
 
 def complete_page(app, name, source):
-    """Make the README the first page, and list all pages in the order in which its tables link to them."""
+    """Make the README the first page, and list each folder's pages in the order of its last table."""
     if name == "index":
         readme = Path(app.srcdir).with_name("README.md").read_text(encoding="utf-8")
         text = re.sub(r"\]\(([^)#:]+)(?=[)#])", lambda link: f"](../{link[1]}", readme)
@@ -53,11 +67,13 @@ def complete_page(app, name, source):
         linked = re.findall(r"\]\(docs/([\w/-]+)\.md", readme.rpartition("\n\n|")[2] + readme)
         pages = {page for page in app.env.found_docs if page != name and not page.startswith("api/optkit")}
         order = dict.fromkeys([*(page for page in linked if page in pages), *sorted(pages)])
-        source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(order) + "\n```\n"
+        for folder, caption in MENU.items():
+            if group := "\n".join(page for page in order if page.startswith(f"{folder}/")):
+                source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{group}\n```\n"
     elif name == "api/index":
         source[0] += "\n```{toctree}\n:maxdepth: 2\n\n" + "\n".join(public_modules()) + "\n```\n"
     else:
-        source[0] = source[0].replace("](../README.md", "](index.md")
+        source[0] = source[0].replace("](../../README.md", "](../index.md")
 
 
 def show_folders_as_text(app, doctree):
@@ -78,6 +94,13 @@ def skip_generated(app, what, name, member, skip, options):
     return True if re.fullmatch(r"set_\w+_request", name) else None
 
 
+def skip_described(app, what, name, member, skip, options):
+    """A field that its class's docstring lists is not shown a second time."""
+    module, owner = (app.env.temp_data.get(f"autodoc:{part}") for part in ("module", "class"))
+    text = what == "class" and getattr(sys.modules.get(module), owner or "", None).__doc__
+    return True if text and re.search(rf"^ *(\w+, )*{name}(, \w+)*( : .*)?$", text, re.MULTILINE) else None
+
+
 def setup(app):
     app.add_lexer("csv", TextLexer)
     app.connect("builder-inited", write_api_pages)
@@ -85,3 +108,4 @@ def setup(app):
     app.connect("doctree-read", show_folders_as_text)
     app.connect("autodoc-process-docstring", escape_bars)
     app.connect("autodoc-skip-member", skip_generated)
+    app.connect("autodoc-skip-member", skip_described)

@@ -27,11 +27,12 @@ from optkit._scipy.fmin import fmin_bfgs, fmin_cg, fmin_l_bfgs_b
 from optkit._scipy.line_search import line_search
 from optkit._scipy.minimize import minimize
 from optkit._support.threads import get_num_threads, set_num_threads
+from optkit._support.tuples import describe_fields as _describe_fields
 from optkit._training.model import TrainedModel
 from optkit._training.model_file import load_model
 from optkit._training.path import regularization_path
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CentralDifferences",
@@ -63,6 +64,8 @@ __all__ = [
     "set_num_threads",
     "stopping",
 ]
+
+_describe_fields(Step, directions.Turn, *map(vars(protocols).get, protocols.__all__))
 
 
 def __getattr__(name: str) -> ModuleType:

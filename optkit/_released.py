@@ -1,6 +1,6 @@
 """All that is needed to open what earlier releases stored.
 
-The pickles of release efb5551 name its private classes. Importing this module makes each of those names
+The pickles of state format 1 name private classes. Importing this module makes each of those names
 exist. A class that has moved is found in its new place. A class that is gone becomes a `Relic`. A class in
 `_NAMED` must therefore be renamed if its pickled form changes.
 """

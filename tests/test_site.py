@@ -27,9 +27,10 @@ def site(tmp_path_factory):
     (docs / "api").mkdir(parents=True)
     for name in "conf.py", "index.md", "api/index.md":
         shutil.copy(DOCS / name, docs / name)
-    (root / "README.md").write_text("# Home\n\n| [Listed](docs/unbroken.md#part) | [a folder](docs/api) |\n")
-    (docs / "unbroken.md").write_text("# Listed\n\n## Part\n\n[Home](../README.md), [code](conf.py)\n")
-    (docs / "new.md").write_text(f"# New\n\n{BROKEN}\n")
+    (docs / "pieces").mkdir()
+    (root / "README.md").write_text("# Home\n\n| [Listed](docs/pieces/whole.md#part) | [dir](docs/api) |\n")
+    (docs / "pieces/whole.md").write_text("# Listed\n\n## Part\n\n[Home](../../README.md), [a](../conf.py)\n")
+    (docs / "pieces/new.md").write_text(f"# New\n\n{BROKEN}\n")
     warnings = io.StringIO()
     with docutils_namespace():
         app = Sphinx(docs, docs, root / "out", root / "cache", "dummy", status=None, warning=warnings)
@@ -46,8 +47,15 @@ def test_every_public_name_is_in_the_reference(site):
     assert names - site[0].domains["py"].objects.keys() == set()
 
 
-def test_a_page_that_nothing_links_to_is_listed_after_those_in_the_readme(site):
-    assert site[0].toctree_includes["index"] == ["unbroken", "api/index", "new"]
+def test_the_menu_goes_by_folder_and_then_by_the_order_in_the_readme(site):
+    assert site[0].toctree_includes["index"] == ["pieces/whole", "pieces/new", "api/index"]
+
+
+def test_the_reference_describes_a_field_once(site):
+    text = site[0].get_doctree("api/optkit.protocols").astext()
+    assert text.count("A good step size to try first.") == 1
+    assert text.count("The time to form and factor the matrix") == 1
+    assert "Alias for field" not in text
 
 
 def test_each_broken_link_is_a_warning_and_nothing_else_is(site):

@@ -39,20 +39,14 @@ LEAST_STEP_LIMIT, MOST_STEP_LIMIT = 15_000, 100_000
 
 
 class Step(NamedTuple):
-    """The iterate `x` after one step of a run, with its value `fun` and its gradient `jac`."""
+    """What a run yields after each step."""
 
-    x: Array
-    fun: float
-    jac: Array
-    """The gradient at `x`.
-
-    If `exact` is true, `fun` and `jac` are those of the whole objective. Otherwise they are those of the
-    function that the gradient estimator supplied, such as a minibatch.
-    """
-    exact: bool
-    """Whether the step ended an iteration, which for a stochastic method is an epoch."""
-    nit: int
-    step_size: float
+    x: Array  #: The iterate.
+    fun: float  #: The value at `x`: of the whole objective if `exact`, and otherwise of the local objective.
+    jac: Array  #: The gradient of the same function at `x`.
+    exact: bool  #: Whether the step ended an iteration, which for a stochastic method is an epoch.
+    nit: int  #: The number of iterations so far.
+    step_size: float  #: The step size that the line search accepted.
     diagnostics: Mapping[str, float]
     """The numbers that the direction rule reported about the next direction.
 

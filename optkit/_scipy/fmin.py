@@ -72,7 +72,7 @@ def fmin_l_bfgs_b(
     Returns
     -------
     x : ndarray
-        The minimizer, or after a failure the lowest point evaluated.
+        The minimizer, or after a failure the lowest point that a step reached or tried.
     f : float
         The value there.
     d : dict

@@ -78,7 +78,7 @@ def minimize(
         result that has `x`, `fun`, `jac` and `nit`. It may raise StopIteration.
     options
         SciPy's (`maxiter`, `maxfun`, `gtol`, `ftol`, `disp`, `maxcor`, ...), and `maxtime`, `seed`, `state`,
-        `checkpoint` and the settings of the method's pieces. docs/options.md lists them all.
+        `checkpoint` and the settings of the method's pieces. docs/reference/options.md lists them all.
     backend
         "numpy" or "cupy" moves the problem to that array library before it is solved. By default the run uses
         the library of the arrays that it is given.

@@ -1,4 +1,4 @@
-"""Choosing an encoding for each column of a training file. docs/tables.md states the rules."""
+"""Choosing an encoding for each column of a training file. docs/reference/column-types.md has the rules."""
 
 import re
 from collections import Counter

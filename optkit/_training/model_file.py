@@ -1,4 +1,4 @@
-"""The model file, which docs/model-file.md specifies.
+"""The model file, which docs/reference/model-file.md specifies.
 
 Every release must open the files of every earlier one. So the fields are spelled out here rather than taken
 from the classes that hold them, and a change to their meaning needs a new VERSION.

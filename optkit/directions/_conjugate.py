@@ -15,17 +15,13 @@ TRUNCATION = 0.4
 
 
 class Turn(NamedTuple):
-    """The input of a β rule, with the current and the last gradient, and the last direction.
+    """The input of a β rule."""
 
-    `scaled` is the preconditioned gradient M⁻¹·gradient, which without a preconditioner is the gradient
-    itself.
-    """
-
-    gradient: Array
-    scaled: Array
-    last_gradient: Array
-    last_scaled: Array
-    last_direction: Array
+    gradient: Array  #: The gradient at the current iterate.
+    scaled: Array  #: The preconditioned gradient M⁻¹·gradient, or with no preconditioner the gradient itself.
+    last_gradient: Array  #: The gradient at the last iterate.
+    last_scaled: Array  #: The preconditioned gradient there.
+    last_direction: Array  #: The direction of the last step.
 
 
 _Memory = tuple[Array, Array, Array, int]

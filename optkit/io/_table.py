@@ -198,5 +198,5 @@ def _whole_records(blocks: list[Block], size: int) -> Iterator[Block]:
 
 
 def _index(rising: NDArray[np.intp]) -> slice | NDArray[np.intp]:
-    """Return a slice if the positions have no gaps, which spares a copy."""
+    """Return a slice if the positions are consecutive, which spares a copy."""
     return slice(rising[0], rising[-1] + 1) if rising[-1] - rising[0] < len(rising) else rising

@@ -15,9 +15,9 @@ from optkit._support.arrays import Array
 
 
 class _PointFields(NamedTuple):
-    x: Array
-    value: float
-    gradient: Array
+    x: Array  #: The point itself.
+    value: float  #: The function's value there.
+    gradient: Array  #: Its gradient there.
 
 
 class Point(_PointFields):
@@ -99,7 +99,7 @@ class HasLine(Objective, Protocol):
 class CurvatureRequest:
     """A piece's request for a model of the Hessian. An objective may ignore every field but `point`."""
 
-    point: Point
+    point: Point  #: Where the Hessian is wanted.
     rough: bool = False
     """If true, a cheap model such as a diagonal is enough. It should cost about as much as one step."""
     heading: Array | None = None
@@ -116,8 +116,7 @@ class CurvatureRequest:
 class Curvature:
     """A positive definite model M of the Hessian at a point."""
 
-    solve: Callable[[Array], Array]
-    """A function that takes a vector v and returns M⁻¹v."""
+    solve: Callable[[Array], Array]  #: A function that takes a vector v and returns M⁻¹v.
     bound: Callable[[Array], float] | None = None
     """A function that takes the gradient g at any point and returns a bound on f − f* there.
 
@@ -128,9 +127,8 @@ class Curvature:
 
     None means that the gap cannot be estimated from M.
     """
-    passes: float = 1.0
-    """The number of passes over the data that it took to build the model."""
-    passes_per_solve: float = 0.0
+    passes: float = 1.0  #: The number of passes over the data that it took to build the model.
+    passes_per_solve: float = 0.0  #: The number of passes that one call of `solve` takes.
     cost: float | None = None
     """The time that building the model took, measured in steps, if not `Traits.curvature_cost`."""
 
@@ -164,15 +162,12 @@ class HasGap(Objective, Protocol):
 class DualRequest(NamedTuple):
     """A request from `optkit.gradients.DualAscent` for one round of ascent on the dual problem."""
 
-    x: Array
-    """The current iterate."""
+    x: Array  #: The current iterate.
     state: Any
     """The `Dual.state` of the last round, or None before the first round. It must not be modified."""
-    gap: float
-    """The round ends once its own estimate of the relative gap is below this."""
-    passes: float
-    """The round also ends once it has made this many passes over the data."""
-    rng: Generator
+    gap: float  #: The round ends once its own estimate of the relative gap is below this.
+    passes: float  #: The round also ends once it has made this many passes over the data.
+    rng: Generator  #: The run's random generator.
     report: Callable[[float], None]
     """Call this with the number of passes as they are made. It ends the run if the time limit has passed."""
 
@@ -180,16 +175,11 @@ class DualRequest(NamedTuple):
 class Dual(NamedTuple):
     """The result of one round of ascent on the dual problem."""
 
-    x: Array
-    """The minimizer of the Lagrangian."""
-    floor: float
-    """The dual objective, a lower bound on f*."""
-    gap: float
-    """The estimate of the gap that was compared with `DualRequest.gap`. No stopping test uses it."""
-    passes: float
-    """The number of passes that was compared with `DualRequest.passes`."""
-    state: Any = None
-    """The multipliers, as plain data."""
+    x: Array  #: The minimizer of the Lagrangian.
+    floor: float  #: The dual objective, a lower bound on f*.
+    gap: float  #: The estimate of the gap that was compared with `DualRequest.gap`. No stopping test uses it.
+    passes: float  #: The number of passes that was compared with `DualRequest.passes`.
+    state: Any = None  #: The multipliers, as plain data.
 
 
 @runtime_checkable
@@ -238,8 +228,7 @@ class HessianBlock:
     All vectors are NumPy arrays of float64. Only `matrix` is required.
     """
 
-    matrix: Callable[[], Array]
-    """A function that returns the block as a dense matrix."""
+    matrix: Callable[[], Array]  #: A function that returns the block as a dense matrix.
     matrix_cost: float = 0.0
     """The time to form and factor the matrix, measured in calls of `product`.
 
@@ -250,7 +239,7 @@ class HessianBlock:
 
     If this and `diagonal` are both given, a method can avoid forming the matrix.
     """
-    diagonal: Callable[[], Array] | None = None
+    diagonal: Callable[[], Array] | None = None  #: A function that returns the block's diagonal.
     descend: Callable[[Array, Array, Array, Array, Any], tuple[Array, Array, float]] | None = None
     """A function that does some coordinate descent, called as `descend(x, gradient, weights, added, rng)`.
 
@@ -258,8 +247,7 @@ class HessianBlock:
     it lowers is Σ weights·|x| plus the quadratic that has this gradient at x, and whose Hessian is the block
     with `added` on its diagonal.
     """
-    passes: float = 1.0
-    """The number of passes over the data that one call of any of these functions takes."""
+    passes: float = 1.0  #: The number of passes over the data that one call of any of these functions takes.
 
 
 @runtime_checkable
@@ -303,8 +291,7 @@ class Traits:
     The starting point has the precision in which the run should work, and may be a structure of arrays. If x0
     is itself a structure, the run uses it as it is and does not call this function.
     """
-    gap_tol: float = 1e-6
-    """The default tolerance on the relative gap (f − f*) / |f|."""
+    gap_tol: float = 1e-6  #: The default tolerance on the relative gap (f − f*) / |f|.
     gap_enough: float = 1e-6
     """The relative gap that still counts as a success if the run can make no more progress."""
     curvature_cost: float = 2.0

@@ -15,8 +15,7 @@ from optkit.protocols.objectives import Objective, Point, Problem
 class Declarations(Protocol):
     """What a piece may say of itself. Every attribute is optional, and a wrapper should pass them on."""
 
-    needs: tuple[type, ...]
-    """The protocols that the objective must offer."""
+    needs: tuple[type, ...]  #: The protocols that the objective must offer.
     keeps_bounds: bool
     """Whether it keeps x within bounds. The default is false for a direction rule, and true for others."""
     handles_prox: bool | type
@@ -35,7 +34,7 @@ class Declarations(Protocol):
 class Move(NamedTuple):
     """The point at which the last step ended, or the starting point before the first step."""
 
-    x: Array
+    x: Array  #: The point itself.
     point: Callable[[], Point]
     """A function that evaluates at `x` the objective on which the last step was taken.
 
@@ -43,39 +42,21 @@ class Move(NamedTuple):
     """
     failed: bool = False
     """True if the line search found no acceptable step. The estimator should then change the function."""
-    metric: "Metric | None" = None
-    """The metric in which the step was taken."""
+    metric: "Metric | None" = None  #: The metric in which the step was taken.
 
 
 class _EstimateFields(NamedTuple):
-    objective: Objective
-    point: Point
-    state: Any = None
-    checkpoint: Point | None = None
-    restart: bool = False
-    gradient: Array | None = None
-    gap: float | None = None
+    objective: Objective  #: The function on which the next step is taken, called the local objective.
+    point: Point  #: Its value and gradient at the start of the step.
+    state: Any = None  #: What the piece is given at its next call.
+    checkpoint: Point | None = None  #: Another name for `whole`.
+    restart: bool = False  #: If true, the run discards the direction rule's state.
+    gradient: Array | None = None  #: The gradient to give the direction rule, if not `point.gradient`.
+    gap: float | None = None  #: A bound on f − f* at `whole`, which overrides `Metric.gap`.
 
 
 class Estimate(Extras, _EstimateFields):  # type: ignore[misc]
-    """A gradient estimator's answer, which gives the function on which the next step is taken.
-
-    Parameters
-    ----------
-    objective, point
-        That function, called the local objective, and its value and gradient at the start of the step.
-    whole
-        The value and gradient of the whole objective, if the estimator has just evaluated it. That ends an
-        iteration, and is shown to the stopping rule. It is the fourth field, and is also called `checkpoint`.
-    restart
-        If true, the run discards the direction rule's state.
-    gradient
-        The gradient to give the direction rule, if that should differ from `point.gradient`.
-    gap
-        A bound on f − f* at `whole`, which overrides `Metric.gap`.
-    final
-        If true, the estimator has moved x to `point` by itself. No step is taken, and it is asked again.
-    """
+    """A gradient estimator's answer, which gives the function on which the next step is taken."""
 
     def __new__(
         cls,
@@ -101,13 +82,16 @@ class Estimate(Extras, _EstimateFields):  # type: ignore[misc]
         )
 
     whole: Point | None = _EstimateFields.checkpoint
-    final: bool = False
-    problem: Problem = None  # type: ignore[assignment]
-    """The whole objective.
+    """The value and gradient of the whole objective, if the estimator has just evaluated it.
 
-    The run sets this attribute and `rng` before it calls the preconditioner. Neither is a field of the tuple.
+    That ends an iteration, and is shown to the stopping rule. It is the fourth field of the tuple.
     """
+    final: bool = False
+    """If true, the estimator has moved x to `point` by itself. No step is taken, and it is asked again."""
+    problem: Problem = None  # type: ignore[assignment]
+    """The whole objective, which the run sets for the preconditioner. It is not a field of the tuple."""
     rng: Generator = None  # type: ignore[assignment]
+    """The run's random generator, which is set in the same way."""
 
 
 @runtime_checkable
@@ -126,11 +110,9 @@ class GradientEstimator(Protocol):
 class Metric(NamedTuple):
     """A preconditioner's answer, which is a positive definite matrix M that approximates the Hessian."""
 
-    solve: Callable[[Array], Array]
-    """A function that takes a vector v and returns M⁻¹v."""
-    state: Any = None
-    restart: bool = False
-    """True if M has changed. The run then discards the direction rule's state."""
+    solve: Callable[[Array], Array]  #: A function that takes a vector v and returns M⁻¹v.
+    state: Any = None  #: What the piece is given at its next call.
+    restart: bool = False  #: True if M has changed. The run then discards the direction rule's state.
     step: float | None = None
     """The expected step size along −M⁻¹g. It is 1 if M has the scale of the Hessian."""
     gap: float | None = None
@@ -151,24 +133,17 @@ class Preconditioner(Protocol):
 
 
 class _PositionFields(NamedTuple):
-    x: Array
-    gradient: Array
-    precondition: Callable[[Array], Array]
-    problem: Problem
-    rng: Generator
+    x: Array  #: The current iterate.
+    gradient: Array  #: The estimator's gradient there.
+    precondition: Callable[[Array], Array]  #: The function v ↦ M⁻¹v, or with no preconditioner the identity.
+    problem: Problem  #: The objective, which also gives Hessian products and proximal steps.
+    rng: Generator  #: The run's random generator.
     bounds: tuple[Array, Array] | None = None
+    """The pair (lower, upper), or None. A run accepts bounds only if the rule's `keeps_bounds` is true."""
 
 
 class Position(Extras, _PositionFields):  # type: ignore[misc]
-    """The input of a direction rule, with the current iterate `x` and its `gradient`.
-
-    Parameters
-    ----------
-    precondition
-        A function that takes a vector v and returns M⁻¹v. Without a preconditioner it returns v.
-    bounds
-        The pair (lower, upper), or None. A run accepts bounds only if the rule's `keeps_bounds` is true.
-    """
+    """The input of a direction rule."""
 
     last_step: float = 0.0
     """The step size that the last search accepted, or 0 if there was none. It is not a field of the tuple."""
@@ -180,34 +155,24 @@ _NO_DIAGNOSTICS: Mapping[str, float] = {}  # A dict, because it is saved with a 
 
 
 class _DirectionFields(NamedTuple):
-    vector: Array
-    state: Any = None
-    step: float | None = None
+    vector: Array  #: The search direction.
+    state: Any = None  #: What the piece is given at its next call.
+    step: float | None = None  #: The expected t, if the rule knows it. It is 1 for a quasi-Newton direction.
     diagnostics: Mapping[str, float] = _NO_DIAGNOSTICS
+    """Named numbers, such as β, that are reported in `Step.diagnostics` and in the result's `history`.
+
+    An entry named "gap" is taken as a bound on f − f*, and overrides `Metric.gap`.
+    """
 
 
 class Direction(Extras, _DirectionFields):  # type: ignore[misc]
-    """A direction rule's answer, in which `vector` is the search direction. A search then chooses a number t.
+    """A direction rule's answer. A search then chooses a number t, and the step is t·vector by default."""
 
-    Parameters
-    ----------
-    step
-        The expected t, if the rule knows it. It is 1 for a quasi-Newton direction.
-    diagnostics
-        Named numbers, such as β, that are reported in `Step.diagnostics` and in the result's `history`. An
-        entry named "gap" is taken as a bound on f − f*, and overrides `Metric.gap`.
-    max_step
-        The largest t that the search may try.
-    path
-        For a step that is not the straight line x + t·vector: a function that takes t, and returns the point
-        and its derivative in t. At t = 0 those must be x and `vector`.
-    decrease
-        A function that takes t and returns the decrease that the rule's model predicts.
-    """
-
-    max_step: float = math.inf
+    max_step: float = math.inf  #: The largest t that the search may try.
     path: Callable[[float], tuple[Array, Array]] | None = None
+    """For a curved step, the function t ↦ (point, its derivative in t). At 0 those must be x and `vector`."""
     decrease: Callable[[float], float] | None = None
+    """A function that takes t and returns the decrease that the rule's model predicts."""
 
     def __new__(
         cls,
@@ -250,29 +215,18 @@ class HasInverseHessian(DirectionRule, Protocol):
 
 class _RayFields(NamedTuple):
     phi: Callable[[float], tuple[float, float]]
-    value: float
-    slope: float
-    first_step: float = 1.0
-    max_step: float = math.inf
-    noise: float = 0.0
+    """The function step ↦ (value, slope). A NaN or an infinity in either means that the step is too long."""
+    value: float  #: The value at step size 0.
+    slope: float  #: The slope at step size 0. Unless it is negative, the search must fail.
+    first_step: float = 1.0  #: A good step size to try first.
+    max_step: float = math.inf  #: The largest step size that the search may try.
+    noise: float = 0.0  #: The error of the values. Two that differ by less than this cannot be told apart.
 
 
 class Ray(Extras, _RayFields):  # type: ignore[misc]
     """The input of a line search, which is the objective along a direction as a function of the step size.
 
     It deals in scalars only, so a line search works on every backend.
-
-    Parameters
-    ----------
-    phi
-        A function that takes a step size and returns (value, slope). Either may be NaN or infinite, which
-        means that the step is too long.
-    value, slope
-        The value and the slope at step size 0.
-    max_step
-        The largest step size that the search may try.
-    noise
-        The error of the values. Two values that differ by less than this cannot be told apart.
     """
 
     state: Any = None
@@ -301,18 +255,14 @@ class SearchStatus(Enum):
 
 
 class _SearchFields(NamedTuple):
-    step: float
-    status: SearchStatus = SearchStatus.SUCCESS
+    step: float  #: The step size. After a failure it is the lowest trial, or 0 if none was below the start.
+    status: SearchStatus = SearchStatus.SUCCESS  #: How the search ended.
 
 
 class SearchResult(Extras, _SearchFields):  # type: ignore[misc]
-    """A line search's answer, which is a step size and a status.
+    """A line search's answer."""
 
-    After a failure, `step` is the trial with the lowest value, or 0 if no trial was lower than the start. A
-    `state`, if given, is passed to the next `first_trial` in place of the one that the last returned.
-    """
-
-    state: Any = None
+    state: Any = None  #: If given, the next `first_trial` gets it in place of the one that the last returned.
 
     def __new__(cls, step: float, status: SearchStatus = SearchStatus.SUCCESS, *, state: Any = None) -> Self:
         self = tuple.__new__(cls, (step, status))
@@ -339,24 +289,21 @@ class LineSearch(Protocol):
 class Approach(NamedTuple):
     """The input of `first_trial`, which describes the line search that is about to begin."""
 
-    estimate: Estimate
-    precondition: Callable[[Array], Array]
-    direction: Array
-    slope: float
-    hint: float | None
-    """The step size that the direction rule or the metric expects, if either gives one."""
+    estimate: Estimate  #: The gradient estimator's answer for this step.
+    precondition: Callable[[Array], Array]  #: The function v ↦ M⁻¹v.
+    direction: Array  #: The search direction.
+    slope: float  #: The slope along it, at step size 0.
+    hint: float | None  #: The step size that the direction rule or the metric expects, if either gives one.
     last_step: float
     """The step size that the last search accepted. It is 0 at the start, and when a search is retried."""
-    steps: int
-    """The number of steps taken so far."""
+    steps: int  #: The number of steps taken so far.
 
 
 class FirstTrial(NamedTuple):
     """The answer of `first_trial`, which says where the line search begins."""
 
-    step: float
-    """The step size to try first. It becomes the ray's `first_step`."""
-    state: Any = None
+    step: float  #: The step size to try first. It becomes the ray's `first_step`.
+    state: Any = None  #: It becomes the ray's `state`, and is given to the next `first_trial`.
     retreat: Point | None = None
     """An earlier iterate to which the run must go back, because the steps since then were too long."""
 

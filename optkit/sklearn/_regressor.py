@@ -24,25 +24,8 @@ class LinearRegressor(PairedScore, RegressorMixin, LinearEstimator):  # type: ig
         "squared", which makes ridge regression; "poisson", for counts; or an `optkit.losses.Loss`.
     l2 : float, default 1e-4
         The weight of the penalty. The alpha of `Ridge` is l2·n, for n rows or their total weight.
-    fit_intercept : bool, default True
-        Whether to fit the intercept b.
-    penalize_intercept : bool, default False
-        Whether the penalty includes b², as in LIBLINEAR.
-    method : str or Optimizer, default "cgvr"
-        The method, as in `optkit.minimize`.
-    max_iter : int, optional
-        The maximum number of iterations, which for a stochastic method are epochs.
-    tol : float, optional
-        For CGVR, the relative gap to the optimum at which to stop. For a method that does not estimate the
-        gap, the fit stops when no entry of the gradient is larger than this.
-    options : dict, optional
-        Further options of `optkit.minimize`, such as ``step_size``.
-    backend : {"numpy", "cupy"}, optional
-        Where to fit. The coefficients and predictions are NumPy arrays either way.
-    warm_start : bool, default False
-        Whether to start from the previous fit, if that had the same features.
-    random_state : int, RandomState or None, default 0
-        Seeds the sampling of rows.
+    fit_intercept, penalize_intercept, method, max_iter, tol, options, backend, warm_start, random_state
+        As in `LinearClassifier`.
 
     Attributes
     ----------

@@ -19,7 +19,7 @@ from optkit.testing._falsify import Cases, Fault, expect, falsify
 from optkit.testing._problems import SumOfTerms
 from optkit.testing._watch import STEPS, Spy, convex_problems, expect_close, expect_vector, run_twice, steps
 
-# An estimator must reach a checkpoint in this many steps, or in twice its `inner_steps`.
+# An estimator must evaluate the whole objective in this many steps, or in twice its `inner_steps`.
 LONGEST_EPOCH = 2000
 # Estimates along the fixed path on which bias is measured.
 PATH_LENGTH = 4
@@ -40,9 +40,8 @@ def check_gradient_estimator(
     """Check a gradient estimator in runs on `finite_sums`.
 
     In each `Estimate`, `point` must hold the value and gradient of `objective`, and that objective's gradient
-    must be the derivative of its value. The estimator must give checkpoints, which must hold the value and
-    gradient of the whole objective. The estimator must leave its inputs and its state unchanged, and keep
-    runs independent of each other.
+    must be the derivative of its value. The estimator must regularly give `whole`, the value and gradient of
+    the whole objective. It must leave its inputs and its state unchanged, and keep runs independent.
 
     Parameters
     ----------
@@ -79,10 +78,10 @@ class _Estimator(Spy):
         check_answer(self.piece, "estimate", answer, Estimate)
         self.inputs.verify()
         self._calls += 1
-        if answer.checkpoint is not None:
-            _expect_on("checkpoint", answer.checkpoint, "the whole objective", self._case, move.x)
-            self.inputs.lend(**{"checkpoint.gradient": answer.checkpoint.gradient})
-        if self._calls <= STEPS // 4 or answer.checkpoint is not None:
+        if answer.whole is not None:
+            _expect_on("whole", answer.whole, "the whole objective", self._case, move.x)
+            self.inputs.lend(**{"whole.gradient": answer.whole.gradient})
+        if self._calls <= STEPS // 4 or answer.whole is not None:
             _expect_on("point", answer.point, "its `objective`", answer.objective, move.x)
             _expect_derivative(answer.objective, answer.point)
         if answer.gradient is not None:
@@ -121,7 +120,7 @@ def _trial(estimator: GradientEstimator, case: SumOfTerms, unbiased: bool) -> No
         limit = max(LONGEST_EPOCH, 2 * int(getattr(estimator, "inner_steps", None) or 0))
         expect(
             any(step.exact for step in islice(steps(build(), case, case.start), limit)),
-            f"it gave no checkpoint in {limit} steps after the start, so no stopping test could run",
+            f"it gave no checkpoint (`Estimate.whole`) in {limit} steps, so no stopping rule could run",
         )
     if unbiased:
         _expect_unbiased(estimator, case)

@@ -228,7 +228,7 @@ def _aim(search: Any, line: LineFunction, state: Any, steps: int, x: float, last
     if not offers(search, HasFirstTrial):
         return ray
     point = Point(np.array([x]), ray.value, np.array([ray.slope]))
-    estimate = Estimate(_Along(line, x), point, checkpoint=point)
+    estimate = Estimate(_Along(line, x), point, whole=point)
     hint = None if steps % 3 == 2 else line.first_step
     approach = Approach(estimate, identity, np.ones(1), ray.slope, hint, last_step, steps)
     if steps == 1:

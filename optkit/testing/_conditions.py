@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+from optkit._support.tuples import describe_fields
+
 Pair: TypeAlias = tuple[float, float]
 Phi: TypeAlias = Callable[[float], Pair] | tuple[Pair, Pair]
 
@@ -12,10 +14,10 @@ Phi: TypeAlias = Callable[[float], Pair] | tuple[Pair, Pair]
 class Violation(NamedTuple):
     """An inequality `left` ≤ `right` that does not hold."""
 
-    name: str
-    inequality: str
-    left: float
-    right: float
+    name: str  #: The name of the condition, such as "strong curvature".
+    inequality: str  #: Its formula.
+    left: float  #: The value of its left side.
+    right: float  #: The value of its right side.
 
     @property
     def excess(self) -> float:
@@ -27,6 +29,9 @@ class Violation(NamedTuple):
             return f"{self.name} fails, {self.inequality}: the sides are {self.left} and {self.right}"
         sides = f"{self.left:.9g} exceeds {self.right:.9g} by {self.excess:.3g}"
         return f"{self.name} fails, {self.inequality}: {sides}"
+
+
+describe_fields(Violation)
 
 
 @dataclass(frozen=True, repr=False)
