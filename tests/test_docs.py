@@ -4,6 +4,7 @@ import doctest
 import importlib
 import os
 import pkgutil
+import pydoc
 import re
 import subprocess
 import sys
@@ -20,11 +21,15 @@ FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 NOT_RUN = {"console", "text", "json", "csv"}
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def has_code(page):
     return any(language not in NOT_RUN for language, _ in FENCE.findall(page.read_text(encoding="utf-8")))
 
 
-@pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=name_of)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
@@ -48,10 +53,36 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
                     getattr(program, name)()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", FENCE.sub("", page.read_text(encoding="utf-8")))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page for page in map(name_of, PAGES[1:]) if f"]({page})" not in readme] == ["docs/index.md"]
+
+
+def test_the_gallery_lists_every_example():
+    gallery = (ROOT / "docs/getting-started/gallery.md").read_text(encoding="utf-8")
+    examples = {path.name for path in ROOT.glob("examples/*.py")}
+    assert set(re.findall(r"/examples/(\w+\.py)\)", gallery)) == examples
+
+
+def test_help_describes_every_field_of_every_public_tuple():
+    modules = [optkit, optkit.io, optkit.testing]
+    modules += [item for item in map(vars(optkit).get, optkit.__all__) if type(item) is types.ModuleType]
+    members = [getattr(module, name) for module in modules for name in module.__all__]
+    tuples = [member for member in members if hasattr(member, "_fields")]
+    assert {optkit.Step, optkit.protocols.Ray} < set(tuples)
+    assert [cls for cls in tuples if "Alias for field" in pydoc.render_doc(cls)] == []
+
+
+def test_help_gives_each_field_its_own_description():
+    assert optkit.protocols.Ray.first_step.__doc__ == "A good step size to try first."
+    assert optkit.protocols.Ray.phi.__doc__.startswith("The function step ↦ (value, slope).")
+    assert "gap_tol\n    The default tolerance on the relative gap" in optkit.protocols.Traits.__doc__
 
 
 @pytest.mark.parametrize("needs_torch", [False, True])
