@@ -14,6 +14,7 @@ import optkit
 
 project, release = "optkit", optkit.__version__
 html_theme, html_title, html_show_copyright = "furo", "optkit", False
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_heading_anchors = 4
@@ -24,6 +25,7 @@ autodoc_inherit_docstrings = False
 autodoc_mock_imports = [] if find_spec("torch") else ["torch"]
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
+napoleon_attr_annotations = False
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
@@ -84,6 +86,17 @@ def show_folders_as_text(app, doctree):
             link.replace_self(link.children)
 
 
+def set_dashes(app, doctree):
+    """Sphinx puts two hyphens after a parameter's name, and leaves it to smart quotes to make them a dash."""
+    for text in list(doctree.findall(lambda node: isinstance(node, nodes.Text) and node == " -- ")):
+        text.parent.replace(text, nodes.Text(" – "))
+
+
+def hide_empty_signature(app, what, name, member, options, signature, returns):
+    """A protocol is never called, so its (*args, **kwargs) says nothing."""
+    return ("", None) if what == "class" and signature == "(*args, **kwargs)" else None
+
+
 def escape_bars(app, what, name, member, options, lines):
     """In a docstring, |w| is a norm and not a substitution."""
     lines[:] = [_BAR.sub(lambda found: r"\|" if found[1] else found[0], line) for line in lines]
@@ -106,6 +119,8 @@ def setup(app):
     app.connect("builder-inited", write_api_pages)
     app.connect("source-read", complete_page)
     app.connect("doctree-read", show_folders_as_text)
+    app.connect("doctree-read", set_dashes)
+    app.connect("autodoc-process-signature", hide_empty_signature)
     app.connect("autodoc-process-docstring", escape_bars)
     app.connect("autodoc-skip-member", skip_generated)
     app.connect("autodoc-skip-member", skip_described)

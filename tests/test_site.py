@@ -25,7 +25,7 @@ def site(tmp_path_factory):
     root = tmp_path_factory.mktemp("site")
     docs = root / "docs"
     (docs / "api").mkdir(parents=True)
-    for name in "conf.py", "index.md", "api/index.md":
+    for name in "conf.py", "site.css", "index.md", "api/index.md":
         shutil.copy(DOCS / name, docs / name)
     (docs / "pieces").mkdir()
     (root / "README.md").write_text("# Home\n\n| [Listed](docs/pieces/whole.md#part) | [dir](docs/api) |\n")

@@ -22,7 +22,7 @@ def _descriptions(module: str) -> dict[str, dict[str, str]]:
         if cls:
             fields = classes[cls] = {}
         else:
-            fields[name] = cleandoc(comment or string)
+            fields[name] = cleandoc(comment or string).replace("\n\n", "\n")
     return classes
 
 
