@@ -58,15 +58,16 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
         The maximum number of iterations, which for a stochastic method are epochs.
     tol : float, optional
         For CGVR, the relative gap to the optimum at which to stop. For a method that does not estimate the
-        gap, the fit stops when no entry of the gradient is larger than this.
+        gap, the fit stops when no entry of the gradient is larger than this. None keeps the default rule.
     options : dict, optional
         Further options of `optkit.minimize`, such as ``step_size``.
     backend : {"numpy", "cupy"}, optional
         Where to fit. The coefficients and predictions are NumPy arrays either way.
     warm_start : bool, default False
-        Whether to start from the previous fit, if that had the same features and classes.
+        Whether to start from the previous fit, if that had the same features and classes, and is not far
+        worse than zero.
     random_state : int, RandomState or None, default 0
-        Seeds the sampling of rows.
+        Seeds the sampling of rows. None draws a seed from NumPy's global generator.
 
     Attributes
     ----------
