@@ -8,6 +8,7 @@ import pytest
 
 import optkit
 from tests.linear_problems import Reference, classification
+from tests.pieces import METHODS
 
 
 @pytest.mark.parametrize("scale", [0.03, 1, 30])
@@ -20,7 +21,7 @@ def test_fixed_step_methods_choose_a_working_step(method, gap, loss, scale):
     assert Reference(**arguments).gap(result.x) < gap
 
 
-@pytest.mark.parametrize("method", optkit.methods.names())
+@pytest.mark.parametrize("method", METHODS)
 def test_every_method_descends_on_the_hinge(method):
     X, y = classification(1000)
     result = optkit.minimize(optkit.LinearObjective(X, y, "hinge"), method=method, options={"maxiter": 12})
@@ -53,9 +54,10 @@ def curve_fit_sum(with_gradient):
 
 
 @pytest.mark.parametrize("with_gradient", [True, False])
-def test_cgvr_solves_a_users_nonconvex_sum(with_gradient):
+@pytest.mark.parametrize("method", ["cgvr", "qnvr"])
+def test_both_defaults_for_sums_solve_a_users_nonconvex_sum(with_gradient, method):
     objective, jac = curve_fit_sum(with_gradient)
-    result = optkit.minimize(objective, [10.0, 0.002, 0.0])
+    result = optkit.minimize(objective, [10.0, 0.002, 0.0], method=method)
     assert result.success
     np.testing.assert_allclose(result.x, [40, 0.01, 3], rtol=0.02)
     assert np.abs(jac(result.x, np.arange(objective.n_terms)) * result.x).max() < 1e-4

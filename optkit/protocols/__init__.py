@@ -52,6 +52,7 @@ from optkit.protocols.pieces import (
     SearchResult,
     SearchStatus,
 )
+from optkit.protocols.residuals import HasResiduals, Linearization
 from optkit.protocols.stopping import Criteria, Ending, Iteration, StoppingRule, Verdict
 
 __all__ = [
@@ -81,6 +82,7 @@ __all__ = [
     "HasL1",
     "HasLine",
     "HasProx",
+    "HasResiduals",
     "HasSmoothing",
     "HasTerms",
     "HasTraits",
@@ -89,6 +91,7 @@ __all__ = [
     "Iteration",
     "Line",
     "LineSearch",
+    "Linearization",
     "Metric",
     "Move",
     "Objective",
