@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 from scipy.optimize import OptimizeResult
@@ -12,9 +13,11 @@ from optkit._objectives.function import Function, Jacobian
 from optkit._objectives.structure import mapped
 from optkit._objectives.workers import parallel_map
 from optkit._run import observers
+from optkit._run.constrained import ConstrainedRun
 from optkit._run.run import Run
+from optkit._run.saving.file import saved_data
 from optkit._support.arrays import duplicate, is_array, like, namespace
-from optkit._support.checks import check_choice
+from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import offers
 from optkit._support.warning import warn
 from optkit.directions import DaiYuan, FletcherReeves, HagerZhang, HestenesStiefel, PolakRibierePlus
@@ -94,11 +97,6 @@ def start(
     optimizer: Any, fun: Any, x0: Any, call: Arguments, options: dict[str, Any], stack: ExitStack
 ) -> Run:
     """Open the run. Its workers live as long as `stack`."""
-    if has_constraints(call.constraints):
-        raise ValueError(
-            "optkit's own methods keep bounds but no other constraints. Leave out the method, or choose "
-            "SLSQP, trust-constr, COBYLA or COBYQA, and scipy.optimize.minimize solves the problem."
-        )
     if "beta" in options and "beta" not in optimizer._setting_names():
         optimizer = _with_beta(optimizer, options.pop("beta"))
     state, steps = options.pop("state", None), {}
@@ -111,9 +109,14 @@ def start(
                 f"the option {name!r} is ambiguous: it is a setting of finite differences, and of "
                 f"{owners[0] if owners else 'a piece'}. Give the piece its own when you make it."
             )
+    ctol = options.pop("ctol", call.tol) if has_constraints(call.constraints) else None
     optimizer._check_options(options, also=OWN_OPTIONS)
     objective, x0 = move(_objective(fun, call, steps, stack), x0, call.backend)
-    return cast(Run, optimizer._open(objective, x0, call.bounds, state, options, call.tol))
+    opening = partial(optimizer._open, objective, x0, call.bounds, state, options, call.tol)
+    if has_constraints(call.constraints):
+        check_positive("ctol", ctol, or_zero=True)
+        return ConstrainedRun(opening, call.constraints, ctol, saved_data(state, options.get("checkpoint")))
+    return cast(Run, opening())
 
 
 def has_constraints(constraints: Any) -> bool:

@@ -11,13 +11,15 @@ from optkit._objectives.function import Jacobian
 from optkit._objectives.structure import size_of
 from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
+from optkit._run.saving.file import saved_data
 from optkit._run.saving.settings import changes, settings_of
 from optkit._run.saving.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
 from optkit._scipy.sums import method_for_sum
 from optkit._support.checks import suggest
 from optkit._support.contracts import offers
-from optkit.protocols import Array, HasL1, HasProx, HasResiduals, HasTerms
+from optkit.preconditioners import SampledHessian
+from optkit.protocols import Array, HasCurvature, HasL1, HasProx, HasResiduals, HasTerms
 
 # Up to this many variables the default is dense BFGS, which needs fewer evaluations but n² work per step.
 MOST_FOR_BFGS = 200
@@ -70,7 +72,8 @@ def minimize(
         A `scipy.optimize.Bounds`, or a (min, max) pair for each variable with None for no bound. Nothing is
         evaluated outside them, and a start outside them is clipped. They may have the structure of `x0`.
     constraints
-        A call with constraints is handed to `scipy.optimize.minimize`.
+        As in SciPy, to which the call is handed if SciPy can take it. Otherwise, or with the method "auglag",
+        an augmented Lagrangian runs around the default method, or around any of optkit's that is given.
     tol
         Sets `gtol`, and for the method "L-BFGS-B" also `ftol`. With no tolerance, a run succeeds once x is
         shown to be close to a minimizer, whatever the units of `fun`.
@@ -105,10 +108,12 @@ def minimize(
         "constraints": constraints,
     }
     arguments |= {"args": args, "tol": tol, "callback": callback, "backend": backend}
-    if is_for_scipy(method, constraints):
+    if is_for_scipy(method, fun, x0, arguments | {"options": options, "method": method}):
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
-    method = _default_method(fun, x0, bounds, given) if method is None else method
+    if method is None or (isinstance(method, str) and method.lower() == "auglag"):
+        method = _default_method(fun, x0, bounds, given)
+        method = _under_constraints(method, fun) if scipy_call.has_constraints(constraints) else method
     return scipy_call.run(_optimizer(method), fun, x0, options, **arguments)
 
 
@@ -131,8 +136,9 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
 
 
 def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:
-    if offers(fun, HasProx):
-        return "prox-newton" if offers(fun, HasL1) else "prox-gradient"
+    if offers(fun, HasProx):  # A checkpoint may come from "prox-gradient", the default of earlier releases.
+        older = "ProximalGradient" in (saved_data(None, settings.get("checkpoint")) or {}).get("pieces", ())
+        return "prox-newton" if offers(fun, HasL1) else "prox-gradient" if older else "panoc"
     if offers(fun, HasResiduals):
         return "levenberg-marquardt"
     if bounds is not None:
@@ -144,11 +150,19 @@ def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, 
     return "BFGS" if dense else "L-BFGS"
 
 
+def _under_constraints(name: str, fun: Any) -> Optimizer:
+    """The objective's own Hessian lacks the penalty's, so it can only precondition quasi-Newton steps."""
+    if name in ("cgvr", "L-BFGS") and offers(fun, HasCurvature):
+        return methods.get("L-BFGS").replace(preconditioner=SampledHessian(), host_vectors=True)
+    substitutes = {"prox-newton": "panoc", "levenberg-marquardt": "L-BFGS-B"}
+    return methods.get(substitutes.get(name, name)).replace(fallback=False)
+
+
 def _optimizer(method: object) -> Optimizer:
     if isinstance(method, Optimizer):
         return method
     if not isinstance(method, str):
         raise ValueError(f"method must be a name, an Optimizer or a function for SciPy, not {method!r:.80}")
-    if method.lower() not in map(str.lower, methods.names()):
-        raise ValueError(f"unknown method {method!r}.{suggest(method, methods.names() + SCIPY_METHODS)}")
+    if method.lower() not in map(str.lower, names := methods.names()):
+        raise ValueError(f"unknown method {method!r}.{suggest(method, (*names, 'auglag', *SCIPY_METHODS))}")
     return methods.get(method)

@@ -180,3 +180,10 @@ def test_a_subclass_that_overrides_the_evaluation_is_not_bypassed():
 def test_bad_input_gets_a_clear_message(fun, call, complaint):
     with pytest.raises(ValueError, match=complaint):
         optkit.least_squares(fun, START, **call)
+
+
+def test_complex_parameters_are_fitted():
+    A = np.random.default_rng(0).standard_normal((8, 2, 2)) @ [1, 1j]
+    result = optkit.least_squares(lambda z: A @ (z - [1 + 2j, -1j]), np.zeros(2, complex))
+    assert result.success
+    np.testing.assert_allclose(result.x, [1 + 2j, -1j], atol=1e-7)
