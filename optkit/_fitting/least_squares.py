@@ -36,7 +36,7 @@ def least_squares(
 ) -> OptimizeResult:  # fmt: skip
     """Minimize ½‖fun(x)‖², with the arguments and the result of `scipy.optimize.least_squares`.
 
-    Each of SciPy's methods stands for "levenberg-marquardt". docs/least-squares.md lists the differences.
+    Each of SciPy's methods stands for "levenberg-marquardt". The manual lists the differences.
     """
     if not isinstance(method, Optimizer):
         check_choice("method", method, ("trf", "dogbox", "lm", "levenberg-marquardt"))
