@@ -21,7 +21,7 @@ docs: $(VENV)/ready
 # The benchmark goes first because it fails without a GPU, where the tests would only skip.
 gpu: $(VENV)/ready
 	$(VENV)/bin/python -m pip install --quiet --editable '.[cuda$(CUDA)]'
-	$(VENV)/bin/python -m benchmarks.gpu
+	$(VENV)/bin/python -m benchmarks gpu
 	$(VENV)/bin/python -m pytest tests/backends -k gpu
 
 .venv-demo/ready: pyproject.toml

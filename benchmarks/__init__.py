@@ -1,1 +1,1 @@
-"""Benchmarks. Run each from the repository root as `python -m benchmarks.NAME`."""
+"""Benchmarks. From the root of a clone, `python -m benchmarks` lists them and runs one."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.datasets import dense
+from benchmarks.common.datasets import dense
 from optkit._training.scaling import Scaling
 from optkit.io import read_libsvm
 

@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 import optkit
+from benchmarks import __main__ as benchmarks
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -68,6 +69,20 @@ def test_the_gallery_lists_every_example():
     gallery = (ROOT / "docs/getting-started/gallery.md").read_text(encoding="utf-8")
     examples = {path.name for path in ROOT.glob("examples/*.py")}
     assert set(re.findall(r"/examples/(\w+\.py)\)", gallery)) == examples
+
+
+def test_every_benchmark_that_the_manual_runs_is_listed_and_no_other():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES) + (ROOT / "Makefile").read_text()
+    listed = re.findall(r"^  (\w+) ", benchmarks.listing(), re.MULTILINE)
+    assert sorted(set(re.findall(r"-m benchmarks (\w+)", text))) == sorted(listed)
+
+
+def test_the_command_runs_a_benchmark_with_its_arguments_and_refuses_an_unknown_one(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["benchmarks"])
+    benchmarks.main("overhead", "2")
+    assert re.search(r"^\W*2\b.*L-BFGS-B", capsys.readouterr().out, re.MULTILINE)
+    with pytest.raises(SystemExit, match="no benchmark 'overheads'"):
+        benchmarks.main("overheads")
 
 
 def test_help_describes_every_field_of_every_public_tuple():

@@ -1,6 +1,6 @@
 """CGVR against dask-glm on one local Dask cluster: rounds, bytes and time to a relative gap of 1e-6.
 
-    python -m benchmarks.cluster DATA_FOLDER [covtype|covtype-minmax|dense ...]
+    python -m benchmarks cluster DATA_FOLDER [covtype|covtype-minmax|dense ...]
 
 Both minimize the logistic loss with l2 = 1e-4 and a penalised intercept, from blocks that are already on
 the workers. optkit runs at its defaults and decides when to stop, and its time includes the checks on the
@@ -24,7 +24,7 @@ from dask_glm.regularizers import L2
 from distributed import Client, LocalCluster, wait
 
 import optkit
-from benchmarks import datasets
+from benchmarks.common import datasets
 
 PENALTY, GAP, WORKERS, BLOCKS = 1e-4, 1e-6, 2, 8
 SETS = {

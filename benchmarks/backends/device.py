@@ -1,6 +1,6 @@
 """What a fit asks of a GPU, counted on the test double for CuPy. It needs a C++ compiler.
 
-    python -m benchmarks.device [DATA_FOLDER]
+    python -m benchmarks device [DATA_FOLDER]
 
 A wait stops the host until the device has finished. A launch is a kernel, a fill or an upload. "moved" is the
 bytes that the launches read and write, and "largest" the largest array allocated, both as multiples of X's
@@ -16,7 +16,7 @@ import scipy.sparse
 
 import optkit
 import optkit.io
-from benchmarks import datasets
+from benchmarks.common import datasets
 from optkit._objectives.backend import move
 from optkit.protocols import Point
 from tests.backends import cupy_double

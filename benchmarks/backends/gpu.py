@@ -1,6 +1,6 @@
 """The same fits on the CPU and on a GPU. It needs CuPy and a CUDA device.
 
-    python -m benchmarks.gpu [--scale SHARE]
+    python -m benchmarks gpu [--scale SHARE]
 
 The GPU's time is given three times: from data in the host's memory, from data that is on the device already,
 and with the run's vectors on the device too. A kernel that fails its check at first use is an error here.
@@ -13,7 +13,7 @@ import warnings
 import numpy as np
 
 import optkit
-from benchmarks import datasets
+from benchmarks.common import datasets
 from optkit._objectives.backend import move
 
 REPEATS = 3

@@ -1,6 +1,6 @@
 """Train on a file that is many times larger than the memory that the process may allocate (Linux).
 
-    python -m benchmarks.memmap [--rows N] [--cap MB] [--scratch FOLDER]
+    python -m benchmarks memmap [--rows N] [--cap MB] [--scratch FOLDER]
 
 The cap is RLIMIT_DATA, which covers all that a process allocates. It does not cover pages of the file,
 which belong to the system's cache, so the peak resident size, which does, is reported and checked too.
@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import optkit
-from benchmarks import datasets
+from benchmarks.common import datasets
 
 COLUMNS, TILE_ROWS = 28, 1_000_000
 

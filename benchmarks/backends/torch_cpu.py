@@ -1,6 +1,6 @@
 """Sparse logistic fits from PyTorch tensors on the CPU, against the same fits from SciPy matrices.
 
-    python -m benchmarks.torch_cpu [DATA_FOLDER]
+    python -m benchmarks torch_cpu [DATA_FOLDER]
 
 Times include building the objective. With `host_vectors=False`, as under a user's own pieces, PyTorch
 itself makes the products.

@@ -1,6 +1,6 @@
 """Constrained CUTEst problems with exact derivatives: "auglag" against SciPy's SLSQP and trust-constr.
 
-    python -m benchmarks.constrained {hs,others} [--only NAME ...] [--record FILE]
+    python -m benchmarks constrained {hs,others} [--only NAME ...] [--record FILE]
 
 A problem is solved if no constraint is violated by more than 1e-6, and the value is within 1e-5, relative to
 max(1, |f|), of the lowest that any solver found at such a point. A success is false if the point is not
@@ -18,7 +18,7 @@ from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, lsq_linear
 
 import optkit
-from benchmarks import s2mpj, sif
+from benchmarks.common import s2mpj, sif
 
 SLOW = {f"HS{number}" for number in (67, 70, 85, 88, 89, 90, 91, 92, 105)}
 FEASIBLE, CLOSE, STATIONARY = 1e-6, 1e-5, 1e-4

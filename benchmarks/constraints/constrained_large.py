@@ -1,6 +1,6 @@
 """CPU seconds of "auglag", SLSQP and trust-constr on large constrained problems, with first derivatives.
 
-    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks.constrained_large DATA_FOLDER [PROBLEM ...]
+    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python -m benchmarks constrained_large DATA_FOLDER [PROBLEM ...]
 
 Each solver runs in a process of its own, with limits on its time and memory.
 """

@@ -1,6 +1,6 @@
 """Calls of the objective that "panoc", "prox-gradient" and FISTA need to close all but 1e-8 of the gap.
 
-python -m benchmarks.proximal
+python -m benchmarks proximal
 """
 
 from dataclasses import dataclass, field

@@ -1,4 +1,7 @@
-"""The share of a run's time that goes into saving checkpoints: python -m benchmarks.checkpoint"""
+"""The share of a run's time that goes into saving checkpoints.
+
+python -m benchmarks checkpoint
+"""
 
 import tempfile
 from pathlib import Path
@@ -9,7 +12,7 @@ import numpy as np
 from scipy.optimize import rosen, rosen_der
 
 import optkit
-from benchmarks import datasets
+from benchmarks.common import datasets
 from optkit._run.run import Run
 from optkit._run.saving.file import StateFile
 

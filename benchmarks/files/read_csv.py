@@ -1,6 +1,6 @@
 """Time `read_csv` against `pandas.read_csv` on a million rows, and show how its cost grows with the rows.
 
-Run as ``python -m benchmarks.read_csv FOLDER``. The files are written to FOLDER unless they are there.
+Run as ``python -m benchmarks read_csv FOLDER``. The files are written to FOLDER unless they are there.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from benchmarks.read_libsvm import seconds
+from benchmarks.files.read_libsvm import seconds
 from optkit.io import read_csv
 
 ROWS, COLUMNS = 1_000_000, 10

@@ -1,6 +1,6 @@
 """Time `read_libsvm` against scikit-learn's reader, and compare their peak memory.
 
-Run as ``python -m benchmarks.read_libsvm DATA_FOLDER``.
+Run as ``python -m benchmarks read_libsvm DATA_FOLDER``.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Score `optkit train`, given only the target, against scikit-learn's impute, scale and one-hot pipeline.
 
-Every fifth row is held out. Run as ``python -m benchmarks.tables FILE:TARGET ...``, on tables with one
+Every fifth row is held out. Run as ``python -m benchmarks tables FILE:TARGET ...``, on tables with one
 header line and no line breaks in cells.
 """
 

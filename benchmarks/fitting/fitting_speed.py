@@ -1,6 +1,6 @@
 """The time of fits with no Jacobian, beside SciPy and, where they are installed, Optimistix and Ceres.
 
-    python -m benchmarks.fitting_speed DATA_FOLDER [WORK ...]
+    python -m benchmarks fitting_speed DATA_FOLDER [WORK ...]
 
 Each solver runs in a process of its own, on one thread and within limits. The solvers of one work take turns,
 and each reports its least CPU time over the rounds.
@@ -190,7 +190,7 @@ def main(folder, *works):
     for work in works or WORKS:
         (solvers, rounds), found = WORKS[work], {}
         for solver in solvers * rounds:
-            program = f"from benchmarks.fitting_speed import measure; measure{folder, work, solver}"
+            program = f"from benchmarks.fitting.fitting_speed import measure; measure{folder, work, solver}"
             run = subprocess.run([sys.executable, "-c", program], env=serial, capture_output=True, text=True)
             if run.returncode:
                 print(f"{work}, {solver}: failed ({run.returncode})", *run.stderr.splitlines()[-1:])

@@ -1,8 +1,8 @@
 """What `least_squares` solves and in how many calls, with no Jacobian, beside SciPy's "trf" and "lm".
 
-    python -m benchmarks.least_squares nist DATA_FOLDER
-    python -m benchmarks.least_squares cutest tuning|aside
-    python -m benchmarks.least_squares suites [PYTEST_ARGUMENT ...]
+    python -m benchmarks least_squares nist DATA_FOLDER
+    python -m benchmarks least_squares cutest tuning|aside
+    python -m benchmarks least_squares suites [PYTEST_ARGUMENT ...]
 
 `suites` runs SciPy's own tests of `least_squares` and `curve_fit` against optkit, and lmfit's models on it.
 """
@@ -19,7 +19,7 @@ import numpy as np
 import scipy.optimize
 
 import optkit
-from benchmarks.nist import MODELS, regressions
+from benchmarks.minimize.nist import MODELS, regressions
 
 SOLVERS = {
     "optkit": optkit.least_squares,

@@ -1,6 +1,6 @@
 """The time of a path of 30 strengths, relative to its hardest single fit, and the memory of that fit.
 
-python -m benchmarks.l1_path [--only TEXT ...] [--repeats N]
+python -m benchmarks l1_path [--only TEXT ...] [--repeats N]
 
 Each path runs from the least strength at which x = 0 down to the weaker one of the suite "l1".
 """
@@ -13,8 +13,8 @@ import scipy.optimize
 import scipy.sparse
 
 import optkit
-from benchmarks.linear_l1 import SUITE, L1Task
-from benchmarks.linear_race import timed
+from benchmarks.linear.linear_l1 import SUITE, L1Task
+from benchmarks.linear.linear_race import timed
 
 
 def peak_share(task: L1Task) -> float:

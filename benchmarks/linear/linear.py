@@ -1,9 +1,9 @@
 """Time to a relative gap of 1e-6 (1e-4 for the hinge) on linear models, against the fastest peer.
 
-python -m benchmarks.linear [SUITE ...] [--only TEXT ...] [--repeats N] [--calibrate | --alone]
+python -m benchmarks linear [SUITE ...] [--only TEXT ...] [--repeats N] [--calibrate | --alone]
 
 The suites "libsvm", "hinge" and "l1" read the folder that OPTKIT_DATA names. The optima and the peers'
-tolerances are kept with the cached data (see `benchmarks.datasets`); delete a row's file to find them again.
+tolerances are kept with the cached data (see `common/datasets.py`); delete a row's file to find them again.
 """
 
 import argparse
@@ -14,9 +14,10 @@ from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
-from benchmarks import datasets, linear_glm, linear_l1
-from benchmarks.linear_race import calibrate, race
-from benchmarks.linear_task import Task
+from benchmarks.common import datasets
+from benchmarks.linear import linear_glm, linear_l1
+from benchmarks.linear.linear_race import calibrate, race
+from benchmarks.linear.linear_task import Task
 
 Suite = dict[str, Callable[[], Task]]
 """A row's name ↦ a function that loads its task."""

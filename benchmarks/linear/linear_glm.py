@@ -1,4 +1,4 @@
-"""The suites "glm", "glm-wide" and "glm-relatives" of `benchmarks.linear`: softmax and Poisson regression."""
+"""The suites "glm", "glm-wide" and "glm-relatives" of `linear.py`: softmax and Poisson regression."""
 
 import os
 from collections.abc import Callable
@@ -11,9 +11,9 @@ import scipy.sparse
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import logsumexp, xlogy
 
-from benchmarks import datasets
-from benchmarks.linear_peers import THREADS, Solver
-from benchmarks.linear_task import Peer, Task
+from benchmarks.common import datasets
+from benchmarks.linear.linear_peers import THREADS, Solver
+from benchmarks.linear.linear_task import Peer, Task
 from optkit.io import read_libsvm
 
 

@@ -1,4 +1,4 @@
-"""The suite "l1" of `benchmarks.linear`: mean(loss) + l1·‖(w, b)‖₁, at two strengths on each data set."""
+"""The suite "l1" of `linear.py`: mean(loss) + l1·‖(w, b)‖₁, at two strengths on each data set."""
 
 import os
 from collections.abc import Callable
@@ -10,9 +10,10 @@ import scipy.sparse
 from scipy.special import expit, xlogy
 
 import optkit
-from benchmarks import datasets, linear_peers
-from benchmarks.linear_peers import THREADS, Solver
-from benchmarks.linear_task import Peer, Task
+from benchmarks.common import datasets
+from benchmarks.linear import linear_peers
+from benchmarks.linear.linear_peers import THREADS, Solver
+from benchmarks.linear.linear_task import Peer, Task
 
 
 class L1Task(Task):

@@ -13,7 +13,7 @@ from statistics import median
 from time import perf_counter, process_time, sleep
 from typing import Any, NamedTuple, Self
 
-from benchmarks.linear_task import Peer, Task
+from benchmarks.linear.linear_task import Peer, Task
 
 TOLERANCES = [10 ** (-k / 2) for k in range(21)]
 # The limits of one run of a peer: seconds of processor time, and bytes of address space.

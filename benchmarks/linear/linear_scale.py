@@ -1,6 +1,6 @@
 """Time per row and peak memory on generated data of SUSY's and HIGGS's shapes, and of a tenth of them.
 
-python -m benchmarks.linear_scale
+python -m benchmarks linear_scale
 """
 
 import tracemalloc
@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import datasets
-from benchmarks.linear_race import timed
-from benchmarks.linear_task import Task
+from benchmarks.common import datasets
+from benchmarks.linear.linear_race import timed
+from benchmarks.linear.linear_task import Task
 
 SHAPES = {"SUSY": (5_000_000, 18), "HIGGS": (11_000_000, 28)}
 

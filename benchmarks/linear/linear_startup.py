@@ -1,6 +1,6 @@
 """What compiling adds to the first fit on a machine, for each kind of fit.
 
-    python -m benchmarks.linear_startup DATA_FOLDER [WORD ...]
+    python -m benchmarks linear_startup DATA_FOLDER [WORD ...]
 
 Each fit runs in a new process with an empty cache of kernels, and then in another with the cache that the
 first filled. The seconds are those of the whole process. Words choose the rows whose titles contain one.
@@ -16,7 +16,7 @@ from time import perf_counter
 
 import numpy as np
 
-from benchmarks import datasets
+from benchmarks.common import datasets
 
 LOAD = "import pickle, sys; X, y = pickle.load(open(sys.argv[1], 'rb'))\n"
 OPTKIT = """import optkit, zlib

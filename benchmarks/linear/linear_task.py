@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.special import expit
 
 import optkit
-from benchmarks import linear_peers
+from benchmarks.linear import linear_peers
 
 Peer = Callable[[Any], Callable[[float], Any]]
 """task ↦ (tolerance ↦ x). The first call prepares the peer's input, and is not timed."""

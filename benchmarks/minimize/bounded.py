@@ -1,6 +1,6 @@
 """L-BFGS-B on the bound-constrained CUTEst problems of up to 100 variables that evaluate quickly.
 
-python -m benchmarks.bounded [--only NAME ...] [--record FILE]
+python -m benchmarks bounded [--only NAME ...] [--record FILE]
 """
 
 import csv
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 
 import optkit
-from benchmarks import s2mpj
+from benchmarks.common import s2mpj
 
 MOST_VARIABLES, MOST_SECONDS = 100, 0.005
 

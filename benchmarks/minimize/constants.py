@@ -1,6 +1,6 @@
 """Multiplies each tuned constant of the stopping code by ten, and says whether a test of stopping then fails.
 
-python -m benchmarks.constants [NAME ...]
+python -m benchmarks constants [NAME ...]
 """
 
 import ast

@@ -1,6 +1,6 @@
 """Unconstrained CUTEst problems: how many are solved within 1,000 evaluations, and at what cost.
 
-    python -m benchmarks.cutest DATA_FOLDER [--only NAME ...] [--record FILE]
+    python -m benchmarks cutest DATA_FOLDER [--only NAME ...] [--record FILE]
 
 Evaluations are compared by their geometric mean over the problems that both solvers solve.
 """
@@ -11,7 +11,7 @@ import pycgdescent
 import scipy.optimize
 
 import optkit
-from benchmarks import s2mpj
+from benchmarks.common import s2mpj
 
 METHODS = ("CG", "BFGS", "L-BFGS-B")
 

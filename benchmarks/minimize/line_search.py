@@ -1,6 +1,6 @@
 """The successes and trials of `StrongWolfe` and `MoreThuente`, on single lines and inside whole runs.
 
-    python -m benchmarks.line_search [DATA_FOLDER [--only NAME ...]]
+    python -m benchmarks line_search [DATA_FOLDER [--only NAME ...]]
 
 The runs need the data folder. They have exact gradients and 1,000 evaluations, on NIST's regressions and on
 the CUTEst problems of at most 3 variables, or on those named. Their trials are compared by the geometric mean
@@ -18,7 +18,7 @@ import numpy as np
 import scipy.optimize
 
 import optkit
-from benchmarks import nist
+from benchmarks.minimize import nist
 from optkit.linesearch import MoreThuente, StrongWolfe
 from optkit.testing import LineFunction, strong_wolfe
 from optkit.testing._lines import SOLVABLE
@@ -89,7 +89,7 @@ def nist_runs(folder):
 
 
 def cutest_runs(folder, only):
-    from benchmarks import s2mpj  # It needs optiprofiler.
+    from benchmarks.common import s2mpj  # It needs optiprofiler.
 
     def solves(problem, method):
         return s2mpj.cost(s2mpj.named(optkit.minimize, method), problem) is not None

@@ -1,6 +1,6 @@
 """NIST's 27 nonlinear regressions, from both starts, with the default method and options.
 
-    python -m benchmarks.nist DATA_FOLDER [NAME ...]
+    python -m benchmarks nist DATA_FOLDER [NAME ...]
 
 A run is solved if every parameter is right to 4 digits.
 """

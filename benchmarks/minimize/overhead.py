@@ -1,6 +1,6 @@
 """The solver's own time per iteration, with the objective's taken out, and its peak memory.
 
-    python -m benchmarks.overhead [SIZE ...]
+    python -m benchmarks overhead [SIZE ...]
 
 The objective is an ill-conditioned quadratic, on which no method ends early. optkit runs with its default
 stopping rule, which costs more per iteration than a `gtol`.

@@ -1,6 +1,6 @@
 """Other packages' fits, with their calls of SciPy's minimizers left alone and then routed to optkit.
 
-    python -m benchmarks.packages [--held-out] [--repeats N] [WORD ...]
+    python -m benchmarks packages [--held-out] [--repeats N] [WORD ...]
 
 Calls are those of the objective inside the minimizers, and time is the whole fit's on one core. A fit fails
 if one of its minimizations reports a failure; for a global optimizer, if that does. WORD picks fits by name.
@@ -16,8 +16,8 @@ import scipy.optimize
 from threadpoolctl import threadpool_limits
 
 import optkit
-from benchmarks.package_fits import HELD_OUT, TUNING
-from benchmarks.routing import ORIGINALS, references, routed
+from benchmarks.minimize.package_fits import HELD_OUT, TUNING
+from benchmarks.minimize.routing import ORIGINALS, references, routed
 from optkit._scipy.handoff import SCIPY_METHODS
 
 # Optima that differ by less than this share of max(|f|, 1) are the same one.

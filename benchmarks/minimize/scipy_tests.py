@@ -1,6 +1,6 @@
 """SciPy's own tests of BFGS, CG, L-BFGS-B and `line_search`, from the installed SciPy, run against optkit.
 
-    python -m benchmarks.scipy_tests [PYTEST_ARGUMENT ...]
+    python -m benchmarks scipy_tests [PYTEST_ARGUMENT ...]
 
 Only a test that reaches one of optkit's own methods counts. The script fails if one of them does, unless
 `DELIBERATE` names it. docs/minimizing/scipy.md explains each deliberate difference.
@@ -15,7 +15,7 @@ import pytest
 import scipy.optimize
 
 import optkit
-from benchmarks.routing import ORIGINALS, references, routed
+from benchmarks.minimize.routing import ORIGINALS, references, routed
 from optkit._scipy.handoff import SCIPY_METHODS
 
 FILES = ("test_optimize.py", "test_linesearch.py", "test_lbfgsb_hessinv.py", "test_lbfgsb_setulb.py")

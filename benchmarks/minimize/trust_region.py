@@ -1,6 +1,6 @@
 """Trust-region methods on the unconstrained CUTEst problems: how many are solved, with how many products.
 
-    python -m benchmarks.trust_region DATA_FOLDER [--only NAME ...] [--record FILE]
+    python -m benchmarks trust_region DATA_FOLDER [--only NAME ...] [--record FILE]
 
 Every solver gets exact Hessian products, and 1,000 evaluations of the function.
 """
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.optimize
 
 import optkit
-from benchmarks import s2mpj
+from benchmarks.common import s2mpj
 
 PEERS = ("trust-ncg", "trust-krylov")
 # A solver that takes more products than this has failed. SciPy's can loop for ever on a NaN.

@@ -1,6 +1,6 @@
 """A user's `FiniteSum` with no options, against SciPy's L-BFGS-B on the same function.
 
-    python -m benchmarks.finite_sums [--groups tuned,aside,large,others] [--only TEXT] [--method cgvr]
+    python -m benchmarks finite_sums [--groups tuned,aside,large,others] [--only TEXT] [--method cgvr]
 
 Every row that the function is given counts. The cost of a run is its passes and its processor time, on one
 thread, up to the first evaluation of the whole sum that is within the group's relative gap of the optimum.
@@ -21,8 +21,8 @@ import scipy.optimize
 from threadpoolctl import threadpool_limits
 
 import optkit
-from benchmarks.likelihoods import ASIDE, TUNED
-from benchmarks.sum_problems import LARGE, OTHERS, Sum
+from benchmarks.sums.likelihoods import ASIDE, TUNED
+from benchmarks.sums.sum_problems import LARGE, OTHERS, Sum
 
 GROUPS = {"tuned": (TUNED, 1e-6), "aside": (ASIDE, 1e-6), "large": (LARGE, 1e-4), "others": (OTHERS, 1e-4)}
 # The passes after which a run is cut off.

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 from scipy.special import digamma, gammaln, log_ndtr
 
-from benchmarks import datasets
-from benchmarks.sum_problems import Sum, linear, logistic, pseudo_huber
+from benchmarks.common import datasets
+from benchmarks.sums.sum_problems import Sum, linear, logistic, pseudo_huber
 from optkit.io import read_libsvm
 from tests.shared_data import FOLDER
 

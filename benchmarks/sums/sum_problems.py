@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import expit, logsumexp
 
-from benchmarks import datasets
+from benchmarks.common import datasets
 
 Terms = Callable[[Any, Any], tuple[float, Any]]
 

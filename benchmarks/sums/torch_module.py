@@ -1,4 +1,6 @@
-"""A PyTorch network under optkit's default, torch.optim.LBFGS and Adam: python -m benchmarks.torch_module
+"""A PyTorch network under optkit's default, torch.optim.LBFGS and Adam.
+
+    python -m benchmarks torch_module
 
 The goal is the loss that torch's L-BFGS has after 200 passes. Each solver runs in a process of its own.
 Adam's whole loss is looked at after each epoch, which is counted neither as passes nor as time.
@@ -12,7 +14,7 @@ from time import perf_counter
 import torch
 
 import optkit
-from benchmarks.sum_problems import pooled_fashion
+from benchmarks.sums.sum_problems import pooled_fashion
 
 L2, MOST_PASSES, MOST_SECONDS = 1e-4, 200, 120
 # A solver that has not reached the goal stops after this many times the seconds that L-BFGS took.

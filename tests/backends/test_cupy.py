@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 
 import optkit
-from benchmarks import device as device_benchmark
-from benchmarks import gpu as gpu_benchmark
+from benchmarks.backends import device as device_benchmark
+from benchmarks.backends import gpu as gpu_benchmark
 from optkit import LinearObjective, minimize
 from optkit._objectives.backend import move
 from optkit.protocols import Point

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeWarning
 
 import optkit
-from benchmarks.fitting_speed import decay, decays
-from benchmarks.least_squares import certified_deviations
-from benchmarks.nist import regressions
+from benchmarks.fitting.fitting_speed import decay, decays
+from benchmarks.fitting.least_squares import certified_deviations
+from benchmarks.minimize.nist import regressions
 from optkit import covariance, curve_fit, fit_curves
 from optkit._support.arrays import to_host
 from tests.backends import cupy_double

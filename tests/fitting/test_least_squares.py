@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import optkit
-from benchmarks.nist import regressions
+from benchmarks.minimize.nist import regressions
 from optkit import Residuals, least_squares, methods, minimize
 from optkit.linesearch import Backtracking
 from tests.run.test_composed import Wrapper, assert_same_bits, wrapped

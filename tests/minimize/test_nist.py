@@ -1,7 +1,7 @@
 import pytest
 
 import optkit
-from benchmarks.nist import regressions
+from benchmarks.minimize.nist import regressions
 from tests.shared_data import FOLDER, needs_data
 
 

@@ -1,11 +1,11 @@
-"""How strict the checks are, and what they cost. `benchmarks/constants.py` shows what this pins."""
+"""How strict the checks are, and what they cost. `benchmarks/minimize/constants.py` shows what this pins."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
-from benchmarks.nist import regressions
+from benchmarks.minimize.nist import regressions
 from optkit import Optimizer, minimize
 from optkit.linesearch import FixedStep
 from optkit.protocols import Direction

@@ -2,7 +2,7 @@ import csv
 
 import pytest
 
-from benchmarks.datasets import real
+from benchmarks.common.datasets import real
 from optkit import LinearObjective
 from optkit._training.optimum import find_optimum
 from tests.shared_data import FOLDER, needs_data

@@ -1,0 +1,1 @@
+"""Memory maps, Dask, PyTorch and the GPU."""

@@ -1,0 +1,1 @@
+"""Reading data, encoding tables and saving checkpoints."""

@@ -1,0 +1,1 @@
+"""`minimize`, its searches and its stopping rules."""
