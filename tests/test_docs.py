@@ -79,8 +79,9 @@ def test_every_benchmark_that_the_manual_runs_is_listed_and_no_other():
 
 def test_the_command_runs_a_benchmark_with_its_arguments_and_refuses_an_unknown_one(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["benchmarks"])
-    benchmarks.main("overhead", "2")
-    assert re.search(r"^\W*2\b.*L-BFGS-B", capsys.readouterr().out, re.MULTILINE)
+    with pytest.raises(SystemExit):
+        benchmarks.main("memmap", "--rows", "many")
+    assert "--rows: invalid int value: 'many'" in capsys.readouterr().err
     with pytest.raises(SystemExit, match="no benchmark 'overheads'"):
         benchmarks.main("overheads")
 

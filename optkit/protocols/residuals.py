@@ -20,7 +20,7 @@ class HasResiduals(Protocol):
 class Linearization(NamedTuple):
     """The model ½‖r + Jp‖² of the objective at x + p. A robust loss weights both r and J."""
 
-    residuals: Array
+    residuals: Array  #: The vector r.
     jacobian: Any  #: An array, a sparse matrix or an operator.
     normal: Any  #: JᵀJ, or None if J is an operator.
     lengths: Array  #: The norms of the columns of J, which for an operator are estimates.
