@@ -32,7 +32,7 @@ LOSSES: dict[str, Any] = {
 
 
 class Residuals(Function):
-    """The objective ½‖fun(x, *args)‖², whose residuals may have any shape and may be complex.
+    """The objective ½‖r‖² with r = `fun(x, *args)`, whose residuals may have any shape and may be complex.
 
     Parameters
     ----------
