@@ -79,7 +79,7 @@ def least_squares(
     Returns
     -------
     OptimizeResult
-        SciPy's fields, such as `x`, `cost` and `fun`. docs/least-squares.md lists the differences.
+        SciPy's fields, such as `x`, `cost` and `fun`. The manual lists the differences.
     """
     if not isinstance(method, Optimizer):
         check_choice("method", method, ("trf", "dogbox", "lm", "levenberg-marquardt"))
