@@ -65,7 +65,7 @@ def find(folder: Path, name: str) -> Data:
     for path in sorted(folder.glob(f"{name}_*")):
         return Data(f"{name} (subset)", partial(_read, path), is_subset=True)
     raise FileNotFoundError(
-        f"{folder} has no file for {name}. docs/paper.md says where to get it; --sets chooses other sets."
+        f"{folder} has no file for {name}. See docs/benchmarks/paper.md, or choose other sets with --sets."
     )
 
 

@@ -50,7 +50,7 @@ def _treatment(encoding: Encoding) -> str:
     if isinstance(encoding, Category):
         return "categories, one-hot"
     kind = "dates" if isinstance(encoding, Date) else "numbers"
-    return f"{kind}, with gaps filled and flagged" if encoding.indicator else kind
+    return f"{kind}, with missing values filled and flagged" if encoding.indicator else kind
 
 
 def _note(encoding: Encoding) -> str:
