@@ -227,7 +227,9 @@ def test_memory_beyond_X_is_one_copy_and_the_working_set(sparse, monkeypatch):
     assert peak < (2.5 * (X.data.nbytes + X.indices.nbytes) if sparse else 0.6 * X.nbytes)
 
 
-@pytest.mark.parametrize("method", [name for name in optkit.methods.names() if not name.startswith("prox")])
+@pytest.mark.parametrize(
+    "method", [name for name in optkit.methods.names() if not name.startswith(("prox", "panoc"))]
+)
 def test_a_method_that_cannot_handle_l1_names_one_that_can(method):
     with pytest.raises(ValueError, match=r'has an l1 penalty.*method="prox-newton"'):
         minimize(LinearObjective(*classification(20), l1=0.1), method=method)

@@ -123,9 +123,10 @@ REFERENCES = read("c789395", "runs.json")
 def test_a_named_method_ends_where_its_reference_run_did_at_no_higher_cost(name):
     result = optkit.minimize(**dict(programs_c789395.reference_calls())[name])
     assert result.success
-    assert_allclose(result.x, REFERENCES[name]["x"], atol=1e-4)
-    # These objectives do not declare themselves convex, so a check takes the place of its gap.
-    checks = 0.5 if name.startswith("prox-newton") else 0.0
+    # These objectives are not declared convex, so a check takes the place of the proximal Newton gap.
+    # That gap ended the reference runs up to 4e-4 from the optimum.
+    checks, distance = (0.5, 4e-4) if name.startswith("prox-newton") else (0.0, 1e-4)
+    assert_allclose(result.x, REFERENCES[name]["x"], atol=distance)
     assert result.nfev <= (1.1 + checks) * REFERENCES[name]["calls"] + 3  # Rounding differs between machines.
 
 
