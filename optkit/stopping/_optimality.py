@@ -66,8 +66,8 @@ def check_optimality(now: Iteration, trend: Trend) -> Verdict:
     if verdict.ending is Outcome.STATIONARY or verdict.restart or not trend.stuck:
         return verdict
     # Before reporting a failure, measure the error of the values. They may be less precise than their size
-    # suggests, and the checks are then repeated with that error.
-    if not (error := problem.measure_noise(point)) > rounding:
+    # suggests, and the checks are then repeated with that error. Known kinks would be measured as noise.
+    if problem.kinked or not (error := problem.measure_noise(point)) > rounding:
         return verdict
     return _Checks(now, trend, problem.evaluate(point.x) if problem.differences else point, error).verdict()
 

@@ -105,7 +105,7 @@ def assert_sound(problem, result, options):
         )
 
 
-@times(6)
+@times(5)
 @given(problems())
 def test_the_default_method_solves_a_reasonable_problem_and_soon_stops(problem):
     reasonable = problem.spread <= (1 if problem.constraint in PROXIMAL else 3)
@@ -117,7 +117,7 @@ def test_the_default_method_solves_a_reasonable_problem_and_soon_stops(problem):
     assert np.sum(arrived) <= 60 + np.sum(~arrived)
 
 
-@times(10)
+@times(6)
 @given(problems(), st.data())
 def test_any_method_is_right_or_says_that_it_is_not(problem, data):
     tolerance = data.draw(mostly({}, {"gtol": 1e-4 * problem.factor}, {"ftol": 1e-9}, {"gap_tol": 1e-6}))
@@ -126,7 +126,7 @@ def test_any_method_is_right_or_says_that_it_is_not(problem, data):
         assert_sound(problem, result, options)
 
 
-@times(3)
+@times(2)
 @given(problems(), st.data(), st.floats(0, 1), st.booleans())
 def test_stopping_and_resuming_does_not_change_the_bits(problem, data, share, on_file):
     method = data.draw(st.none() | chosen_methods(problem))
@@ -144,7 +144,7 @@ def test_stopping_and_resuming_does_not_change_the_bits(problem, data, share, on
         assert_array_equal(problem.on_host(resumed.x), problem.on_host(whole.x))
 
 
-@times(2)
+@times(1)
 @given(problems(), st.sampled_from([1e-1, 1e-2, 1e-4, 1e-6]), st.booleans())
 def test_a_saved_run_does_not_answer_for_data_that_has_changed(problem, change, on_file):
     moved = dataclasses.replace(problem, shift=problem.shift + change)

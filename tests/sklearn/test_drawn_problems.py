@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import optkit
 import optkit.sklearn as ours
-from tests.sklearn.drawn import LOSSES, disguises, problems
+from tests.sklearn.drawn import LOSSES, Disguise, Problem, disguises, problems
 
 # No drawn problem needs nearly this many iterations of the default method.
 MOST_ITERATIONS = 400
@@ -162,3 +162,9 @@ def check(problem, disguise, call):
 @given(data=st.data())
 def test_a_fit_finds_the_optimum_in_any_disguise_or_says_that_it_did_not(loss, data):
     check(*data.draw(cases(loss)))
+
+
+def test_the_hinge_s_kinks_are_not_taken_for_rounding_errors():
+    problem = Problem("hinge", (15, 60), "duplicates", 1.0, 1e-3, 0, "free", False, False, 166)
+    disguise = Disguise("columns", 1.0, 2.0**34, 1.0, 1.0, 0.0, False, False)
+    check(problem, disguise, Call("objective", "far", "L-BFGS", None))
