@@ -32,8 +32,10 @@ def site(tmp_path_factory):
     (docs / "pieces/whole.md").write_text("# Listed\n\n## Part\n\n[Home](../../README.md), [a](../conf.py)\n")
     (docs / "pieces/new.md").write_text(f"# New\n\n{BROKEN}\n")
     warnings = io.StringIO()
+    # Preserving defaults would rewrite the signatures of scikit-learn's classes for the rest of the process.
+    settings = {"confoverrides": {"autodoc_preserve_defaults": False}, "status": None, "warning": warnings}
     with docutils_namespace():
-        app = Sphinx(docs, docs, root / "out", root / "cache", "dummy", status=None, warning=warnings)
+        app = Sphinx(docs, docs, root / "out", root / "cache", "dummy", **settings)
         app.build()
     return app.env, [line for line in warnings.getvalue().splitlines() if line.strip()]
 
