@@ -94,6 +94,12 @@ class Replacement(PairedScore):
     _honoured: ClassVar[tuple[str, ...]]
     """The arguments that `fit` deals with itself."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arguments that scikit-learn has added since the estimator was pickled get their defaults."""
+        defaults = {name: each.default for name, each in inspect.signature(type(self)).parameters.items()}
+        known = {name: value for name, value in defaults.items() if value is not inspect.Parameter.empty}
+        super().__setstate__(known | state)  # type: ignore[misc]
+
     def _validate_params(self) -> None:
         """Also refuse all other arguments, among them any that a later scikit-learn adds."""
         super()._validate_params()  # type: ignore[misc]

@@ -33,7 +33,9 @@ def check_by_values(now: Iteration, tolerance: float, may_move: bool) -> Verdict
     """
     if now.point.x.shape[0] > MOST_VARIABLES:
         return GO_ON
-    return _Model(now, tolerance, MOST_STEPS if may_move else 0).verdict()
+    found = _Model(now, tolerance, MOST_STEPS if may_move else 0).verdict()
+    # The model's steps may raise the value by its error, but a run never ends above its start.
+    return Verdict(ending=found.ending) if found.restart and found.restart.value > now.start_value else found
 
 
 class _Model:

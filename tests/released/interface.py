@@ -33,6 +33,8 @@ def _describe(value):
         return {"fields": list(value._fields)}
     if inspect.isclass(value) and (issubclass(value, Enum | Exception) or hasattr(value, "_is_protocol")):
         return {}
+    if inspect.isclass(value) and getattr(value.__init__, "__module__", "").startswith("sklearn."):
+        return {"inherited": True}  # A replacement takes the arguments of the installed scikit-learn.
     if inspect.isclass(value) or inspect.isfunction(value):
         parameters = inspect.signature(value).parameters.values()
         return {"arguments": [[each.name, each.kind.name, each.default is each.empty] for each in parameters]}

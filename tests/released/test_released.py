@@ -57,7 +57,7 @@ def test_every_name_keeps_its_arguments_and_every_tuple_its_fields(release):
     now = interface.names()
     for name, old in read(release, "interface.json")["names"].items():
         assert now[name].get("fields") == old.get("fields"), name
-        if "arguments" in old:
+        if "arguments" in old and not now[name].get("inherited"):
             assert_takes_the_same_calls(name, old["arguments"], now[name]["arguments"])
 
 

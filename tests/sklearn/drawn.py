@@ -93,7 +93,9 @@ class Problem:
         C = 1 / (strength * total)
         if "hinge" in self.loss:
             return vector_machines.LinearSVC("l1" if l1 else "l2", self.loss, C=C, **common)
-        return linear.LogisticRegression(C=C, l1_ratio=l1 / strength, penalty="elasticnet", **common)
+        if "penalty" in linear.LogisticRegression().get_params():  # scikit-learn has it before version 1.10.
+            common["penalty"] = "elasticnet"
+        return linear.LogisticRegression(C=C, l1_ratio=l1 / strength, **common)
 
     @cached_property
     def reference(self):
