@@ -93,7 +93,7 @@ class Problem:
         C = 1 / (strength * total)
         if "hinge" in self.loss:
             return vector_machines.LinearSVC("l1" if l1 else "l2", self.loss, C=C, **common)
-        if "penalty" in linear.LogisticRegression().get_params():  # scikit-learn has it before version 1.10.
+        if l1 and "penalty" in linear.LogisticRegression().get_params():  # It is gone in scikit-learn 1.10.
             common["penalty"] = "elasticnet"
         return linear.LogisticRegression(C=C, l1_ratio=l1 / strength, **common)
 
@@ -111,7 +111,7 @@ class Problem:
         elif self.loss in ("logistic", "softmax") and self.l1:
             model.set_params(solver="saga", max_iter=model.max_iter // 5, random_state=0)
         elif self.loss in ("logistic", "softmax"):
-            model.set_params(penalty="l2", solver="newton-cg", max_iter=50)
+            model.set_params(solver="newton-cg", max_iter=50)
         elif "hinge" in self.loss:  # A large constant column stands in for a free intercept.
             model.set_params(intercept_scaling=10 if self.intercept == "free" else 1, random_state=0)
         with warnings.catch_warnings(action="ignore"):
