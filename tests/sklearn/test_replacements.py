@@ -301,7 +301,15 @@ def test_bagging_fits_where_a_bootstrap_misses_the_rare_class(model):
     assert not bag.predict(X).any()
 
 
-class Recorder:
+try:
+    from sklearn.callback import AutoPropagatedCallbackMixin, FitCallback
+
+    CALLBACK_BASES = AutoPropagatedCallbackMixin, FitCallback
+except ImportError:  # Before scikit-learn 1.10, a callback needs no base class.
+    CALLBACK_BASES = ()
+
+
+class Recorder(*CALLBACK_BASES):
     """A callback that searches hand down. It scores the third iteration of a fit, and then ends the fit."""
 
     max_propagation_depth = None
