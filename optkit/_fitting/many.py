@@ -9,7 +9,7 @@ from optkit._fitting.covariance import inverted, scaled
 from optkit._fitting.curve_fit import check_real
 from optkit._fitting.least_squares import UNBOUNDED, as_bounds
 from optkit._objectives.squares import reciprocal
-from optkit._support.arrays import Array, beside, device_of, is_array, namespace, to_host
+from optkit._support.arrays import Array, beside, device_of, is_array, is_complex, namespace, to_host
 from optkit._support.warning import warn
 from optkit.directions._levenberg_marquardt import UNFELT, WEAKEST
 
@@ -52,7 +52,7 @@ def fit_curves(
     Y = Y if is_array(Y) else np.asarray(Y)
     xp, box = namespace(Y), as_bounds(bounds)
     check_real(p0)
-    if Y.ndim != 2 or 0 in Y.shape or "complex" in str(Y.dtype):
+    if Y.ndim != 2 or 0 in Y.shape or is_complex(Y):
         raise ValueError(f"Y must be a real matrix with a row for each curve, but has shape {tuple(Y.shape)}")
     if not np.all(box.lb <= box.ub):
         raise ValueError("a lower bound must not exceed its upper bound")
