@@ -252,6 +252,8 @@ def _as_cupy_wraps(cupy, number, variant):
 def _nvrtc(cupy, source):
     include = Path(cupy.__file__).parent / "_core" / "include"
     folders = [include, *(include / "cupy" / "_cccl").iterdir()]
-    options = ("--std=c++17", "-arch=compute_75", *(f"-I{folder}" for folder in folders))
+    # CuPy's own compiler passes the last of these flags, and its headers rely on it.
+    flags = ("--std=c++17", "-arch=compute_75", "--device-as-default-execution-space")
+    options = (*flags, *(f"-I{folder}" for folder in folders))
     headers = "#include <cupy/carray.cuh>\n#include <cupy/atomics.cuh>\n"
     return cupy.cuda.compiler._NVRTCProgram(headers + source, method="ptx").compile(options)[0]
