@@ -20,7 +20,7 @@ from optkit._run.saving.state import State
 from optkit._support.arrays import identity, namespace
 from optkit._training.schema import Schema
 from optkit.directions import InverseHessian
-from optkit.protocols import Estimate, Verdict
+from optkit.protocols import Estimate, Problem, Verdict
 from optkit.stopping import Verified
 from optkit.stopping._trend import Trend
 
@@ -51,6 +51,7 @@ _NAMED = {
     "linesearch._fixed": "_Pace",
     "preconditioners._curvature": "_Divide _Model",
     "preconditioners._differences": "_Root",
+    "protocols.objectives": "Problem",
 }
 
 
@@ -89,9 +90,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
     Everything is kept except the pieces' states, so the pieces start afresh from x.
     """
     meter, start = vars(old["problem"].meter), old["start"]
-    counts = {
-        name: meter[name] for name in ("precision", "careful", "values", "gradients", "passes", "rounds")
-    }
+    kept = ("precision", "careful", "values", "gradients", "passes", "rounds")
     return {name: old[name] for name in ("start", "steps", "iterations", "elapsed")} | {
         "format": 2,
         "pieces": list(old["kinds"]),
@@ -101,7 +100,7 @@ def _from_format_1(old: dict[str, Any]) -> dict[str, Any]:
         "structure": None,
         "terms": None,
         "x": old["stage"][0].point[0] if old["stage"] else start,
-        "meter": counts | {"lowest": meter["lowest"] and list(meter["lowest"])},
+        "meter": {name: meter[name] for name in kept} | {"lowest": meter["lowest"] and list(meter["lowest"])},
         "rng": old["rng"].bit_generator.state,
         "history": np.array(old["history"], dtype=COLUMNS[:6]),
         "memory": None,
@@ -117,24 +116,13 @@ def _from_format_2(old: dict[str, Any]) -> dict[str, Any]:
     accuracy |= {"central": counts.pop("careful"), "absolute_noise": counts.pop("noise", 0.0)}
     if data["memory"]:
         data["memory"], accuracy["roughness"] = _upgrade_memory(data["memory"], data["iterations"])
-    data |= {
-        "format": 3,
-        "settings": {},
-        "stop": "Verified",
-        "history": history,
-        "lowest": counts.pop("lowest"),
-    }
-    return data | {"counts": {"products": 0} | counts, "accuracy": accuracy}
+    data |= {"format": 3, "settings": {}, "stop": "Verified", "history": history, "accuracy": accuracy}
+    return data | {"lowest": counts.pop("lowest"), "counts": {"products": 0} | counts}
 
 
 def _upgrade_memory(nodes: list[Node], nit: int) -> tuple[list[Node], float]:
     """Return the pieces' states, and the relative noise that was kept among them."""
-    gone = (
-        "judge(_problem, start_value,",
-        "checkpoint(point, size, gap,",
-        "plan(estimate, metric,",
-        "bowl(bottom)",
-    )
+    gone = "judge(_problem, start_value,", "checkpoint(point, size,", "plan(estimate, metric,", "bowl(bottom)"
 
     def opened(number: int) -> Any:
         """A record that has changed as a dict, a scalar as itself, and anything else as a reference."""
@@ -145,13 +133,9 @@ def _upgrade_memory(nodes: list[Node], nit: int) -> tuple[list[Node], float]:
         items = zip(detail.partition("(")[2][:-1].split(", "), map(opened, parts[1:]), strict=False)
         return dict(zip(attributes[::2], attributes[1::2], strict=True)) | dict(items)
 
-    judge, plan, start_seen, origin, opening = map(opened, nodes[-1][2:])
-    memory = {
-        "opening": opening,
-        "start_seen": start_seen,
-        "origin": origin,
-        "start_value": judge["start_value"],
-    }
+    judge, plan, *rest = map(opened, nodes[-1][2:])
+    memory = dict(zip(("start_seen", "origin", "opening"), rest, strict=True))
+    memory["start_value"] = judge["start_value"]
     now, last, noise = judge["latest"], judge["_last"] or {"point": None, "size": np.inf}, 0.0
     if plan:
         noise, fields = plan.pop("roughness"), [opened(part) for part in nodes[plan["estimate"]][3:]]
@@ -184,7 +168,7 @@ def _upgrade_inverse(operator: InverseHessian, old: dict[str, Any]) -> None:
     )
 
 
-_restore_names({"Schema": Schema, "State": State, "Optimizer": Optimizer, "identity": identity})
+_restore_names({moved.__name__: moved for moved in (Schema, State, Optimizer, Problem, identity)})
 State._upgrade = _upgrade_state
 InverseHessian.__setstate__ = _upgrade_inverse
 Optimizer.__setstate__ = _upgrade_optimizer  # type: ignore[attr-defined]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import Bounds
 
 from optkit._support.arrays import is_array, like, max_abs, namespace, to_host
-from optkit.protocols import Array, Problem
+from optkit.protocols import Array, Point, Problem
 
 
 class Box(NamedTuple):
@@ -68,6 +68,16 @@ class Box(NamedTuple):
 
 def inside(problem: Problem, x: Array) -> Array:
     return x if problem.bounds is None else Box(*problem.bounds).clip(x)
+
+
+def free_sizes(problem: Problem, point: Point, margin: float = 0.0) -> Array:
+    """Each variable's size, at most its bounds' width. It is 0 if held within this relative `margin`."""
+    xp, (x, _, gradient), sizes = namespace(point.x), point, problem.sizes(point.x)
+    if problem.bounds is None:
+        return sizes
+    box = Box(*problem.bounds)
+    sizes = xp.minimum(sizes, box.upper - box.lower)
+    return xp.where(box.holds(x, gradient, margin * sizes) & (gradient != 0), xp.zeros_like(x), sizes)
 
 
 def _sides(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:

@@ -27,9 +27,9 @@ class Fault(Enum):
 def slope_along(problem: View, point: Point, vector: Array) -> float:
     """The slope at `point`. With a penalty h, it includes h(x + vector) − h(x)."""
     slope = dot(point.gradient, vector)
-    return (
-        slope + (problem.penalty(point.x + vector) - problem.penalty(point.x)) if problem.penalized else slope
-    )
+    if problem.penalized:
+        slope += problem.penalty(point.x + vector) - problem.penalty(point.x)
+    return slope
 
 
 class Trials:

@@ -1,12 +1,27 @@
-"""What the stopping rule is told of a point: the norm of its gradient, and its gap."""
+"""What the stopping rule is told of a point: the norm of its gradient, its gap, and the run's progress."""
 
 import math
+from functools import partial
 
 from optkit._objectives.view import View
 from optkit._run.loop import Loop
+from optkit._run.options import Options
 from optkit._run.planner import Plan
+from optkit._run.progress import Progress
 from optkit._support.arrays import max_abs, namespace, norm
-from optkit.protocols import HasGap, Point
+from optkit.protocols import HasGap, Iteration, Point
+
+
+def iteration(loop: Loop, progress: Progress, options: Options, size: float | None) -> Iteration:
+    """`size` is the norm of the gradient at the latest point, if that is known."""
+    problem, plan, point = loop.problem, progress.plan, progress.latest
+    assert plan is not None
+    assert point is not None
+    size = gradient_norm(problem, point, options.norm) if size is None else size
+    planned = plan.direction.vector if plan.direction.step == 1 else None
+    so_far = progress.start_value, progress.failed, progress.stuck
+    gap = partial(_gap, loop, plan)
+    return Iteration(problem, options, progress.iterations, point, size, *so_far, planned, gap)
 
 
 def gradient_norm(problem: View, point: Point, order: float) -> float:
@@ -18,14 +33,12 @@ def gradient_norm(problem: View, point: Point, order: float) -> float:
         gradient = x - problem.proximal_step(x - gradient, 1.0)
     elif problem.bounds is not None:
         gradient = problem.bounds.project(x, gradient)
-    return (
-        max_abs(gradient)
-        if order == math.inf
-        else float(namespace(x).linalg.vector_norm(gradient, ord=order))
-    )
+    if order == math.inf:
+        return max_abs(gradient)
+    return float(namespace(x).linalg.vector_norm(gradient, ord=order))
 
 
-def gap(loop: Loop, plan: Plan, wanted: float) -> float | None:
+def _gap(loop: Loop, plan: Plan, wanted: float) -> float | None:
     """The first of: the estimator's gap, the direction rule's, the metric's, and the objective's own bound.
 
     The rule and the metric see the local objective, so they are heard only where its point is the whole

@@ -42,14 +42,6 @@ def progress_bar() -> Iterator[Observer]:
         yield show
 
 
-def together(observers: list[Observer]) -> Observer | None:
-    def observe(step: Step) -> None:
-        for observer in observers:
-            observer(step)
-
-    return observe if observers else None
-
-
 def report(result: OptimizeResult) -> None:
     """Print a summary and, as SciPy does with `disp`, warn of a failure."""
     if result.status in (1, 2, 3):

@@ -65,9 +65,7 @@ def open_run(
     loop = loop_on(View.of(objective, replace(problem.space, structure=space.structure), problem.meter))
     if (progress := restore(saved, loop)) is None:
         raise file.refusal("comes from another objective")
-    if max_abs(space.start - problem.start) > 0 or (
-        progress.seed is not None and progress.seed != options.seed
-    ):
+    if max_abs(space.start - problem.start) > 0 or progress.seed not in (None, options.seed):
         warn(f"the run is resumed from {options.checkpoint}, which began with another x0 or seed")
     return Run(loop, progress, options, file)
 
@@ -77,9 +75,5 @@ def _delivering(loop_on: Callable[[View], Loop], deliver: Callable[[Array], Arra
 
 
 def _afresh(loop: Loop, options: Options, file: StateFile | None = None) -> Run:
-    return Run(
-        loop,
-        Progress(loop.problem.start, seed=options.seed if isinstance(options.seed, int) else None),
-        options,
-        file,
-    )
+    seed = options.seed if isinstance(options.seed, int) else None
+    return Run(loop, Progress(loop.problem.start, seed=seed), options, file)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from optkit._objectives.meter import BudgetSpent
-from optkit._run.iteration import gap, gradient_norm
+from optkit._run.iteration import gradient_norm, iteration
 from optkit._run.loop import ACCEPTED, Loop
 from optkit._run.options import Options
 from optkit._run.planner import Memory, Plan
@@ -25,7 +25,6 @@ from optkit.protocols import (
     Ending,
     HasCurvature,
     HasTerms,
-    Iteration,
     Move,
     Point,
     SearchResult,
@@ -85,17 +84,18 @@ class Run:
         """Return the result so far, as `minimize` would report it. The run can continue afterwards."""
         return self._result(goes_on=True)
 
-    def _finish(self, callback: Callable[[Step], object] | None) -> OptimizeResult:
-        """Run to the end, calling `callback` after each iteration."""
+    def _finish(self, *callbacks: Callable[[Step], object] | None) -> OptimizeResult:
+        """Run to the end, calling the `callbacks` after each iteration."""
         progress, callers_errors = self._progress, np.geterr()
+        observers = [callback for callback in callbacks if callback is not None]
         try:
             with self._running(), np.errstate(all="ignore"):
                 reported = progress.iterations
                 while (step_size := self._advance()) is not None:
-                    if callback is not None and progress.iterations > reported:
+                    if observers and progress.iterations > reported:
                         reported = progress.iterations
                         with np.errstate(**callers_errors):
-                            self._report(callback, step_size)
+                            self._report(observers, self._describe(step_size))
         except KeyboardInterrupt:
             self._ending, self._best = Outcome.INTERRUPTED, None
         self._keep()
@@ -144,11 +144,8 @@ class Run:
             plan, found, stuck = self._loop.step(progress.plan, progress.steps)
         else:
             plan, found, stuck = self._jump(restart, progress.steps + 1), SearchResult(1.0), False
-        progress.steps, progress.failed, progress.stuck = (
-            progress.steps + 1,
-            found.status not in ACCEPTED,
-            stuck,
-        )
+        progress.failed, progress.stuck = found.status not in ACCEPTED, stuck
+        progress.steps += 1
         progress.iterations += plan.estimate.whole is not None
         self._adopt(plan, found.step, restart is not None)
         return found
@@ -189,32 +186,8 @@ class Run:
             self._attempt(self._ask_rule if progress.due else self._refine, draws=not progress.due)
 
     def _ask_rule(self) -> None:
-        progress, problem, plan, point = (
-            self._progress,
-            self._problem,
-            self._progress.plan,
-            self._progress.latest,
-        )
-        assert plan is not None
-        assert point is not None
-        size = self._gradient_norm if self._opened else gradient_norm(problem, point, self._options.norm)
-        planned, bound = (
-            plan.direction.vector if plan.direction.step == 1 else None,
-            partial(gap, self._loop, plan),
-        )
-        now = Iteration(
-            problem,
-            self._options,
-            progress.iterations,
-            point,
-            size,
-            progress.start_value,
-            progress.failed,
-            progress.stuck,
-            planned,
-            bound,
-        )
-        self._meter.probing = True
+        progress, self._meter.probing = self._progress, True
+        now = iteration(self._loop, progress, self._options, self._gradient_norm if self._opened else None)
         verdict = self._loop.pieces.verdict(progress.verdict.state, now)
         if verdict.ending:  # It stays due, so a resumed run asks again with its own tolerances.
             self._ending, self._best = verdict.ending, verdict.best
@@ -255,9 +228,10 @@ class Run:
         finally:
             self._meter.rounds += rounds() - before
 
-    def _report(self, callback: Callable[[Step], object], step_size: float) -> None:
+    def _report(self, observers: list[Callable[[Step], object]], step: Step) -> None:
         try:
-            callback(self._describe(step_size))
+            for observer in observers:
+                observer(step)
         except StopIteration:
             self._ending, self._best = Outcome.CALLBACK, None
 

@@ -78,7 +78,7 @@ def solve(
             watching.append(lambda step: visited.append(mapped(duplicate, step.x)))
         if verbose:
             watching.append(stack.enter_context(observers.progress_bar()))
-        result = run._finish(observers.together(watching if observer is None else [*watching, observer]))
+        result = run._finish(*watching, observer)
     unused = offers(fun, Objective) or ("nhev" not in result and (result.nit or not _products(call)))
     if (call.hess is not None or call.hessp is not None) and unused:
         message = (

@@ -9,17 +9,17 @@ from scipy.optimize import OptimizeResult
 from optkit import methods
 from optkit._objectives.function import Jacobian
 from optkit._objectives.structure import size_of
+from optkit._objectives.view import traits_of
 from optkit._run import scipy_call
 from optkit._run.optimizer import Optimizer
 from optkit._run.saving.file import saved_data
 from optkit._run.saving.settings import changes, settings_of
 from optkit._run.saving.state import data_of
 from optkit._scipy.handoff import SCIPY_METHODS, is_for_scipy, solve_in_scipy
-from optkit._scipy.sums import method_for_sum
 from optkit._support.checks import suggest
 from optkit._support.contracts import offers
 from optkit.preconditioners import SampledHessian
-from optkit.protocols import Array, HasCurvature, HasL1, HasProx, HasResiduals, HasTerms
+from optkit.protocols import Array, HasCurvature, HasL1, HasProx, HasResiduals, HasSmoothing, HasTerms
 
 # Up to this many variables the default is dense BFGS, which needs fewer evaluations but n² work per step.
 MOST_FOR_BFGS = 200
@@ -100,14 +100,8 @@ def minimize(
     >>> optkit.minimize(rosen, [-1.2, 1.0], bounds=[(None, 0.5), (None, None)]).x.round(6)
     array([0.5 , 0.25])
     """
-    arguments: dict[str, Any] = {
-        "jac": jac,
-        "hess": hess,
-        "hessp": hessp,
-        "bounds": bounds,
-        "constraints": constraints,
-    }
-    arguments |= {"args": args, "tol": tol, "callback": callback, "backend": backend}
+    arguments: dict[str, Any] = {"args": args, "jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds}
+    arguments |= {"constraints": constraints, "tol": tol, "callback": callback, "backend": backend}
     if is_for_scipy(method, fun, x0, arguments | {"options": options, "method": method}):
         return solve_in_scipy(fun, x0, method=method, options=options, **arguments)
     given = {name: value for name, value in (options or {}).items() if value is not None}
@@ -127,12 +121,11 @@ def _default_method(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[s
     def distance(name: str) -> tuple[int, bool]:
         return len(changes(saved["settings"], settings_of(methods.get(name)))), name != usual
 
-    kinds = {
-        name: [type(piece).__name__ for _, piece in methods.get(name)._pieces()] for name in methods.names()
-    }
-    return min(
-        (name for name in kinds if kinds[name][:2] == saved["pieces"][:2]), key=distance, default=usual
-    )
+    def kinds(method: Optimizer) -> list[str]:
+        return [type(method.gradient).__name__, type(method.direction).__name__]
+
+    alike = [name for name in methods.names() if kinds(methods.get(name)) == saved["pieces"][:2]]
+    return min(alike, key=distance, default=usual)
 
 
 def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, Any]) -> str:
@@ -144,7 +137,9 @@ def _method_for(fun: Any, x0: Array | None, bounds: Any, settings: Mapping[str, 
     if bounds is not None:
         return "L-BFGS-B"
     if offers(fun, HasTerms):
-        return method_for_sum(fun, settings)
+        structured = offers(fun, HasCurvature) or offers(fun, HasSmoothing)
+        remote, conjugate = traits_of(fun).sample_limit < fun.n_terms, {"beta", "cycles"} & settings.keys()
+        return "cgvr" if structured or remote or conjugate else "qnvr"
     size = math.inf if x0 is None else size_of(x0)
     dense = "hess_inv0" in settings or (size <= MOST_FOR_BFGS and not {"maxcor", "memory"} & settings.keys())
     return "BFGS" if dense else "L-BFGS"

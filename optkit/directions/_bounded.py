@@ -83,6 +83,4 @@ def _rescaled_minimizer(model: Secants, gradient: Array, held: Array, step: Arra
 
 
 def _any(mask: Array) -> bool:
-    return bool(
-        mask.any() if type(mask) is np.ndarray else namespace(mask).any(mask)
-    )  # The method is quicker.
+    return bool(mask.any() if type(mask) is np.ndarray else namespace(mask).any(mask))  # The method is quick.

@@ -41,12 +41,8 @@ class InverseHessian(LinearOperator):  # type: ignore[misc]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # From SciPy 1.18, an operator's own attributes cannot be pickled.
-        return InverseHessian, (
-            self.shape[0],
-            self.sk,
-            self.yk,
-            None if callable(self._first) else self._first,
-        )
+        first = None if callable(self._first) else self._first
+        return InverseHessian, (self.shape[0], self.sk, self.yk, first)
 
     @cached_property
     def sk(self) -> Array:

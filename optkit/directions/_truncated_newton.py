@@ -67,10 +67,8 @@ class _Path:
         self._rewind()
 
     def _rewind(self) -> None:
-        self._residual, self._products = (
-            self._position.gradient,
-            PRODUCTS_PER_VARIABLE * self._position.x.shape[0],
-        )
+        self._residual = self._position.gradient
+        self._products = PRODUCTS_PER_VARIABLE * self._residual.shape[0]
         self._next: _Leg | None = self._first
         self._legs: deque[_Leg] = deque(maxlen=KEPT_LEGS)
 
@@ -107,12 +105,9 @@ class _Path:
             scaled = position.precondition(self._residual)
             if self._goal < (squared := dot(self._residual, scaled)) < math.inf:
                 beta, (_, across, heading) = squared / rate, leg.lengths
-                lengths = (
-                    leg.squared_length(tau),
-                    beta * (across + tau * heading),
-                    squared + beta * beta * heading,
-                )
+                across, heading = beta * (across + tau * heading), squared + beta * beta * heading
                 start, model = leg.start + tau * leg.heading, (leg.decrease(tau), squared, 0.0)
+                lengths = leg.squared_length(tau), across, heading
                 following = _Leg(start, beta * leg.heading - scaled, lengths, model, math.inf)
         self._next = following
         self._legs.append(leg)

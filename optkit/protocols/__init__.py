@@ -12,7 +12,6 @@ from optkit.protocols.objectives import (
     CurvatureRequest,
     Dual,
     DualRequest,
-    FiniteDifferences,
     HasCentring,
     HasCurvature,
     HasDual,
@@ -30,7 +29,6 @@ from optkit.protocols.objectives import (
     Line,
     Objective,
     Point,
-    Problem,
     Traits,
 )
 from optkit.protocols.pieces import (
@@ -52,6 +50,7 @@ from optkit.protocols.pieces import (
     SearchResult,
     SearchStatus,
 )
+from optkit.protocols.problem import FiniteDifferences, Problem
 from optkit.protocols.residuals import HasResiduals, Linearization
 from optkit.protocols.stopping import Criteria, Ending, Iteration, StoppingRule, Verdict
 

@@ -9,7 +9,8 @@ from numpy.random import Generator
 
 from optkit._support.arrays import Array
 from optkit._support.tuples import Extras
-from optkit.protocols.objectives import Objective, Point, Problem
+from optkit.protocols.objectives import Objective, Point
+from optkit.protocols.problem import Problem
 
 
 class Declarations(Protocol):

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from optkit._support.arrays import Array
-from optkit.protocols.objectives import Point, Problem
+from optkit.protocols.objectives import Point
+from optkit.protocols.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -58,16 +58,18 @@ def way_by_model(problem: Problem, point: Point, nit: int) -> Point | None:
 
     That sees along valleys which are too narrow for differences. It may cost as much as the run so far.
     """
-    traits = problem.run_traits
-    model = problem.curvature_model(CurvatureRequest(point, rough=traits.curvature_cost > nit))
-    step, enough = (
-        model.solve(point.gradient),
-        max(traits.gap_enough * abs(point.value), problem.noise(point.value)),
-    )
+    rough = problem.run_traits.curvature_cost > nit
+    step = -problem.curvature_model(CurvatureRequest(point, rough)).solve(point.gradient)
+    return fall_along(problem, point, step, -dot(point.gradient, step), problem.noise(point.value))
+
+
+def fall_along(problem: Problem, point: Point, step: Array, promise: float, noise: float) -> Point | None:
+    """A clearly lower point on a `step`, over which the slope at its start would lower f by `promise`."""
+    enough = max(problem.run_traits.gap_enough * abs(point.value), noise)
     for share in (1.0, *RETREATS):
-        if not share * dot(point.gradient, step) > enough:
+        if not share * promise > enough:
             break
-        if problem.value(place := inside(problem, point.x - share * step)) < point.value - enough:
+        if problem.value(place := inside(problem, point.x + share * step)) < point.value - enough:
             return _usable(problem, place)
     return None
 

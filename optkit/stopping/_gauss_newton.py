@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optkit._objectives.accuracy import irregular
-from optkit._objectives.box import Box, inside
+from optkit._objectives.box import free_sizes, inside
 from optkit._objectives.normal_equations import UNDAMPED, Solver, solver_for
 from optkit._objectives.squares import reciprocal
 from optkit._support.arrays import dot, max_abs, namespace, norm
@@ -61,7 +61,7 @@ class GaussNewtonGap:
         wanted = max(share * value, problem.noise(value), rounding * size)
         tolerable = max(wanted, BLUR * value)
         unfinished = None if trend.stuck else GO_ON
-        free = _free(now)
+        free = namespace(x).sign(free_sizes(problem, now.point))
         scale = free * reciprocal(model.lengths)
         slopes = scale * gradient
         if not max_abs(slopes) <= math.sqrt(2 * tolerable):  # Each variable alone shows a part of the gap.
@@ -82,16 +82,6 @@ class GaussNewtonGap:
             return None
         step = math.sqrt(2 * max(PROBE * value, 100 * wanted) / curvature) * weak
         return Verdict(ending=Outcome.GAP) if _rises_as_modelled(now, model, step) else None
-
-
-def _free(now: Iteration) -> Array:
-    """1 for each variable that no bound holds, and 0 for the others."""
-    x, _, gradient = now.point
-    xp, box = namespace(x), now.problem.bounds
-    if not box:
-        return xp.ones_like(x)
-    held = (Box(*box).holds(x, gradient) & (gradient != 0)) | (box[0] == box[1])
-    return xp.where(held, 0.0, xp.ones_like(x))
 
 
 def _rises_as_modelled(now: Iteration, model: Linearization, step: Array) -> bool:

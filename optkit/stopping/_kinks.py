@@ -4,14 +4,15 @@ import numpy as np
 from scipy.optimize import nnls
 
 from optkit._objectives.accuracy import irregular
-from optkit._objectives.box import Box, inside
-from optkit._support.arrays import dot, like, max_abs, namespace, to_host
+from optkit._objectives.box import free_sizes, inside
+from optkit._support.arrays import dot, like, max_abs, to_host
 from optkit.protocols import Array, Point, Problem, Verdict
 from optkit.stopping._escapes import STRIDES, followed
 from optkit.stopping._optimality import SMOOTH, ZOOM
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._quadratic import MOST_VARIABLES
 from optkit.stopping._stencil import Stencil
+from optkit.stopping._valleys import way_along_valley
 
 # The directions tried: more finds a way down along more kinks at once.
 MOST_DIRECTIONS = 10
@@ -28,7 +29,7 @@ def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
     (Wolfe, 1975). With many kinks, the result is evidence but not proof. If the run is not `stuck`, the test
     ends at the first sign that the function is smooth, and the run goes on.
     """
-    x, size = point.x, _free_sizes(problem, point)
+    x, size = point.x, free_sizes(problem, point)
     mixture, radius, kinked = size * point.gradient, problem.precision ** (1 / 4), False
     for _ in range(MOST_DIRECTIONS):
         if not max_abs(mixture) > 0:
@@ -59,7 +60,7 @@ def prove_kink(problem: Problem, point: Point) -> Verdict:
     This is gradient sampling (Burke, Lewis and Overton, 2005). Each sample lies along the best direction so
     far, and a little aside.
     """
-    (x, value, _), size, rng = point, _free_sizes(problem, point), np.random.default_rng(0)
+    (x, value, _), size, rng = point, free_sizes(problem, point), np.random.default_rng(0)
     radius, heading, gradients, length = problem.precision ** (1 / 4), 0 * x, [], 1.0
     if x.shape[0] > MOST_VARIABLES:
         return GO_ON
@@ -67,6 +68,13 @@ def prove_kink(problem: Problem, point: Point) -> Verdict:
     # Noise makes gradients jump too, but it makes the values jump as well.
     jumps = [problem.value(inside(problem, x + sign * step / ZOOM**3)) - value for sign in (1, -1)]
     if not ZOOM**2 * max(map(abs, jumps)) <= abs(aside.value - value):
+        return GO_ON
+    # A narrow valley makes them jump as well, but its sides rise with the square of the distance.
+    far, near = (
+        sum(problem.value(inside(problem, x + side * step)) - value for side in (share, -share))
+        for share in (1, 1 / ZOOM)
+    )
+    if not near > far / ZOOM**1.5:
         return GO_ON
     start = point if max_abs(size * point.gradient) > 0 else point._replace(gradient=aside.gradient)
     if not (found := check_kink(problem, start, stuck=True)).ending:
@@ -82,11 +90,13 @@ def prove_kink(problem: Problem, point: Point) -> Verdict:
             if length <= CANCELLED:
                 break
     reached = problem.evaluate(inside(problem, x + radius * heading))
-    if reached.value < value and value - (
-        lowest := followed(problem, point, reached)
-    ).value > NEGLIGIBLE * abs(value):
+    lowest = followed(problem, point, reached) if reached.value < value else point
+    if value - lowest.value > NEGLIGIBLE * abs(value):
         return Verdict(restart=lowest)
-    return found if length <= CANCELLED else GO_ON
+    if not length <= CANCELLED:
+        return GO_ON
+    lower = way_along_valley(problem, point, size, NEGLIGIBLE * abs(value))
+    return Verdict(restart=lower) if lower else found
 
 
 def _one_sided_gradient(problem: Problem, x: Array) -> Array:
@@ -94,11 +104,3 @@ def _one_sided_gradient(problem: Problem, x: Array) -> Array:
     if problem.differences is None:
         return to_host(problem.evaluate(x).gradient).astype(float)
     return to_host(Stencil(problem, Point(x, problem.value(x), None)).forward_point().gradient).astype(float)
-
-
-def _free_sizes(problem: Problem, point: Point) -> Array:
-    """The size of each variable, or 0 if it is held on a bound."""
-    xp, size = namespace(point.x), problem.sizes(point.x)
-    if problem.bounds is None:
-        return size
-    return xp.where(Box(*problem.bounds).holds(point.x, point.gradient), xp.zeros_like(size), size)

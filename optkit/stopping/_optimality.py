@@ -9,7 +9,8 @@ evaluations near the point are called probes. It checks that
    its change nearby;
 2. Newton's step, from a few conjugate-gradient iterations on differences of gradients, is short;
 3. if the function does not change with some variables, it is no lower far away in those variables;
-4. the function does not fall away from a bound at which its slope is zero.
+4. the function does not fall away from a bound at which its slope is zero;
+5. if the variables' units differ widely, the function does not fall along a narrow valley.
 
 No test depends on the units of the value.
 """
@@ -20,14 +21,15 @@ from itertools import pairwise
 import numpy as np
 
 from optkit._objectives.accuracy import LEAST_SHARE, NOISE_ULPS, irregular
-from optkit._objectives.box import Box, inside
+from optkit._objectives.box import free_sizes, inside
 from optkit._objectives.differences import RESOLVED
-from optkit._support.arrays import dot, max_abs, namespace
+from optkit._support.arrays import dot, max_abs, namespace, to_host
 from optkit.protocols import Array, HasCurvature, Iteration, Point, Problem, Verdict
 from optkit.stopping._escapes import asymptote, followed, plateau, way_by_model, way_off_bounds
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._tolerances import EXACT_FIT
 from optkit.stopping._trend import CHECK_WAIT, CLOSE, Trend
+from optkit.stopping._valleys import way_along_valley
 
 # If the probes do not fit a simple bowl, they are repeated this many times nearer. A smaller factor finds the
 # right distance more precisely, with more evaluations.
@@ -86,7 +88,6 @@ class _Checks:
         self._problem, self._point, self._stuck = now.problem, point, trend.stuck
         self._xp = namespace(point.x)
         self._precision, self._differenced = now.problem.precision, now.problem.differences is not None
-        self._box = now.problem.bounds and Box(*now.problem.bounds)
         self._radius = self._precision ** (1 / 4)
         self._tolerance = self._radius if trend.stuck else trend.tolerance(now)
         self._rounding, self._noise = rounding, max(rounding, now.problem.noise(point.value))
@@ -96,11 +97,12 @@ class _Checks:
         self._magnification = 4 / self._radius if self._differenced else 1.0  # Of rounding, in a gradient.
         earned = min(LEAST_PRODUCTS + int(CHECK_WAIT * (now.nit + 1)), MOST_PRODUCTS)
         self._products = MOST_PRODUCTS if point.x.shape[0] < MOST_PRODUCTS else earned
+        self._affordable, self._vanished = max(MOST_PRODUCTS, now.nit), EXACT_FIT * start
         self._rng = np.random.default_rng(0)  # Not the run's generator, since any irregular signs will do.
 
     def verdict(self) -> Verdict:
         x = self._point.x
-        scale = self._free(self._problem.sizes(x))
+        scale = free_sizes(self._problem, self._point, self._tolerance)
         if max_abs(scale) == 0:
             return Verdict(ending=Outcome.STATIONARY)
         # The function may vary over lengths far below the size of x, or be undefined that far away.
@@ -168,7 +170,16 @@ class _Checks:
         flat = seen * scale <= self._rounding * self._magnification
         if not self._differenced:  # A gradient may show a bowl that is too shallow for values.
             flat = flat & (xp.abs(gradient) >= SMOOTH * seen)
-        return self._plateau(flat, scale) or Verdict(ending=Outcome.STATIONARY)
+        return self._plateau(flat, scale) or self._valley(scale, seen) or Verdict(ending=Outcome.STATIONARY)
+
+    def _valley(self, scale: Array, change: Array) -> Verdict | None:
+        """Look along valleys if the variables' units differ widely, at about the cost of the run so far."""
+        felt = to_host(change)[to_host(change * scale) > 0]
+        uneven = felt.size and felt.min() < self._radius * felt.max()
+        if not (uneven and scale.shape[0] <= self._affordable and abs(self._point.value) > self._vanished):
+            return None
+        lower = way_along_valley(self._problem, self._point, scale, self._noise)
+        return lower and Verdict(restart=lower)
 
     def _is_level(self, scale: Array, change: Array) -> bool:
         """Whether each partial derivative is small relative to its change, or too small to lower f."""
@@ -224,8 +235,8 @@ class _Checks:
             return change, None
         residual = direction = scale * base.gradient / -unit
         reach = self._radius if self._differenced else self._precision ** (1 / 3)
-        if self._box is not None:  # Probes need room on both sides.
-            lower, upper = self._box
+        if self._problem.bounds is not None:  # Probes need room on both sides.
+            lower, upper = self._problem.bounds
             roomy = xp.minimum(xp.maximum(base.x, lower + reach * scale), upper - reach * scale)
             base = self._evaluate(roomy) if bool(xp.any(roomy != base.x)) else base
         step, decrease, first = xp.zeros_like(scale), 0.0, dot(residual, residual)
@@ -255,16 +266,6 @@ class _Checks:
             squared, last = dot(residual, residual), squared
             direction = residual + (squared / last) * direction
         return change, None
-
-    def _free(self, scale: Array) -> Array:
-        """Limit `scale` to the width of the bounds, and set it to zero for variables held on a bound."""
-        xp, box, (x, _, gradient) = self._xp, self._box, self._point
-        if box is None:
-            return scale
-        scale = xp.minimum(scale, box.upper - box.lower)
-        return xp.where(
-            box.holds(x, gradient, self._tolerance * scale) & (gradient != 0), xp.zeros_like(x), scale
-        )
 
     def _evaluate(self, x: Array) -> Point:
         return self._problem.evaluate(inside(self._problem, x))

@@ -6,6 +6,7 @@ size, each variable is tested with its own.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -32,18 +33,16 @@ def check_proximal(now: Iteration, trend: Trend) -> Verdict:
     x, radius = point.x, problem.precision ** (1 / 3)
     # Zeros stay as they are, since they may lie on a kink of the penalty or on the edge of the set.
     sizes = xp.abs(x) / strictness(problem, x, trend.tolerance(now)) if max_abs(x) > 0 else problem.sizes(x)
-    probe = problem.evaluate(
-        problem.proximal_step(x + irregular(np.random.default_rng(0), radius * sizes), 0.0)
-    )
+    aside = irregular(np.random.default_rng(0), radius * sizes)
+    probe = problem.evaluate(problem.proximal_step(x + aside, 0.0))
     # The step size with which each variable's change of slope, over a relative move of 1, would move it by 1.
     change = to_host(xp.abs(probe.gradient - point.gradient)).astype(float) / radius
     sizes = np.where(to_host(sizes) > 0, to_host(sizes), to_host(problem.sizes(x)))
     powers = np.round(np.log10(sizes / np.maximum(change, radius * np.abs(to_host(point.gradient)))))
     excess = np.zeros(len(powers))
     for power in np.unique(powers[np.isfinite(powers)]):
-        excess = np.where(
-            powers == power, np.abs(to_host(_move(problem, point, 10.0**power))) / sizes, excess
-        )
+        moves = np.abs(to_host(_move(problem, point, 10.0**power)))
+        excess = np.where(powers == power, moves / sizes, excess)
     if excess.max() <= trend.tolerance(now):
         return Verdict(ending=Outcome.STATIONARY)
     if not trend.stuck:
@@ -52,16 +51,29 @@ def check_proximal(now: Iteration, trend: Trend) -> Verdict:
     lowest = point
     for power in np.unique(powers[excess > trend.tolerance(now)]):
         own = xp.asarray((powers == power).astype(float), dtype=x.dtype, device=x.device)
-        for step in 10.0 ** (power + np.arange(-2, 4)):
-            whole = problem.proximal_step(x - float(step) * point.gradient, float(step))
-            for target in whole, problem.proximal_step(x + own * (whole - x), 0.0):
-                trial = problem.evaluate(target)
-                lowest = trial if -math.inf < trial.value < lowest.value else lowest
+        lowest = min(lowest, *_ever_longer(problem, point, own, 10.0**power), key=lambda trial: trial.value)
     noise = problem.noise(point.value)
     if point.value - lowest.value > noise and point.value - lowest.value > problem.measure_noise(point):
         return Verdict(restart=lowest)
     excess[sizes < problem.precision * to_host(problem.sizes(problem.start))] = 0.0  # Zero, but for rounding.
     return Verdict(ending=Outcome.STATIONARY) if excess.max() <= problem.precision ** (1 / 4) else GO_ON
+
+
+def _ever_longer(problem: Problem, point: Point, own: Array, usual: float) -> Iterator[Point]:
+    """The point, and proximal steps from it of all the variables and of those marked in `own`.
+
+    A step that is too short to raise the value shows nothing, so the steps grow until they do, or end.
+    """
+    yield point
+    last = x = point.x
+    for power in range(-2, round(-2 * math.log10(problem.precision))):
+        whole = x + _move(problem, point, float(usual * 10.0**power))
+        trials = [problem.evaluate(problem.proximal_step(x + share * (whole - x), 0.0)) for share in (1, own)]
+        yield from (trial for trial in trials if math.isfinite(trial.value))
+        level = trials[1].value <= point.value + problem.noise(point.value)
+        if power >= 3 and not (level and max_abs(trials[1].x - last) > 0):
+            return
+        last = trials[1].x
 
 
 def _move(problem: Problem, point: Point, step: float) -> Array:

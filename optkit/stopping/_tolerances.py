@@ -88,7 +88,10 @@ def small_gap(now: Iteration, trend: Trend) -> Verdict | None:
         return Verdict(ending=Outcome.GAP)
     # An exact fit may creep down through rounding errors for ever, without the run getting stuck.
     slow = trend.stuck or (trend.last is not None and abs(trend.last.value) / 2 < value)
-    if (trend.stuck and gap <= traits.gap_enough * (value - gap)) or (slow and _is_exact_fit(now)):
+    # The function may cancel its penalty, and leave a value that is smaller than its own rounding error.
+    noise = trend.stuck and now.problem.noise(value + now.problem.penalty(now.point.x))
+    enough = trend.stuck and gap <= max(traits.gap_enough * (value - gap), noise)
+    if enough or (slow and _is_exact_fit(now)):
         return Verdict(ending=Outcome.STATIONARY)
     return Verdict(ending=Outcome.STALLED) if trend.stuck else GO_ON
 

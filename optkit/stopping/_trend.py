@@ -71,9 +71,8 @@ def updated(before: Trend | None, now: Iteration) -> Trend:
     size, differences = now.gradient_norm, now.problem.differences
     trend = Trend(*before.__dict__.values()) if before else Trend(now.nit, now.point, size, size)
     if now.nit > trend.nit:
-        fell = not now.failed and abs(now.point.value - trend.point.value) > now.problem.noise(
-            now.point.value
-        )
+        value = now.point.value
+        fell = not now.failed and abs(value - trend.point.value) > now.problem.noise(value)
         trend.idle = 0 if fell or size < trend.least_norm / (2 if now.failed else 1) else trend.idle + 1
         trend.nit, trend.last, trend.last_norm = now.nit, trend.point, trend.gradient_norm
     trend.point, trend.gradient_norm, trend.least_norm = now.point, size, min(trend.least_norm, size)

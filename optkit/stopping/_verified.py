@@ -130,6 +130,5 @@ def _after_model(now: Iteration, trend: Trend) -> Verdict | None:
     """What the quadratic model that led here showed of this point."""
     if trend.proven is None or not (now.problem.differences and now.problem.differences.forward):
         return None
-    return Verdict(
-        ending=Outcome.STATIONARY if trend.proven and now.criteria.gtol is None else Outcome.STALLED
-    )
+    shown = trend.proven and now.criteria.gtol is None
+    return Verdict(ending=Outcome.STATIONARY if shown else Outcome.STALLED)

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import event, given, settings
+from hypothesis import event, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import optkit
 from optkit import methods, minimize
-from tests.drawn_problems import PROXIMAL, mostly, problems
+from tests.drawn_problems import PROXIMAL, Drawn, mostly, problems
 from tests.pieces import ESTIMATORS, PRECONDITIONERS, RULES, SEARCHES, STOPS
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::scipy.optimize.OptimizeWarning")
@@ -107,6 +107,10 @@ def assert_sound(problem, result, options):
 
 @times(5)
 @given(problems())
+@example(Drawn(118308, 2, 60, "pseudo-huber", constraint="nonnegative", spread=6, form="own sum"))
+@example(Drawn(36387, 13, 8, "quartic", 0.0, constraint="l1", spread=1, factor=1e9, form="own"))
+@example(Drawn(361, 5, 8, "quartic", 1e-4, constraint="l1", factor=1e-3, form="own sum", dtype="float32"))
+@example(Drawn(102131, 2, 1, "square", 1e-4, 0.95, True, "bounds", 0, 0, 100.0, 1e9, form="differences"))
 def test_the_default_method_solves_a_reasonable_problem_and_soon_stops(problem):
     reasonable = problem.spread <= (1 if problem.constraint in PROXIMAL else 3)
     options = {"maxiter": 2000 if reasonable else 150}

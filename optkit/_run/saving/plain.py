@@ -50,9 +50,8 @@ class Codec:
         def rank(kind: type) -> tuple[bool, bool]:
             return kind.__module__ in self._modules, _is_ours(str(kind.__module__))
 
-        return {
-            _label(kind): kind for kind in sorted([*self._records(tuple), *self._records(object)], key=rank)
-        }
+        kinds = sorted([*self._records(tuple), *self._records(object)], key=rank)
+        return {_label(kind): kind for kind in kinds}
 
     def _records(self, base: type) -> Iterator[type]:
         kind: type
@@ -114,12 +113,9 @@ class Codec:
         if kind in (dict, OrderedDict):
             return "dict", kind is OrderedDict, [part for item in value.items() for part in item]
         if isinstance(value, View | CountedCurvature):
-            origin = value.origin
-            return (
-                ("derived", origin.method, (origin.view, origin.argument))
-                if origin
-                else ("problem", None, ())
-            )
+            if (origin := value.origin) is None:
+                return "problem", None, ()
+            return "derived", origin.method, (origin.view, origin.argument)
         if isinstance(value, np.generic):
             return "numpy scalar", np.asarray(value), ()
         if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
@@ -143,7 +139,9 @@ class Codec:
             case "dict":
                 return (OrderedDict if detail else dict)(zip(parts[::2], parts[1::2], strict=True))
             case "generator":
-                return generator_at(detail)
+                generator = np.random.default_rng(0)
+                generator.bit_generator.state = detail
+                return generator
             case "problem":
                 return problem
             case "derived" if detail in _DERIVATIONS and isinstance(parts[0], View):
@@ -159,12 +157,6 @@ class Codec:
         for name, value in attributes.items():
             object.__setattr__(record, name, value)
         return record
-
-
-def generator_at(state: dict[str, Any]) -> np.random.Generator:
-    generator = np.random.default_rng(0)
-    generator.bit_generator.state = state
-    return generator
 
 
 def _is_ours(module: str) -> bool:
@@ -185,7 +177,6 @@ def _label(kind: type) -> str:
 def _attributes(value: Any) -> dict[str, Any] | None:
     """The object's attributes by name, or None if they cannot be read from fields or a `__dict__`."""
     if not isinstance(value, tuple) and dataclasses.is_dataclass(value):
-        return {name: getattr(value, name) for name in _field_names(type(value))} | getattr(
-            value, "__dict__", {}
-        )
+        fields = {name: getattr(value, name) for name in _field_names(type(value))}
+        return fields | getattr(value, "__dict__", {})
     return getattr(value, "__dict__", {} if isinstance(value, tuple) else None)

@@ -38,10 +38,8 @@ def _described(name: str, value: Any, depth: int) -> Iterator[tuple[str, str]]:
         code = value.__code__
         found = [*code.co_consts, *(value.__defaults__ or ()), *map(value.__globals__.get, code.co_names)]
         found += inspect.getclosurevars(value).nonlocals.values()
-        yield (
-            name,
-            f"{value.__name__} with {[float(each) for each in found if isinstance(each, float | int)]}",
-        )
+        numbers = [float(each) for each in found if isinstance(each, float | int)]
+        yield name, f"{value.__name__} with {numbers}"
     else:
         yield name, type(value).__name__
         for part, setting in _parts(value) if depth else ():

@@ -23,7 +23,7 @@ from optkit._run.loop import Loop
 from optkit._run.progress import Progress
 from optkit._run.saving.plain import Codec, UnknownRecord
 from optkit._run.saving.settings import changes
-from optkit._support.arrays import duplicate, is_array, max_abs, namespace
+from optkit._support.arrays import duplicate, max_abs, namespace
 from optkit.protocols import Array, HasTerms, Objective, Point, Verdict
 
 FORMAT = 3
@@ -108,9 +108,7 @@ def saved_problem(data: Mapping[str, Any], objective: Objective, x0: Array | Non
     space = Space(start, tuple(data["shape"]), xp.float32 if data["single"] else xp.float64, box, structure)
     if x0 is not None and structure:
         structure.join(x0, start, "x0")
-    elif (
-        x0 is not None and (shape := tuple(x0.shape if is_array(x0) else np.shape(x0)) or (1,)) != space.shape
-    ):
+    elif x0 is not None and (shape := tuple(np.shape(x0)) or (1,)) != space.shape:
         raise ValueError(f"the state is for x of shape {space.shape}, but x0 has shape {shape}")
     if bounds is not None and not space.has_box(space.box_for(bounds)):
         raise ValueError("the state has other bounds. To change them, start from result.x and pass no state.")
@@ -178,9 +176,8 @@ def _change(problem: View, objective: Objective, known: Point, history: Array) -
     change = _share(value - known.value, precision**0.5 * abs(known.value) + precision * abs(first_value))
     if known.gradient is not None and not problem.differences:
         # Near a minimum a gradient is mostly rounding error, so its own size is no scale for the tolerance.
-        size = max(
-            max_abs(known.gradient), first_slope, precision**0.25 * abs(value) / (max_abs(known.x) or 1.0)
-        )
+        least = precision**0.25 * abs(value) / (max_abs(known.x) or 1.0)
+        size = max(max_abs(known.gradient), first_slope, least)
         change = max(change, _share(max_abs(gradient - known.gradient), precision**0.25 * size))
     # A function gives the same bits again. A point from an objective's own line was rounded in another way.
     own_line = not problem.differences and problem.line(Point(known.x, value, gradient), gradient) is not None
