@@ -12,7 +12,6 @@ from optkit.stopping._optimality import SMOOTH, ZOOM
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._quadratic import MOST_VARIABLES
 from optkit.stopping._stencil import Stencil
-from optkit.stopping._valleys import way_along_valley
 
 # The directions tried: more finds a way down along more kinks at once.
 MOST_DIRECTIONS = 10
@@ -93,10 +92,7 @@ def prove_kink(problem: Problem, point: Point) -> Verdict:
     lowest = followed(problem, point, reached) if reached.value < value else point
     if value - lowest.value > NEGLIGIBLE * abs(value):
         return Verdict(restart=lowest)
-    if not length <= CANCELLED:
-        return GO_ON
-    lower = way_along_valley(problem, point, size, NEGLIGIBLE * abs(value))
-    return Verdict(restart=lower) if lower else found
+    return found if length <= CANCELLED else GO_ON
 
 
 def _one_sided_gradient(problem: Problem, x: Array) -> Array:
