@@ -9,6 +9,7 @@ from optkit._cli.report import NAME_WIDTH, shorten
 from optkit._training.encodings import Category, Date, Encoding, Ignored
 from optkit._training.guessing import is_numeric_identifier
 from optkit._training.schema import Dataset, Schema
+from optkit.io._errors import listed
 
 _LINE_WIDTH = 100
 # More names than this under one heading are no longer read. The JSON summary has them all.
@@ -21,8 +22,8 @@ def list_columns(schema: Schema) -> list[dict[str, Any]] | None:
     if schema.encodings is None:
         return None
     return [
-        {"name": name, "kind": encoding.kind, "features": len(encoding.suffixes()), "note": _note(encoding)}
-        for name, encoding in zip(schema.input_names, schema.encodings, strict=True)
+        {"name": name, "kind": each.kind, "features": len(each.suffixes()), "note": _describe(each)[1]}
+        for name, each in zip(schema.input_names, schema.encodings, strict=True)
     ]
 
 
@@ -33,9 +34,9 @@ def show_columns(data: Dataset, scale: str) -> str:
         return ""
     groups: dict[str, list[str]] = {}
     for name, encoding in zip(schema.input_names, schema.encodings, strict=True):
-        note = _note(encoding)
-        groups.setdefault(_treatment(encoding), []).append(shorten(name) + f" ({note})" * bool(note))
-    paragraphs = [f"{treatment}: {_listed(names)}" for treatment, names in groups.items()]
+        treatment, note = _describe(encoding)
+        groups.setdefault(treatment, []).append(shorten(name) + f" ({note})" * bool(note))
+    paragraphs = [f"{treatment}: {listed(names, _NAMES_SHOWN)}" for treatment, names in groups.items()]
     if schema.is_plain:
         paragraphs += _hints(data, scale)
     width = _LINE_WIDTH - NAME_WIDTH
@@ -44,28 +45,16 @@ def show_columns(data: Dataset, scale: str) -> str:
     )
 
 
-def _treatment(encoding: Encoding) -> str:
+def _describe(encoding: Encoding) -> tuple[str, str]:
+    """The treatment, and a note on the column."""
     if isinstance(encoding, Ignored):
-        return "left out"
+        return "left out", encoding.reason
     if isinstance(encoding, Category):
-        return "categories, one-hot"
-    kind = "dates" if isinstance(encoding, Date) else "numbers"
-    return f"{kind}, with missing values filled and flagged" if encoding.indicator else kind
-
-
-def _note(encoding: Encoding) -> str:
-    if isinstance(encoding, Ignored):
-        return encoding.reason
-    if isinstance(encoding, Category):
-        return f"{len(encoding.levels):,}"
+        return "categories, one-hot", f"{len(encoding.levels):,}"
+    gaps = ", with missing values filled and flagged" if encoding.indicator else ""
     if isinstance(encoding, Date):
-        return ", ".join(["trend", *encoding.parts])
-    return encoding.unit and f"in {shorten(encoding.unit)}"
-
-
-def _listed(names: list[str]) -> str:
-    rest = len(names) - _NAMES_SHOWN
-    return ", ".join(names[:_NAMES_SHOWN]) + f" and {rest:,} more" * (rest > 0)
+        return f"dates{gaps}", ", ".join(["trend", *encoding.parts])
+    return f"numbers{gaps}", encoding.unit and f"in {shorten(encoding.unit)}"
 
 
 def _hints(data: Dataset, scale: str) -> list[str]:

@@ -3,8 +3,8 @@
 import argparse
 import math
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,27 +13,28 @@ from scipy.sparse import issparse
 
 from optkit import methods
 from optkit._cli import reading, values
-from optkit._cli.comparison import Comparison, Folder
-from optkit._cli.parsers import DATA_HELP, add_command
+from optkit._cli.comparison import HEADER, Comparison
+from optkit._cli.output import outputs_in
+from optkit._cli.parsers import add_command, add_model_options, add_run_options
 from optkit._cli.report import show_labels
 from optkit._linear.objective import LOSSES, LinearObjective
 from optkit._run.run import Step
 from optkit._run.scipy_call import uninterrupted
-from optkit._support.checks import check_choice
 from optkit._support.extras import require
 from optkit._support.warning import warn
-from optkit._training import scaling
 from optkit._training.columns import take_columns, used_columns
+from optkit._training.design import Design
 from optkit._training.fitting import estimates_gap
 from optkit._training.optimum import Optimum, find_optimum
 from optkit._training.schema import Dataset
 from optkit._training.task import choose_task
-from optkit._training.train import default_scaling, prepare
 from optkit.linesearch import FixedStep
 
 METHODS = ("cgvr", "cgvr-paper", "svrg", "slbfgs", "sgd", "CG", "L-BFGS", "gd")
 # What each method may spend unless a limit is given: more shows the slow methods' tails, and takes longer.
 PASSES = 100
+_TRACES = "traces.csv"
+_PLOTS = {"{}.png": ("passes", "time"), "{}-passes.png": ("passes",), "{}-time.png": ("time",)}
 
 _DESCRIPTION = """\
 Minimize mean(loss) + l2*|w|^2 on a data file with several methods. FOLDER gets
@@ -51,45 +52,36 @@ def add_parser(commands: Any) -> None:
     summary = "plot how several methods converge on a data file"
     parser = add_command(commands, "compare DATA -o FOLDER", summary, _DESCRIPTION, _EXAMPLES, run)
     add = parser.add_argument
-    add("data", metavar="DATA", help=DATA_HELP)
     add("-o", "--output", metavar="FOLDER", required=True, help="the folder to write to; made if need be")
-    add("-q", "--quiet", action="store_true", help="print no summary")
 
     add = parser.add_argument_group("the problems").add_argument
     listed: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
-    add("--losses", type=_list(_loss), help=f"any of {', '.join(LOSSES)} (default: as in train)", **listed)
-    add("--l2", type=values.non_negative, default=1e-4, help="the weight of the penalty (default: 1e-4)")
+    losses = f"any of {', '.join(LOSSES)} (default: as in train)"
+    add("--losses", type=partial(_names, "loss", LOSSES), help=losses, **listed)
+    add_model_options(add)
     add("--penalize-intercept", action="store_true", help="as the CGVR paper and LIBLINEAR do")
-    kinds = f"rescale each feature: {', '.join(scaling.KINDS)} (default: as in train)"
-    add("--scale", choices=scaling.KINDS, metavar="KIND", help=kinds)
 
-    add = parser.add_argument_group(
-        "the runs", f"With no limit given, each has {PASSES} passes."
-    ).add_argument
+    add = parser.add_argument_group("the runs", f"With no limit, each has {PASSES} passes.").add_argument
     names = f"any of {', '.join(methods.names())} (default: {','.join(METHODS)})"
-    add("--methods", type=_list(_method), help=names, **listed)
+    add("--methods", type=partial(_names, "method", methods.names()), help=names, **listed)
     add("--max-passes", type=values.positive, metavar="N", help="start no iteration after so many passes")
-    add("--max-iter", type=values.count, metavar="N", help="the most iterations or epochs")
     add("--max-time", type=values.positive, metavar="SECONDS", help="the most time for each run")
-    add("--step-size", type=values.positive, metavar="STEP", help="the step of sgd, svrg, slbfgs and gd")
-    add("--seed", type=values.seed, default=0, metavar="N", help="seeds the sampling of rows (default: 0)")
+    add_run_options(add)
     reading.add_options(parser, training=True)
 
 
 def run(arguments: argparse.Namespace) -> None:
     require("matplotlib.figure", "plot", "optkit compare")
     names = _distinct(arguments.methods) or list(METHODS)
-    if arguments.step_size and not any(
-        isinstance(methods.get(name).line_search, FixedStep) for name in names
-    ):
+    searches = [methods.get(name).line_search for name in names]
+    if arguments.step_size and not any(isinstance(search, FixedStep) for search in searches):
         raise ValueError(f"--step-size applies to none of {', '.join(names)}, which search for each step")
     data = reading.read_training(arguments)
-    assert data.y is not None
     target = reading.name_target(arguments, data.schema)
     losses: Sequence[str | None] = _distinct(arguments.losses)
     problems = [_targets(data.y, loss, target) for loss in losses or (None,)]
-    folder = Folder(arguments.output, [loss for loss, _, _ in problems], arguments.data)
-    arguments.scale = arguments.scale or default_scaling(data)
+    files = [_TRACES, *(pattern.format(loss) for loss, _, _ in problems for pattern in _PLOTS)]
+    outputs, traces = outputs_in(arguments.output, files, [arguments.data]), [HEADER]
     X = _scaled(data, arguments)
     say: Callable[[str], None] = (lambda _: None) if arguments.quiet else lambda text: print(text, flush=True)
 
@@ -108,10 +100,13 @@ def run(arguments: argparse.Namespace) -> None:
         results = {name: _run_method(objective, name, optimum, arguments) for name in names}
         if not any(len(result.history) for result in results.values()):
             raise ValueError("no method finished an iteration, so there is nothing to plot; raise --max-time")
-        comparison = Comparison.of(loss, title, results, optimum)
-        folder.add(comparison)
+        comparison = Comparison(loss, title, results, optimum)
+        traces += comparison.rows()
+        outputs[_TRACES].write(traces)
+        for pattern, against in _PLOTS.items():
+            outputs[pattern.format(loss)].write([comparison.plot(against)])
         say(f"{comparison.summary()}\n")
-    say(f"saved in {arguments.output}: {', '.join(folder.names)}")
+    say(f"saved in {arguments.output}: {', '.join(files)}")
 
 
 def _targets(y: NDArray[Any], loss: str | None, name: str) -> tuple[str, NDArray[Any], str]:
@@ -135,8 +130,8 @@ def _scaled(data: Dataset, arguments: argparse.Namespace) -> Any:
     # penalized, so otherwise the data is made dense first.
     shifts = arguments.penalize_intercept and arguments.scale in ("minmax", "standard")
     if shifts and issparse(data.X) and data.schema.is_plain:
-        data = replace(data, X=take_columns(data.X, used_columns(data.X)).toarray())
-    return prepare(data, arguments.scale)[0]
+        data = data._replace(X=take_columns(data.X, used_columns(data.X)).toarray())
+    return Design(data, arguments.scale).X
 
 
 def _run_method(
@@ -161,22 +156,9 @@ def _run_method(
     return finish(maxiter=arguments.max_iter or math.inf, maxtime=arguments.max_time)
 
 
-def _list(convert: Callable[[str], str]) -> Callable[[str], list[str]]:
-    return lambda text: [convert(part.strip()) for part in text.strip(", ").split(",")]
+def _names(kind: str, choices: Collection[str], text: str) -> list[str]:
+    return [values.choice(kind, choices, part) for part in text.strip(", ").split(",")]
 
 
 def _distinct(lists: list[list[str]] | None) -> list[str]:
     return list(dict.fromkeys(name for names in lists or () for name in names))
-
-
-def _method(name: str) -> str:
-    values.method(name)
-    return next(known for known in methods.names() if known.lower() == name.lower())
-
-
-def _loss(name: str) -> str:
-    try:
-        check_choice("loss", name, LOSSES)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-    return name

@@ -3,18 +3,15 @@
 import io
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any
 
-from optkit._cli.output import outputs_in
 from optkit._support.extras import require
 from optkit._training.optimum import Optimum
 from optkit.plot._convergence import add_panels, convergence
 from optkit.plot._gaps import column
 from optkit.stopping._outcomes import Outcome
 
-_TRACES = "traces.csv"
-_HEADER = "loss,method,iteration,passes,time,fun,grad_norm,gap,optimum\n"
-_PLOTS = {"{}.png": ("passes", "time"), "{}-passes.png": ("passes",), "{}-time.png": ("time",)}
+HEADER = "loss,method,iteration,passes,time,fun,grad_norm,gap,optimum\n"
 _DOTS_PER_INCH = 200
 _ENDINGS = {
     Outcome.GAP.status: "converged",
@@ -23,21 +20,14 @@ _ENDINGS = {
 }
 
 
-class Comparison(NamedTuple):
-    """The runs on one loss."""
+class Comparison:
+    """The runs on one loss. If one ended below the `optimum`, its value becomes the optimum."""
 
-    loss: str
-    title: str
-    results: Mapping[str, Any]
-    optimum: Optimum | None
-
-    @classmethod
-    def of(cls, loss: str, title: str, results: Mapping[str, Any], optimum: Optimum | None) -> Self:
-        """Build the comparison. If a run ended below `optimum`, its value becomes the optimum."""
-        comparison = cls(loss, title, results, optimum)
-        if optimum is None:
-            return comparison
-        return comparison._replace(optimum=optimum._replace(value=min(optimum.value, comparison._least)))
+    def __init__(self, loss: str, title: str, results: Mapping[str, Any], optimum: Optimum | None) -> None:
+        self.loss, self.title, self.results = loss, title, results
+        values = (float(result.fun) for result in results.values())
+        self._least = min(filter(math.isfinite, values), default=math.inf)
+        self.optimum = optimum and optimum._replace(value=min(optimum.value, self._least))
 
     def summary(self) -> str:
         if self.optimum is None:
@@ -76,25 +66,5 @@ class Comparison(NamedTuple):
         figure.savefig(image, format="png", dpi=_DOTS_PER_INCH)
         return image.getvalue()
 
-    @property
-    def _least(self) -> float:
-        values = (float(result.fun) for result in self.results.values())
-        return min(filter(math.isfinite, values), default=math.inf)
-
     def _gap(self, value: float) -> float:
         return value - self._least if self.optimum is None else value / self.optimum.value - 1
-
-
-class Folder:
-    """The output folder. Its files are checked before the runs, and written after each loss."""
-
-    def __init__(self, path: str, losses: Sequence[str], source: str) -> None:
-        self.names = [_TRACES, *(pattern.format(loss) for loss in losses for pattern in _PLOTS)]
-        self._outputs = outputs_in(path, self.names, [source])
-        self._rows = [_HEADER]
-
-    def add(self, comparison: Comparison) -> None:
-        self._rows.extend(comparison.rows())
-        self._outputs[_TRACES].write(self._rows)
-        for pattern, against in _PLOTS.items():
-            self._outputs[pattern.format(comparison.loss)].write([comparison.plot(against)])

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, NoReturn
+from typing import NoReturn
 
 from optkit._cli.messages import harmless
 
@@ -19,6 +19,7 @@ class Output:
 
     def __init__(self, path: str, inputs: Iterable[str | None]) -> None:
         self._name, self.is_standard = path, path == "-"
+        self.beside = sys.stderr if self.is_standard else sys.stdout  # Where a summary can go.
         if self.is_standard:
             return
         if os.path.isdir(path) or not os.path.basename(path):
@@ -51,22 +52,32 @@ class Output:
                 with open(self._name, "ab") as stream:
                     stream.writelines(_encoded(contents, stream.isatty()))
             else:
-                self._replace(_encoded(contents))
+                with _unwinding_on_signals():
+                    self._replace(_encoded(contents))
         except BrokenPipeError:
             raise
         except OSError as error:
             raise self._failure(error) from error
 
     def _replace(self, pieces: Iterable[bytes]) -> None:
-        with _unwinding_on_signals():
-            try:
-                with _draft(self._draft, self._target) as file:
-                    file.writelines(pieces)
-                    file.flush()
-                    os.fsync(file.fileno())
-                self._draft.replace(self._target)
-            finally:
-                self._draft.unlink(missing_ok=True)
+        # On Linux the draft gets its name only when complete, so that even a killed process leaves none.
+        draft, unnamed = self._draft, None
+        if sys.platform == "linux" and os.path.isdir("/proc/self/fd"):
+            with suppress(OSError):  # Not every file system has such files.
+                unnamed = os.open(draft.parent, os.O_TMPFILE | os.O_WRONLY, 0o666)
+        try:
+            with open(draft, "xb") if unnamed is None else open(unnamed, "wb") as file:
+                if self._target.exists():
+                    shutil.copymode(self._target, draft if unnamed is None else f"/proc/self/fd/{unnamed}")
+                file.writelines(pieces)
+                file.flush()
+                os.fsync(file.fileno())
+                if unnamed is not None:
+                    # Given a folder's descriptor, which an absolute path ignores, Python follows the link.
+                    os.link(f"/proc/self/fd/{unnamed}", draft, src_dir_fd=unnamed)
+            draft.replace(self._target)
+        finally:
+            draft.unlink(missing_ok=True)
 
     def _failure(self, error: OSError) -> OSError:
         cause = "its folder does not exist" if isinstance(error, FileNotFoundError) else error.strerror
@@ -84,22 +95,6 @@ def outputs_in(folder: str, names: Iterable[str], inputs: Sequence[str | None]) 
 def _encoded(contents: Iterable[str | bytes], to_terminal: bool = False) -> Iterator[bytes]:
     for piece in contents:
         yield piece if isinstance(piece, bytes) else (harmless(piece) if to_terminal else piece).encode()
-
-
-@contextmanager
-def _draft(path: Path, replaced: Path) -> Iterator[IO[bytes]]:
-    """A new file. On Linux it gets its name only when complete, so that even a killed process leaves none."""
-    unnamed = None
-    if sys.platform == "linux" and os.path.isdir("/proc/self/fd"):
-        with suppress(OSError):  # Not every file system has such files.
-            unnamed = os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666)
-    with open(path, "xb") if unnamed is None else open(unnamed, "wb") as file:
-        if replaced.exists():
-            shutil.copymode(replaced, path if unnamed is None else f"/proc/self/fd/{unnamed}")
-        yield file
-        if unnamed is not None:
-            # Given a folder's descriptor, which an absolute path ignores, Python follows the link in /proc.
-            os.link(f"/proc/self/fd/{unnamed}", path, src_dir_fd=unnamed)
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 import argparse
 import json
 import re
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,8 +10,9 @@ from numpy.typing import NDArray
 
 from optkit._cli import reading
 from optkit._cli.output import Output
-from optkit._cli.parsers import DATA_HELP, add_command
-from optkit._cli.report import Metrics, measure, show_labels, show_lines, show_metrics
+from optkit._cli.parsers import add_command
+from optkit._cli.report import measure, show_labels, show_lines, show_metrics
+from optkit._training.matching import read_like
 from optkit._training.model import TrainedModel
 from optkit._training.model_file import load_model
 from optkit.io._cells import is_numeral
@@ -39,24 +39,23 @@ def add_parser(commands: Any) -> None:
     parser = add_command(commands, "predict MODEL DATA [-o OUT]", summary, _DESCRIPTION, _EXAMPLES, run)
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file written by 'optkit train'")
-    add("data", metavar="DATA", help=DATA_HELP)
-    add("-o", "--output", metavar="OUT", help="the file to write (default: standard output)")
+    add("-o", "--output", metavar="OUT", default="-", help="the file to write (default: standard output)")
     kind = parser.add_mutually_exclusive_group().add_argument
     kind("--scores", action="store_true", help="write x.w + b instead of labels")
     kind("--probabilities", action="store_true", help="write probabilities instead (logistic and softmax)")
     add("--exact-labels", action="store_true", help="do not escape labels in a .csv or .tsv OUT")
     add("--json", action="store_true", help="print the summary as JSON; without -o it holds the predictions")
-    add("-q", "--quiet", action="store_true", help="show no summary")
     reading.add_options(parser, training=False)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output = Output("-" if arguments.output is None else arguments.output, [arguments.model, arguments.data])
+    output = Output(arguments.output, [arguments.model, arguments.data])
     model = load_model(arguments.model)
     if arguments.probabilities:
         model._require_probabilities()
-    data = reading.read_to_predict(arguments, model)
-    metrics = {} if data.y is None else measure(arguments.data, model, data)
+    choices = reading.choices_of(arguments)
+    data = read_like(arguments.data, model._schema, model.labels, "predict and measure", choices)
+    metrics = measure(arguments.data, model, data) if len(data.y) else {}
     predictions = (_predict(model, scores, arguments) for scores in model._parameters.score_batches(data.X))
     summary = {
         "output": None if output.is_standard else arguments.output,
@@ -68,14 +67,17 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.json and output.is_standard:
         summary["predictions"] = [row for batch in predictions for row in batch.tolist()]
     else:
-        escapes = str(arguments.output).lower().endswith((".csv", ".tsv")) and not arguments.exact_labels
+        escapes = arguments.output.lower().endswith((".csv", ".tsv")) and not arguments.exact_labels
         output.write(text for batch in predictions for text in _lines(batch, escapes))
     if arguments.json:
         print(json.dumps(summary))
     elif not arguments.quiet:
-        print(
-            _show(summary, metrics, model, arguments), file=sys.stderr if output.is_standard else sys.stdout
-        )
+        lines = {
+            "predicted": f"{summary['rows']:,} rows{_meaning(model, arguments)}",
+            "test": show_metrics(metrics),
+            "saved": "" if output.is_standard else arguments.output,
+        }
+        print(show_lines(lines), file=output.beside)
 
 
 def _predict(model: TrainedModel, scores: NDArray[Any], arguments: argparse.Namespace) -> NDArray[Any]:
@@ -99,17 +101,9 @@ def _lines(predictions: NDArray[Any], escapes: bool) -> Iterator[str]:
             yield " ".join((_as_cell(text) if escapes and isinstance(row, str) else text).splitlines()) + "\n"
 
 
-def _show(
-    summary: dict[str, Any], metrics: Metrics, model: TrainedModel, arguments: argparse.Namespace
-) -> str:
-    lines = {"predicted": f"{summary['rows']:,} rows"}
-    if model.labels is not None and (arguments.scores or arguments.probabilities):
-        columns = model.labels[1:] if len(model.labels) == 2 else model.labels
-        lines["predicted"] += (
-            f", the {'score' if arguments.scores else 'probability'} of {show_labels(columns)}"
-        )
-    if metrics:
-        lines["test"] = show_metrics(metrics)
-    if summary["output"]:
-        lines["saved"] = summary["output"]
-    return show_lines(lines)
+def _meaning(model: TrainedModel, arguments: argparse.Namespace) -> str:
+    """The classes to which the scores or probabilities belong."""
+    if model.labels is None or not (arguments.scores or arguments.probabilities):
+        return ""
+    columns = model.labels[1:] if len(model.labels) == 2 else model.labels
+    return f", the {'score' if arguments.scores else 'probability'} of {show_labels(columns)}"

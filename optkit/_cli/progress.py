@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from tqdm import tqdm
 
@@ -26,7 +27,8 @@ def progress_bar(problems: int, max_iter: int | None, quiet: bool) -> Iterator[O
     previous: dict[int, float] = {}
     with tqdm(total=problems, bar_format=layout, leave=False, miniters=0, file=sys.stderr) as bar:
 
-        def observe(problem: int, iteration: int, objective: float) -> None:
+        def observe(problem: int, intermediate_result: Any) -> None:
+            iteration, objective = intermediate_result.nit, intermediate_result.fun
             share = max(_settled(previous.get(problem), objective), iteration / (max_iter or math.inf))
             previous[problem] = objective
             which = f"class {problem + 1}/{problems}, " if problems > 1 else ""

@@ -2,59 +2,46 @@
 
 import argparse
 import re
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from optkit._support.warning import warn
-from optkit._training.dataset import Choices, read_dataset
+from optkit._training.choices import Choices
+from optkit._training.dataset import read_dataset
 from optkit._training.encodings import Category, Date, Ignored, Number
 from optkit._training.matching import read_like
-from optkit._training.model import TrainedModel
 from optkit._training.schema import Dataset, Schema
 from optkit._training.task import MOST_CLASSES
-from optkit.io._csv import CsvOptions
 from optkit.io._errors import DataFileError
 
 _KINDS = {
-    "numeric": (Number.kind, "columns to read as numbers"),
-    "categorical": (Category.kind, "columns to encode as categories, even if they hold numbers"),
-    "dates": (Date.kind, "columns to read as dates or times"),
-    "ignore": (Ignored.kind, "columns to leave out"),
+    "--numeric": (Number.kind, "columns to read as numbers"),
+    "--categorical": (Category.kind, "columns to encode as categories, even if they hold numbers"),
+    "--dates": (Date.kind, "columns to read as dates or times"),
+    "--ignore": (Ignored.kind, "columns to leave out"),
 }
 _TARGET_NAMES = ("class", "label", "outcome", "response", "target")
 
 
 def add_options(parser: argparse.ArgumentParser, *, training: bool) -> None:
+    """Add DATA, and an option for each field of `Choices`."""
+    parser.add_argument("data", metavar="DATA", help="a LIBSVM, CSV or TSV file, which may be compressed")
     group = parser.add_argument_group("reading data", "What is not given here is detected from the file.")
     add = group.add_argument
     if training:
-        add(
-            "--target",
-            type=_column,
-            metavar="COLUMN",
-            help="a table's column to predict: a name, or a position from 0 (default: the last)",
-        )
-        add(
-            "--columns",
-            type=_columns,
-            metavar="A,B,...",
-            help="a table's features, by name or position (default: all but the target)",
-        )
-        for name, (_, text) in _KINDS.items():
-            add(f"--{name}", type=_columns, action="extend", default=[], metavar="A,B,...", help=text)
-        add(
-            "--missing",
-            action="append",
-            default=[],
-            metavar="TEXT",
-            help="a further spelling of a missing value, such as -999; may be repeated",
-        )
-        add(
-            "--text-labels",
-            action="store_true",
-            help="keep a table's labels exactly as written, even if they are numbers",
-        )
+        target = "a table's column to predict: a name, or a position from 0 (default: the last)"
+        add("--target", type=_column, metavar="COLUMN", help=target)
+        features = "a table's features, by name or position (default: all but the target)"
+        add_list = partial(add, metavar="A,B,...")
+        add_list("--columns", type=_columns, help=features)
+        for flag, (kind, text) in _KINDS.items():
+            add_list(flag, dest="kinds", type=partial(_of_kind, kind), action="extend", help=text)
+        missing = "a further spelling of a missing value, such as -999; may be repeated"
+        add("--missing", action="append", metavar="TEXT", help=missing)
+        add("--text-labels", action="store_true", help="keep a table's labels as written, even numbers")
         add("--index-base", type=int, choices=(0, 1), help="the first feature index of a LIBSVM file")
     add("--format", choices=("libsvm", "csv"), help="the kind of file; csv stands for any table")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a line names the columns")
@@ -63,25 +50,18 @@ def add_options(parser: argparse.ArgumentParser, *, training: bool) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
     add("--date-order", choices=("dmy", "mdy"), help="whether the day or the month is first in 01/02/2024")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1251")
-    add("--skip-lines", type=_lines, default=(), metavar="N,N,...", help="lines of DATA to leave out, from 1")
+    add("--skip-lines", type=_lines, metavar="N,N,...", help="lines of DATA to leave out, from 1")
+
+
+def choices_of(arguments: argparse.Namespace) -> Choices:
+    given: dict[str, Any] = {field.name: getattr(arguments, field.name, None) for field in fields(Choices)}
+    return Choices(**{name: value for name, value in given.items() if value is not None})
 
 
 def read_training(arguments: argparse.Namespace) -> Dataset:
-    """Read the file `arguments.data`."""
-    options = _options(arguments, skip_lines=arguments.skip_lines, text_labels=arguments.text_labels or None)
-    choices = Choices(
-        target=arguments.target,
-        columns=arguments.columns,
-        kinds=tuple(
-            (column, kind) for name, (kind, _) in _KINDS.items() for column in getattr(arguments, name)
-        ),
-        missing=tuple(arguments.missing),
-        day_first=_day_first(arguments),
-    )
-    zero_based = None if arguments.index_base is None else arguments.index_base == 0
-    data = read_dataset(
-        arguments.data, choices, zero_based=zero_based, format=arguments.format, options=options
-    )
+    """Read the file `arguments.data`, and settle the default of `arguments.scale`."""
+    data = read_dataset(arguments.data, choices_of(arguments))
+    arguments.scale = arguments.scale or ("none" if data.schema.is_plain else "standard")
     if not data.schema.n_features:
         raise DataFileError(arguments.data, "the file has labels but no features")
     if arguments.target is None and (doubt := _doubt_about_target(data)):
@@ -99,18 +79,11 @@ def name_target(arguments: argparse.Namespace, schema: Schema) -> str:
 
 def read_test(arguments: argparse.Namespace, data: Dataset, labels: Any) -> Dataset:
     """Read the file `arguments.test`, which must have labels, into the features of the training file."""
-    how = {"format": arguments.format, "options": _options(arguments), "day_first": _day_first(arguments)}
-    test = read_like(arguments.test, data.schema, labels, "measure", **how)
-    if test.y is None:
+    choices = replace(choices_of(arguments), skip_lines=())
+    test = read_like(arguments.test, data.schema, labels, "measure", choices)
+    if not len(test.y):
         raise DataFileError(arguments.test, "a test file needs the target column, with its values")
     return test
-
-
-def read_to_predict(arguments: argparse.Namespace, model: TrainedModel) -> Dataset:
-    """Read the file `arguments.data` into the features of a model, with its labels if they are of use."""
-    options = _options(arguments, skip_lines=arguments.skip_lines)
-    how = {"format": arguments.format, "options": options, "day_first": _day_first(arguments)}
-    return read_like(arguments.data, model._schema, model.labels, "predict and measure", **how)
 
 
 def _doubt_about_target(data: Dataset) -> str | None:
@@ -121,7 +94,6 @@ def _doubt_about_target(data: Dataset) -> str | None:
     if schema.feature_names:
         likelier = next((name for name in schema.feature_names if name.lower() in _TARGET_NAMES), None)
         return likelier and f"; give --target if you meant {likelier!r}"
-    assert data.y is not None
     first = schema.encodings[0]
     if schema.is_plain and isinstance(first, Number):
         has_classes = _look_like_classes(data.X[:, 0])
@@ -137,11 +109,6 @@ def _look_like_classes(values: Any) -> bool:
     return 2 <= len(distinct) <= min(MOST_CLASSES, max(2, len(values) // 2)) and not (distinct % 1).any()
 
 
-def _options(arguments: argparse.Namespace, **others: Any) -> CsvOptions:
-    shared = ("header", "separator", "decimal", "encoding", "quoting")
-    return CsvOptions(**{name: getattr(arguments, name) for name in shared}, **others)
-
-
 def _column(text: str) -> str | int:
     return int(text) if re.fullmatch(r"\s*-?\d+\s*", text) else text
 
@@ -150,8 +117,8 @@ def _columns(text: str) -> list[str | int]:
     return [_column(part) for part in text.split(",")]
 
 
-def _day_first(arguments: argparse.Namespace) -> bool | None:
-    return None if arguments.date_order is None else bool(arguments.date_order == "dmy")
+def _of_kind(kind: str, text: str) -> list[tuple[str | int, str]]:
+    return [(column, kind) for column in _columns(text)]
 
 
 def _separator(text: str) -> str:

@@ -27,7 +27,6 @@ _STYLES = {
 def measure(path: str, model: TrainedModel, data: Dataset) -> Metrics:
     """The metrics, with a warning if they are lowered by labels that training never saw."""
     X, y, labels = data.X if data.labelled is None else data.X[data.labelled], data.y, model.labels
-    assert y is not None
     if labels is None:
         return model._measure(X, y)
     positions = {label: at for at, label in enumerate(labels.tolist())}

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 from time import perf_counter
 from typing import Any
 
@@ -12,16 +11,16 @@ from optkit import methods
 from optkit._cli import reading, values
 from optkit._cli.column_summary import list_columns, show_columns
 from optkit._cli.output import Output
-from optkit._cli.parsers import DATA_HELP, add_command
+from optkit._cli.parsers import add_command, add_model_options, add_run_options
 from optkit._cli.progress import progress_bar
 from optkit._cli.report import measure, show_labels, show_lines, show_metrics
-from optkit._linear.objective import LOSSES
+from optkit._linear.objective import LOSSES, LinearObjective
+from optkit._objectives.backend import sent
 from optkit._support.warning import warn
-from optkit._training import scaling
-from optkit._training.fitting import Solver
+from optkit._training.design import Design
+from optkit._training.fitting import Solver, fit
 from optkit._training.model_file import encode_model
 from optkit._training.task import MOST_CLASSES, Task, choose_task
-from optkit._training.train import default_scaling, train
 from optkit.linesearch import FixedStep
 
 _DESCRIPTION = """\
@@ -43,58 +42,25 @@ def add_parser(commands: Any) -> None:
     summary = "fit a linear model to a data file"
     parser = add_command(commands, "train DATA -o MODEL", summary, _DESCRIPTION, _EXAMPLES, run)
     add = parser.add_argument
-    add("data", metavar="DATA", help=DATA_HELP)
-    add(
-        "-o",
-        "--output",
-        metavar="MODEL",
-        required=True,
-        help="the model file to write, or - for standard output",
-    )
+    add("-o", "--output", metavar="MODEL", required=True, help="the model file, or - for standard output")
     add("--test", metavar="FILE", help="also measure the model on this file")
     add("--json", action="store_true", help="print the summary as JSON")
-    add("-q", "--quiet", action="store_true", help="show no progress bar and no summary")
 
     add = parser.add_argument_group("the model").add_argument
-    add(
-        "--loss",
-        choices=LOSSES,
-        metavar="NAME",
-        help=f"{', '.join(LOSSES)} (default: logistic, but squared for a target that looks like a "
-        f"quantity, such as one with more than {MOST_CLASSES} distinct numbers)",
-    )
-    add("--l2", type=values.non_negative, default=1e-4, help="the weight of the l2 penalty (default: 1e-4)")
-    add(
-        "--l1",
-        type=values.non_negative,
-        default=0.0,
-        help="the weight of the l1 penalty, which makes zeros; add --l2 0 for the lasso (default: 0)",
-    )
-    add(
-        "--scale",
-        choices=scaling.KINDS,
-        metavar="KIND",
-        help=f"rescale each numeric feature: {', '.join(scaling.KINDS)} (default: none, but standard for a "
-        "table with text or missing values); sparse data stays sparse",
-    )
+    quantity = f"a target that looks like a quantity, as with over {MOST_CLASSES} distinct numbers"
+    losses = f"{', '.join(LOSSES)} (default: logistic, but squared for {quantity})"
+    add("--loss", choices=LOSSES, metavar="NAME", help=losses)
+    l1 = "the weight of the l1 penalty, which makes zeros; add --l2 0 for the lasso (default: 0)"
+    add("--l1", type=values.non_negative, default=0.0, help=l1)
+    add_model_options(add)
 
     add = parser.add_argument_group("the solver").add_argument
-    names = ", ".join(methods.names())
-    add(
-        "--method",
-        type=values.method,
-        metavar="NAME",
-        help=f"{names} (default: cgvr, or prox-newton with --l1)",
-    )
+    names = f"{', '.join(methods.names())} (default: cgvr, or prox-newton with --l1)"
+    add("--method", type=_method, metavar="NAME", help=names)
     add("--backend", choices=("numpy", "cupy"), help="compute on the CPU or a GPU (default: numpy)")
-    add("--seed", type=values.seed, default=0, metavar="N", help="seeds the sampling of rows (default: 0)")
-    add("--max-iter", type=values.count, metavar="N", help="the most iterations or epochs")
-    add(
-        "--tol",
-        type=values.non_negative,
-        help="stop at this relative gap to the optimum (cgvr, prox-newton), or else this size of gradient",
-    )
-    add("--step-size", type=values.positive, metavar="STEP", help="the step of sgd, svrg, slbfgs and gd")
+    tol = "stop at this relative gap to the optimum (cgvr, prox-newton), or else this size of gradient"
+    add("--tol", type=values.non_negative, help=tol)
+    add_run_options(add)
     reading.add_options(parser, training=True)
 
 
@@ -111,20 +77,21 @@ def run(arguments: argparse.Namespace) -> None:
         options={} if arguments.step_size is None else {"step_size": arguments.step_size},
     )
     data = reading.read_training(arguments)
-    assert data.y is not None
     task = choose_task(data.y, arguments.loss, reading.name_target(arguments, data.schema))
     test = reading.read_test(arguments, data, task.labels) if arguments.test else None
-    scale = arguments.scale or default_scaling(data)
 
+    penalties = {"l2": arguments.l2, "l1": arguments.l1}
     began = perf_counter()
+    design = Design(data, arguments.scale)
+    X = sent(design.X, arguments.backend)  # Once, for all the classes.
+    objectives = (LinearObjective(X, y, task.loss, **penalties) for y in task.targets(data.y))
     with progress_bar(task.n_problems, arguments.max_iter, arguments.quiet) as observer:
-        model, fitted = train(
-            data, task, solver, l2=arguments.l2, l1=arguments.l1, scale=scale, observer=observer
-        )
+        fitted = fit(objectives, solver, observer=observer)
     seconds = perf_counter() - began
+    model = design.model(task, fitted.weights, fitted.intercepts, **penalties)
     output.write([encode_model(model)])
-    if complaint := fitted.complaint():
-        warn(complaint)
+    if fitted.complaint:
+        warn(fitted.complaint)
 
     summary = {
         "model": arguments.output,
@@ -134,12 +101,11 @@ def run(arguments: argparse.Namespace) -> None:
         "target": data.schema.target_name,
         "labels": None if task.labels is None else task.labels.tolist(),
         "loss": task.loss,
-        "l2": arguments.l2,
-        "l1": arguments.l1,
-        "scale": scale,
+        **penalties,
+        "scale": arguments.scale,
         "method": arguments.method,
         "nonzero_weights": int(np.count_nonzero(model._parameters.weights)),
-        "converged": complaint is None,
+        "converged": fitted.complaint is None,
         "objective": float(fitted.objectives.sum()),
         "iterations": int(fitted.iterations.sum()),
         "passes": float(fitted.passes.sum()),
@@ -147,11 +113,15 @@ def run(arguments: argparse.Namespace) -> None:
         "train": measure(arguments.data, model, data),
         "test": test and measure(arguments.test, model, test),
     }
-    stream = sys.stderr if output.is_standard else sys.stdout
     if arguments.json:
-        print(json.dumps(summary), file=stream)
+        print(json.dumps(summary), file=output.beside)
     elif not arguments.quiet:
-        print(_show(summary, task, show_columns(data, scale)), file=stream)
+        print(_show(summary, task, show_columns(data, arguments.scale)), file=output.beside)
+
+
+def _method(name: str) -> str:
+    values.choice("method", methods.names(), name)
+    return name.strip()  # The summary repeats the user's spelling.
 
 
 def _check_combination(arguments: argparse.Namespace) -> None:
@@ -170,14 +140,12 @@ def _show(summary: dict[str, Any], task: Task, columns: str) -> str:
     goal = "regression" if labels is None else f"{len(labels)} classes ({show_labels(labels)})"
     target = "" if summary["target"] is None else f", target {summary['target']!r}"
     scale = "" if summary["scale"] == "none" else f", {summary['scale']} scaling"
-    l1 = f", l1 = {summary['l1']:g} ({summary['nonzero_weights']:,} weights are not zero)" * bool(
-        summary["l1"]
-    )
+    l1 = f", l1 = {summary['l1']:g} ({summary['nonzero_weights']:,} weights are not zero)"
     several = ", summed over the classes" if task.n_problems > 1 else ""
     lines = {
         "data": f"{summary['rows']:,} rows, {summary['features']:,} features{target}, {goal}",
         "columns": columns,
-        "model": f"{summary['loss']} loss, l2 = {summary['l2']:g}{l1}{scale}",
+        "model": f"{summary['loss']} loss, l2 = {summary['l2']:g}{l1 if summary['l1'] else ''}{scale}",
         "method": f"{summary['method']}, {'converged' if summary['converged'] else 'not converged'}",
         "objective": f"{summary['objective']:.7g}{several}",
         "passes": f"{summary['passes']:,.1f}{several}",

@@ -2,9 +2,9 @@
 
 import argparse
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
-from optkit import methods
+from optkit._support.checks import suggest
 
 
 def _number(kind: type, accepts: Callable[[float], bool], description: str) -> Callable[[str], float]:
@@ -27,9 +27,9 @@ count = _number(int, lambda value: value > 0, "a whole number above zero")
 seed = _number(int, lambda value: value >= 0, "a whole number that is zero or more")
 
 
-def method(name: str) -> str:
-    try:
-        methods.get(name)
-    except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-    return name
+def choice(kind: str, choices: Collection[str], text: str) -> str:
+    """The choice that `text` names, in any letter case."""
+    for name in choices:
+        if name.lower() == text.strip().lower():
+            return name
+    raise argparse.ArgumentTypeError(f"unknown {kind} {text!r}.{suggest(text, choices)}")

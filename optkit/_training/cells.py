@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from optkit._training.choices import Choices
 from optkit._training.dates import Moments, read_moments
 from optkit._training.spelling import fold, split_unit
 from optkit.io import _cells
@@ -27,25 +28,18 @@ class Cells:
     """Some columns of a table, read in one pass.
 
     `matrix` has those that were asked for as numbers, in that order. `words` has those asked for as text, and
-    those of the matrix in which something other than a number turned up. The user's `missing` are further
-    spellings of a missing value.
+    those of the matrix in which something other than a number turned up.
     """
 
     def __init__(
-        self,
-        table: Table,
-        numeric: Sequence[int],
-        textual: Sequence[int],
-        decimal: str,
-        missing: Collection[str],
+        self, table: Table, numeric: Sequence[int], textual: Sequence[int], decimal: str, choices: Choices
     ) -> None:
-        self.table, self.decimal = table, decimal
+        self.table, self.decimal, self._date_order = table, decimal, choices.date_order
         self.matrix, self.words = table.read(numeric, textual, decimal)
         self.blank_rows = table.lines.searchsorted(sorted(table.blank_lines))
         self._in_matrix = {at: column for column, at in enumerate(numeric)}
-        self._missing_words = {fold(word.strip()) for word in missing}
-        values = (_cells.number(word, ".") for word in missing)
-        self._missing_values = [value for value in values if value is not None]
+        self._missing_words = {fold(word.strip()) for word in choices.missing}
+        self._missing_values = missing_numbers(choices.missing, decimal)
         if self._missing_values:
             self.matrix[np.isin(self.matrix, self._missing_values)] = math.nan
         self.is_complete = bool(np.isfinite(self.matrix).all())
@@ -85,8 +79,9 @@ class Cells:
             values[self.is_missing(at, "")[words.codes] | np.isin(values, self._missing_values)] = math.nan
         return values
 
-    def moments(self, at: int, given: bool | None, usual: bool | None = None) -> Moments:
-        """Like `numbers`, for dates."""
+    def moments(self, at: int, usual: bool | None = None) -> Moments:
+        """Like `numbers`, for dates. `usual` is whether the day came first in training."""
+        given = None if self._date_order is None else self._date_order == "dmy"
         moments, words = read_moments(self.words[at], given, usual), self.words[at]
         missing = self.is_missing(at, f"{_MISSING_FEATURE}|none|-+|0000-00-00.*")[words.codes]
         moments.days[np.isnan(moments.days)] = math.inf
@@ -108,20 +103,19 @@ class Cells:
             return values
         words, rows = self.words[at], np.flatnonzero(strays)
         codes, firsts = np.unique(words.codes[rows], return_index=True)
-        for cell, row in zip(words.pick(codes), rows[firsts].tolist(), strict=True):
+        found = dict(zip(rows[firsts].tolist(), words.pick(codes), strict=True))
+        for row, cell in found.items():
             # Under the wrong decimal mark, the cells that could be read are in doubt too.
             if what == "number" and _cells.is_numeral(cell) and _cells.number(cell, self.decimal) is None:
-                cause = why_not_a_number(cell, self.decimal)
-                raise self.table.error(
-                    f"{cause}; mend it, or in training see --decimal and --categorical", row, at
-                )
-        cell = quote(words.pick(words.codes[rows[:1]])[0].strip())
+                remedy = "mend it, or in training see --decimal and --categorical"
+                raise self.table.error(f"{why_not_a_number(cell, self.decimal)}; {remedy}", row, at)
+        cell = quote(found[rows[0]].strip())
         if not np.isfinite(values).any() and not (has_gaps and len(codes) == 1):
             raise self.table.error(f"{cell} is not a {what}, and nor is any cell of its column", rows[0], at)
         others = f", like {len(rows) - 1:,} more such cells" * (len(rows) > 1)
-        found = f"has {cell} on line {self.table.lines[rows[0]]}, which is not a {what}"
+        fault = f"has {cell} on line {self.table.lines[rows[0]]}, which is not a {what}"
         remedy = "in training, --missing confirms that, and --categorical reads the column as categories"
-        self.warn(at, f"{found}, so it was taken as missing{others}; {remedy}")
+        self.warn(at, f"{fault}, so it was taken as missing{others}; {remedy}")
         return np.where(strays, math.nan, values)
 
     def warn(self, at: int, text: str) -> None:
@@ -139,6 +133,14 @@ class Cells:
             )
             if len(set(cells)) > 1 and not any(explained):  # The same word in all cells is a missing row.
                 raise not_data(self.table, row)
+
+
+def missing_numbers(spellings: Collection[str], decimal: str) -> list[float]:
+    """The values of those spellings that are numbers, under this decimal mark if possible."""
+    return [
+        next(value for mark in (decimal, ".", ",") if (value := _cells.number(word, mark)) is not None)
+        for word in filter(_cells.is_numeral, spellings)
+    ]
 
 
 def amount(cell: str, decimal: str, unit: str = "") -> float | None:

@@ -5,7 +5,7 @@ of scores for each class. Any other loss sets each class against the rest, in a 
 classes then make a single problem, in which the second is positive.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,13 @@ def is_multiclass(loss: str | Loss) -> bool:
 
 
 def class_targets(y: NDArray[Any], labels: NDArray[Any], loss: str | Loss) -> Iterable[NDArray[Any]]:
-    """The targets of each problem. Each of the sorted `labels` must occur in y, and others have no weight."""
+    """The targets of each problem, which are −1 and +1 unless the loss is multiclass.
+
+    Each of the sorted `labels` must occur in y, and others have no weight.
+    """
     if is_multiclass(loss):
         return [np.minimum(np.searchsorted(labels, y), len(labels) - 1)]
-    return one_against_rest(y, labels)
+    return (np.where(y == labels[at], np.int8(1), np.int8(-1)) for at in positive_classes(len(labels)))
 
 
 def positive_classes(n_classes: int) -> range:
@@ -32,22 +35,14 @@ def positive_classes(n_classes: int) -> range:
     return range(1, 2) if n_classes == 2 else range(n_classes)
 
 
-def one_against_rest(y: NDArray[Any], labels: NDArray[Any]) -> Iterator[NDArray[np.int8]]:
-    """The targets, −1 and +1, of each problem."""
-    for positive in positive_classes(len(labels)):
-        yield np.where(y == labels[positive], np.int8(1), np.int8(-1))
-
-
 def predicted_classes(scores: NDArray[Any]) -> NDArray[np.intp]:
-    classes: NDArray[np.intp] = _for_each_class(scores).argmax(axis=1)
-    return classes
+    return np.asarray(_for_each_class(scores).argmax(axis=1))
 
 
-def class_log_probabilities(scores: NDArray[Any], loss: str | Loss = "logistic") -> NDArray[Any]:
-    """The log-probabilities of the classes, from softmax or from normalized logistic probabilities."""
-    if is_multiclass(loss):
-        return np.asarray(log_softmax(scores, axis=1))
-    return np.asarray(log_softmax(log_expit(_for_each_class(scores)), axis=1))
+def class_log_probabilities(scores: NDArray[Any], loss: str | Loss) -> NDArray[Any]:
+    """From softmax, or from normalized logistic probabilities. A lone score is always a log-odds."""
+    joint = is_multiclass(loss) and scores.shape[1] > 1
+    return np.asarray(log_softmax(scores if joint else log_expit(_for_each_class(scores)), axis=1))
 
 
 def _for_each_class(scores: NDArray[Any]) -> NDArray[Any]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optkit.io._words import Words, arrow
+from optkit.io._words import Words
 
 _STAMP = (
     r"(?P<day>.*?)(?:[T ,]*(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d)(?:[.,]\d+)?)?"
@@ -35,22 +35,16 @@ _SECONDS_A_DAY = 86_400
 Days = NDArray[np.float64]
 
 
-class Part(NamedTuple):
-    """A way to sort moments into categories, which are whole numbers."""
-
-    of: Callable[[Days], NDArray[np.int64]]
-    name: Callable[[int], str]
-
-
 def _whole(days: Days) -> NDArray[np.int64]:
     return np.floor(days).astype(np.int64)
 
 
-PARTS = {
-    "month": Part(lambda days: _whole(days).astype("M8[D]").astype("M8[M]").astype(np.int64) % 12 + 1, str),
-    "weekday": Part(lambda days: (_whole(days) + calendar.THURSDAY) % 7 + 1, str),
-    "hour": Part(lambda days: np.rint(days * _SECONDS_A_DAY).astype(np.int64) // 3600 % 24, str),
-    "day": Part(_whole, lambda day: str(np.datetime64(day, "D"))),
+# The ways to sort moments into categories, which are whole numbers.
+PARTS: dict[str, Callable[[Days], NDArray[np.int64]]] = {
+    "month": lambda days: _whole(days).astype("M8[D]").astype("M8[M]").astype(np.int64) % 12 + 1,
+    "weekday": lambda days: (_whole(days) + calendar.THURSDAY) % 7 + 1,
+    "hour": lambda days: np.rint(days * _SECONDS_A_DAY).astype(np.int64) // 3600 % 24,
+    "day": _whole,
 }
 
 
@@ -65,7 +59,7 @@ class Moments(NamedTuple):
 
 def read_moments(words: Words, given: bool | None = None, usual: bool | None = None) -> Moments:
     """Read a column in the `given` order, or else the one that fits more of it, or else the `usual` one."""
-    fields = _fields(words)
+    fields = words.groups(_STAMP)
     texts, codes = fields["day"].distinct, fields["day"].codes
     matches = [next(filter(None, (form.fullmatch(text.strip()) for form in _FORMS)), None) for text in texts]
     readings = [np.array([_day(match, day_first) for match in matches], float) for day_first in (False, True)]
@@ -86,14 +80,6 @@ def read_moments(words: Words, given: bool | None = None, usual: bool | None = N
     zone = np.array([_minutes_ahead(zone) for zone in fields["zone"].distinct])[fields["zone"].codes]
     seconds = np.nan_to_num(3600 * hour + 60 * (minute - zone)) + np.nan_to_num(second)
     return Moments((days * _SECONDS_A_DAY + seconds) / _SECONDS_A_DAY, day_first, doubtful)
-
-
-def _fields(words: Words) -> dict[str, Words]:
-    """The groups of `_STAMP` in each row. They are empty where it does not match."""
-    encoded = words.cells.dictionary_encode().combine_chunks()
-    groups = arrow("compute").extract_regex(encoded.dictionary, rf"(?i)^[ \t]*{_STAMP}[ \t]*$")
-    parts = zip(groups.type, groups.flatten(), strict=True)
-    return {field.name: Words(part.fill_null(b"").take(encoded.indices)) for field, part in parts}
 
 
 def _day(match: re.Match[str] | None, day_first: bool) -> float:

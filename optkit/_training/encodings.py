@@ -35,9 +35,6 @@ class Ignored:
     def suffixes(self) -> list[str]:
         return []
 
-    def blocks(self, values: None) -> list[Block]:
-        return []
-
 
 @dataclass(frozen=True)
 class Number:
@@ -51,7 +48,7 @@ class Number:
     indicator: bool = False
     unit: str = ""
 
-    def read(self, cells: Cells, at: int, day_first: bool | None) -> NDArray[np.float64]:
+    def read(self, cells: Cells, at: int) -> NDArray[np.float64]:
         return cells.without_strays(cells.numbers(at, self.unit), at, "number", self.indicator)
 
     def suffixes(self) -> list[str]:
@@ -72,21 +69,18 @@ class Date(Number):
     parts: Mapping[str, Sequence[int]] = field(default_factory=dict)
     day_first: bool | None = None
 
-    def read(self, cells: Cells, at: int, day_first: bool | None) -> NDArray[np.float64]:
-        return cells.without_strays(
-            cells.moments(at, day_first, self.day_first).days, at, "date", self.indicator
-        )
+    def read(self, cells: Cells, at: int) -> NDArray[np.float64]:
+        return cells.without_strays(cells.moments(at, self.day_first).days, at, "date", self.indicator)
 
     def suffixes(self) -> list[str]:
-        parts = [
-            f" {part}={PARTS[part].name(level)}" for part, levels in self.parts.items() for level in levels
-        ]
-        return super().suffixes() + parts
+        parts = ((part, level) for part, levels in self.parts.items() for level in levels)
+        named = (f" {part}={np.datetime64(level, 'D') if part == 'day' else level}" for part, level in parts)
+        return [*super().suffixes(), *named]
 
     def blocks(self, values: NDArray[np.float64]) -> list[Block]:
         blocks = super().blocks(values)
         for part, levels in self.parts.items():
-            found = PARTS[part].of(np.nan_to_num(values))
+            found = PARTS[part](np.nan_to_num(values))
             known = np.isin(found, levels) & ~np.isnan(values)
             blocks.append(OneHot(np.where(known, np.searchsorted(levels, found), -1), len(levels)))
         return blocks
@@ -99,7 +93,7 @@ class Category:
     kind: ClassVar[str] = "category"
     levels: Sequence[str | None]
 
-    def read(self, cells: Cells, at: int, day_first: bool | None = None) -> NDArray[np.float64]:
+    def read(self, cells: Cells, at: int) -> NDArray[np.float64]:
         """The position of each row's level, or NaN for one that training did not see."""
         words = cells.words[at]
         codes = np.array(find_words(cells.table.texts(words, at), self.levels), np.float64)
@@ -114,11 +108,12 @@ class Category:
 
 
 Encoding = Ignored | Number | Category
+ON_REQUEST = Ignored("on request")
 
 
 def is_plain(encoding: Encoding) -> bool:
-    """Whether the encoding is that of a column of numbers with no unit and no missing values."""
-    return type(encoding) is Number and not (encoding.indicator or encoding.unit)
+    """Whether the encoding is that of numbers with no unit and no gaps, or the user left the column out."""
+    return encoding == ON_REQUEST or (type(encoding) is Number and not (encoding.indicator or encoding.unit))
 
 
 def assemble(blocks: Sequence[Block]) -> NDArray[np.float64] | csr_matrix:

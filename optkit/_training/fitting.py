@@ -1,8 +1,9 @@
-"""Fitting a linear model to each of several targets, and scoring rows with the weights."""
+"""Fitting a linear model to each of several targets."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from optkit import methods
 from optkit._linear.centring import spread_rows
 from optkit._linear.objective import LinearObjective
-from optkit._objectives.backend import move, sent
+from optkit._objectives.backend import move
 from optkit._run.optimizer import Optimizer
 from optkit._run.scipy_call import uninterrupted
 from optkit._scipy.minimize import minimize
@@ -23,8 +24,8 @@ from optkit.stopping._outcomes import Outcome
 # them on a sample of the rows.
 MISLEADING = 3.0
 
-Observer = Callable[[int, int, float], None]
-"""A function that is called after each iteration with the problem's number, the iteration and the value."""
+Observer = Callable[[int, Any], None]
+"""Called after each iteration with the problem's number and, by that name, SciPy's `intermediate_result`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +46,13 @@ class Solver:
         check_positive("tol", self.tol, or_zero=True)
         move(None, None, self.backend)  # A missing GPU should show before any data is read.
 
-    def run_options(self) -> dict[str, Any]:
+    def minimize(self, objective: LinearObjective, start: Any, callback: Callable[..., None] | None) -> Any:
         optimizer = methods.get(self.method) if isinstance(self.method, str) else self.method
         tolerance = "gap_tol" if estimates_gap(optimizer) else "gtol"
         own = {"maxiter": self.max_iter, tolerance: self.tol, "seed": self.seed}
-        return {**{name: value for name, value in own.items() if value is not None}, **self.options}
+        options = {**{name: value for name, value in own.items() if value is not None}, **self.options}
+        how: dict[str, Any] = {"method": self.method, "options": options, "backend": self.backend}
+        return uninterrupted(minimize(objective, start, callback=callback, **how))
 
 
 def estimates_gap(optimizer: Optimizer) -> bool:
@@ -70,64 +73,41 @@ class Fit(NamedTuple):
     passes: NDArray[np.float64]
     slopes: NDArray[np.float64]
     """The largest entry of the gradient, which leaves out an l1 penalty."""
-    failures: list[str | None]
-    """Why the run did not converge, or None if it did."""
-
-    @staticmethod
-    def joined(fits: Iterable["Fit"]) -> "Fit":
-        *arrays, failures = zip(*fits, strict=True)
-        return Fit._make([*map(np.concatenate, arrays), [failure for (failure,) in failures]])
-
-    def complaint(self) -> str | None:
-        """What to tell the user if any run did not converge."""
-        failures = [failure for failure in self.failures if failure]
-        if not failures:
-            return None
-        where = f" for {len(failures)} of {len(self.failures)} classes" if len(self.failures) > 1 else ""
-        return f"the fit did not converge{where}: {failures[0]}"
+    complaint: str | None
+    """What to tell the user if any run did not converge."""
 
 
 def fit(
-    X: Any, targets: Iterable[NDArray[Any]], solver: Solver, observer: Observer | None, **model: Any
-) -> Fit:
-    """Minimize a `LinearObjective` for each target. `model` holds its loss and penalties."""
-    X = sent(X, solver.backend)  # Once, for all the targets.
-    return Fit.joined(
-        fit_one(
-            LinearObjective(X, y, **model),
-            solver,
-            None,
-            number,
-            observer and partial(_report, observer, number),
-        )
-        for number, y in enumerate(targets)
-    )
-
-
-def fit_one(
-    objective: LinearObjective,
+    objectives: Iterable[LinearObjective],
     solver: Solver,
-    starts: NDArray[Any] | None,
-    number: int,
-    callback: Callable[..., None] | None = None,
+    starts: NDArray[Any] | None = None,
+    observer: Observer | None = None,
 ) -> Fit:
-    """Minimize `objective`, which is the problem of this `number`.
+    """Minimize each objective. `starts` has a row of weights and an intercept for each prediction."""
 
-    `starts` has a row for each prediction of all the problems: its weights, then an intercept.
-    """
-    model, start = objective._model, None
-    if starts is not None and (start := starts[np.s_[:] if model.outputs else number, : model.size]).any():
-        sample = objective.subset(spread_rows(objective.n_terms, None))
-        with np.errstate(all="ignore"):
-            warm, cold = (sample.value_and_gradient(x)[0] for x in (start, np.zeros_like(start)))
-        start = start if warm <= MISLEADING * cold else np.zeros_like(start)
-    options = solver.run_options()
-    result = minimize(
-        objective, start, method=solver.method, callback=callback, options=options, backend=solver.backend
-    )
-    failure = None if callback and result.reason == "callback" else _failure(result)
-    numbers = (np.array([number]) for number in (result.fun, result.nit, result.passes, max_abs(result.jac)))
-    return Fit._make([*split(result.x, model.rows.shape[1]), *numbers, [failure]])
+    def run(number: int, objective: LinearObjective) -> tuple[Any, ...]:
+        start = None if starts is None else _warm_start(objective, starts, number)
+        result = solver.minimize(objective, start, observer and partial(observer, number))
+        failure = None if observer and result.reason == "callback" else _failure(result)
+        figures = result.fun, result.nit, result.passes, max_abs(result.jac)
+        return *split(result.x, objective._model.rows.shape[1]), *figures, failure
+
+    weights, intercepts, *figures, outcomes = zip(*map(run, count(), objectives), strict=True)
+    failures = list(filter(None, outcomes))
+    where = f" for {len(failures)} of {len(outcomes)} classes" if len(outcomes) > 1 else ""
+    complaint = f"the fit did not converge{where}: {failures[0]}" if failures else None
+    arrays = np.concatenate(weights), np.concatenate(intercepts), *map(np.array, figures)
+    return Fit._make([*arrays, complaint])
+
+
+def _warm_start(objective: LinearObjective, starts: NDArray[Any], number: int) -> NDArray[Any]:
+    start = starts[np.s_[:] if objective._model.outputs else number, : objective._model.size]
+    if not start.any():
+        return start
+    sample = objective.subset(spread_rows(objective.n_terms, None))
+    with np.errstate(all="ignore"):
+        warm, cold = (sample.value_and_gradient(x)[0] for x in (start, np.zeros_like(start)))
+    return start if warm <= MISLEADING * cold else np.zeros_like(start)
 
 
 def split(x: Any, width: int) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -136,18 +116,9 @@ def split(x: Any, width: int) -> tuple[NDArray[Any], NDArray[Any]]:
     return x[:, :width], x[:, width:].sum(axis=1)
 
 
-def linear_scores(X: Any, weights: NDArray[Any], intercepts: NDArray[Any]) -> NDArray[Any]:
-    """X·w + b, with a column for each row of `weights`."""
-    return np.asarray(X @ weights.T + intercepts)
-
-
-def _report(observer: Observer, problem: int, intermediate_result: Any) -> None:
-    observer(problem, intermediate_result.nit, intermediate_result.fun)
-
-
 def _failure(result: Any) -> str | None:
     """Why a run did not converge, in terms of training. Raises where there is no model worth keeping."""
-    if uninterrupted(result).success:
+    if result.success:
         return None
     if result.status == Outcome.NOT_FINITE.status:
         raise ValueError(

@@ -4,18 +4,16 @@ import os
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from optkit._support.strings import strings
+from optkit._training.choices import Choices, Format
 from optkit._training.labels import EXACT_INTEGERS, are_long_codes
-from optkit.io._csv import CsvOptions
 from optkit.io._errors import FilePath, warn
 from optkit.io._text import Block, read_blocks
-
-Format = Literal["libsvm", "csv"]
 
 # Loose enough that a LIBSVM file with a fault in it is still reported as one.
 _LIBSVM_LINE = re.compile(
@@ -54,14 +52,14 @@ def find_format(
     return if_one_column, iter(seen)
 
 
-def exact_labels(path: FilePath, y: NDArray[np.float64], options: CsvOptions) -> NDArray[Any]:
+def exact_labels(path: FilePath, y: NDArray[np.float64], choices: Choices) -> NDArray[Any]:
     """The labels of a LIBSVM file, as text if they are classes whose digits float64 cannot hold."""
     if abs(y).max() < EXACT_INTEGERS:
         return y
     if not os.path.isfile(path):
         warn(path, "labels beyond 2^53 keep all their digits only when read from a file, not from a pipe")
         return y
-    blocks = read_blocks(path, options.encoding, options.skip_lines)
+    blocks = read_blocks(path, choices.encoding, choices.skip_lines)
     lines = (line.partition(b"#")[0].decode().split() for block in blocks for line in block.text.split(b"\n"))
     texts = [tokens[0] for tokens in lines if tokens]
     return strings(texts) if are_long_codes(list(set(texts)), len(texts)) else y

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from optkit._training.cells import Cells, amount
 from optkit._training.dates import PARTS, read_moments
-from optkit._training.encodings import Category, Date, Encoding, Ignored, Number
+from optkit._training.encodings import ON_REQUEST, Category, Date, Encoding, Ignored, Number
 from optkit._training.spelling import level_order, split_unit, unify
 from optkit._training.task import MOST_CLASSES
 from optkit.io import _cells
@@ -38,12 +38,14 @@ _IDENTIFIER_NAME = re.compile(
 )
 
 
-def learn(cells: Cells, at: int, kind: str | None, day_first: bool | None) -> Learned:
+def learn(cells: Cells, at: int, kind: str | None) -> Learned:
     """Encode a column as the `kind` that the user gave, or as the kind that it seems to be."""
+    if kind == Ignored.kind:
+        return ON_REQUEST, None
     chosen, unit = _guess(cells, at, kind) if at in cells.words else (Number.kind, "")
     if chosen == Category.kind:
         return _category(cells, at, is_guess=kind is None)
-    moments = cells.moments(at, day_first) if chosen == Date.kind else None
+    moments = cells.moments(at) if chosen == Date.kind else None
     values = cells.without_strays(moments.days if moments else cells.numbers(at, unit), at, chosen)
     present = values[~np.isnan(values)]
     if not len(present):
@@ -125,5 +127,5 @@ def _category(cells: Cells, at: int, is_guess: bool) -> Learned:
 
 
 def _parts(days: NDArray[np.float64]) -> dict[str, list[int]]:
-    levels = {name: np.unique(part.of(days)).tolist() for name, part in PARTS.items()}
+    levels = {name: np.unique(part(days)).tolist() for name, part in PARTS.items()}
     return {name: found for name, found in levels.items() if 1 < len(found) <= len(days) / _ROWS_PER_LEVEL}

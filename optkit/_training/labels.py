@@ -31,9 +31,8 @@ def target_unit(sample: Sequence[str]) -> str:
     """The unit of a target such as "$1,200" or "7.5%", if it has too many values to be classes."""
     cells = {cell for cell in sample if not _cells.is_missing_number(cell)}
     units = {split_unit(cell)[1] for cell in cells}
-    return (
-        units.pop() if len(units) == 1 and len(cells) > MOST_CLASSES and 2 * len(cells) > len(sample) else ""
-    )
+    is_quantity = len(cells) > MOST_CLASSES and 2 * len(cells) > len(sample)
+    return units.pop() if is_quantity and len(units) == 1 else ""
 
 
 def learn_labels(cells: Cells, at: int, as_text: bool | None, unit: str) -> Labels:

@@ -2,8 +2,7 @@
 
 import csv
 import io
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,17 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from optkit._training.cells import Cells
+from optkit._training.cells import Cells, missing_numbers
+from optkit._training.choices import NO_CHOICES, Choices
 from optkit._training.dataset import decimal_mark
-from optkit._training.encodings import Category, Encoding, Ignored, Number, assemble, is_plain
-from optkit._training.formats import Format, exact_labels, find_format
+from optkit._training.encodings import Category, Number, assemble, is_plain
+from optkit._training.formats import exact_labels, find_format
 from optkit._training.labels import read_labels
 from optkit._training.schema import Dataset, Schema
 from optkit._training.spelling import find_words
 from optkit.io import _cells
-from optkit.io._columns import Columns
-from optkit.io._csv import CsvOptions, open_table
-from optkit.io._errors import DataFileError, FilePath, warn
+from optkit.io._columns import feature_columns, find_column
+from optkit.io._csv import open_table
+from optkit.io._errors import DataFileError, FilePath, listed, warn
 from optkit.io._libsvm import parse_libsvm
 from optkit.io._table import Table
 from optkit.io._text import Block, read_blocks
@@ -30,19 +30,13 @@ from optkit.io._values import refuse_gaps, refuse_totals
 
 Purpose = Literal["predict", "predict and measure", "measure"]
 
-# More names than this do not fit in a one-line message.
-_NAMES_SHOWN = 5
-
 
 def read_like(
     path: FilePath,
     schema: Schema,
     classes: NDArray[Any] | None = None,
     purpose: Purpose = "predict",
-    *,
-    format: Format | None = None,
-    options: CsvOptions | None = None,
-    day_first: bool | None = None,
+    choices: Choices = NO_CHOICES,
 ) -> Dataset:
     """Read a file into the same features as a training file, whose labels were `classes`.
 
@@ -50,84 +44,83 @@ def read_like(
     hold only separators are kept, so that the predictions line up with the file's rows, and a fault in the
     target column is not an error.
     """
-    options = options or CsvOptions()
-    with closing(read_blocks(path, options.encoding, options.skip_lines)) as source:
-        chosen, blocks = find_format(source, format, "csv" if schema.zero_based is None else "libsvm")
+    with closing(read_blocks(path, choices.encoding, choices.skip_lines)) as source:
+        chosen, blocks = find_format(source, choices.format, "csv" if schema.zero_based is None else "libsvm")
         if chosen == "libsvm":
             if not schema.is_plain:
                 raise DataFileError(path, "this is a LIBSVM file, but the model needs a table's columns")
             X, numbers, _ = parse_libsvm(path, blocks, None, schema.zero_based)
             X.resize(X.shape[0], schema.n_features)
-            y = exact_labels(path, numbers, options) if schema.text_labels else numbers
-            return Dataset(X, y if (y.dtype.kind != "f") == schema.text_labels else None, schema)
-        if schema.dialect.encoding and not options.encoding:
-            blocks = iter(_decoded(list(blocks), schema.dialect.encoding))
-        if schema.n_inputs - sum(isinstance(e, Ignored) for e in schema.encodings or ()) == 1:
-            blocks, options = _as_one_column(blocks, schema, options)
-        wanted = [schema.target_name, *(schema.feature_names or [])]
-        table = open_table(path, blocks, options, wanted, schema.dialect, keep_blank=purpose != "measure")
+            y = exact_labels(path, numbers, choices) if schema.text_labels else numbers
+            is_alike = (y.dtype.kind != "f") == schema.text_labels
+            return Dataset(X, schema, y) if is_alike else Dataset(X, schema)
+        text = list(blocks)
+    if schema.dialect.encoding and not choices.encoding:
+        text = _decoded(text, schema.dialect.encoding)
+    if len(schema.used) == 1:
+        text, choices = _as_one_column(text, schema, choices)
+    wanted = [schema.target_name, *(schema.feature_names or [])]
+    table = open_table(path, text, choices, wanted, schema.dialect, keep_blank=purpose != "measure")
 
-    columns, target = _match(table, schema)
+    positions, target = _match(table, schema)
     targets = [] if target is None or purpose == "predict" else [target]
-    numeric = [at for at, encoding in columns if type(encoding) is Number]
+    numeric = [at for at, e in zip(positions, schema.used_encodings, strict=True) if type(e) is Number]
     marked = numeric + ([] if schema.text_labels else targets)
-    decimal = options.decimal or decimal_mark(table, marked, schema.dialect) or "."
-    cells = _read_cells(table, columns, targets, decimal, schema)
+    decimal = choices.decimal or decimal_mark(table, marked, schema.dialect) or "."
+    cells = _read_cells(table, positions, targets, decimal, schema, choices)
     refuse_totals(table, cells.matrix)
-    X = _features(cells, columns, schema, day_first)
-    texts = classes.tolist() if classes is not None and schema.text_labels else None
-    return (
-        _with_labels(Dataset(X, None, schema), cells, targets[0], texts, purpose)
-        if targets
-        else Dataset(X, None, schema)
-    )
+    data = Dataset(_features(cells, positions, schema), schema)
+    return _with_labels(data, cells, targets[0], classes, purpose) if targets else data
 
 
 def read_in_memory(data: Any, schema: Schema) -> Any:
     """The features of a data frame, a matrix or a sequence of rows."""
-    encodings = schema.encodings or [Number(math.nan)] * schema.n_features
-    used = [slot for slot, encoding in enumerate(encodings) if not isinstance(encoding, Ignored)]
+    used = schema.used
     if schema.feature_names and hasattr(data, "columns"):
-        names = [str(column).strip() for column in data.columns]
-        found = find_words((schema.feature_names[slot] for slot in used), names)
+        columns, names = list(data.columns), schema.used_names
+        found = find_words(names, [str(column).strip() for column in columns])
         if -1 in found:
-            raise ValueError(f"the data frame has no column {schema.feature_names[used[found.index(-1)]]!r}")
-        columns = list(data.columns)
+            raise ValueError(f"the data frame has no column {names[found.index(-1)]!r}")
         data = data[[columns[at] for at in found]]
-    rows: Any = data if issparse(data) else np.asarray(data, np.float64 if schema.is_plain else object)
-    if rows.ndim != 2 or rows.shape[1] not in (len(encodings), len(used)):
-        raise ValueError(f"the data must have shape (rows, {len(encodings)}), not {rows.shape}")
+    rows = _as_matrix(data, np.float64 if schema.is_plain else object)
+    if rows.ndim != 2 or rows.shape[1] not in (schema.n_inputs, len(used)):
+        raise ValueError(f"the data must have shape (rows, {schema.n_inputs}), not {rows.shape}")
     rows = rows if rows.shape[1] == len(used) else rows[:, used]
-    if schema.is_plain:
-        if issparse(rows) or not np.isnan(rows).any():
-            return rows
-        return np.where(np.isnan(rows), [e.fill for e in encodings if isinstance(e, Number)], rows)
+    if schema.is_plain and issparse(rows):
+        return rows
+    if schema.is_plain and rows.dtype != object:
+        gaps = np.isnan(rows) | np.isin(rows, missing_numbers(schema.missing, schema.dialect.decimal or "."))
+        fills = (encoding.fill for encoding in schema.used_encodings if isinstance(encoding, Number))
+        return np.where(gaps, list(fills), rows) if gaps.any() else rows
     if not rows.shape[0]:
         return np.empty((0, schema.n_features))
 
     # Written as a table, the cells are read by the same rules as those of a file.
-    text, names = io.StringIO(), schema.input_names
+    text, names = io.StringIO(), schema.used_names
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    writer.writerow(names[slot] for slot in used)
+    writer.writerow(names)
     writer.writerows(rows.toarray() if issparse(rows) else rows)
-    block, options = Block(text.getvalue().encode(), 1), CsvOptions(header=True, separator=",", quoting=True)
-    table = open_table("the data", [block], options, [names[slot] for slot in used], keep_blank=True)
-    matched = [(at, encodings[slot]) for at, slot in enumerate(used)]
-    return _features(_read_cells(table, matched, [], ".", schema), matched, schema, None)
+    block, choices = Block(text.getvalue().encode(), 1), Choices(header=True, separator=",", quoting=True)
+    table, positions = open_table("the data", [block], choices, names, keep_blank=True), range(len(used))
+    return _features(_read_cells(table, positions, [], ".", schema, choices), positions, schema)
 
 
-def _match(table: Table, schema: Schema) -> tuple[list[tuple[int, Encoding]], int | None]:
+def _as_matrix(data: Any, dtype: type) -> Any:
+    """A CSR matrix, or an array: of this type, or of objects if some cells are words."""
+    try:
+        return data.tocsr() if issparse(data) else np.asarray(data, dtype)
+    except (TypeError, ValueError):
+        return np.asarray(data, object)
+
+
+def _match(table: Table, schema: Schema) -> tuple[list[int], int | None]:
     """Where the columns in use are, and the target: by name if both files have names, else by order."""
-    encodings = schema.encodings or [Number(0.0)] * schema.n_features
-    used = [slot for slot, encoding in enumerate(encodings) if not isinstance(encoding, Ignored)]
     if table.names and schema.feature_names:
-        finder = Columns(table)
-        target = finder.find(schema.target_name) if schema.target_name else None
-        positions = finder.features([schema.feature_names[slot] for slot in used], target)
-        return [(at, encodings[slot]) for at, slot in zip(positions, used, strict=True)], target
+        target = find_column(table, schema.target_name) if schema.target_name else None
+        return feature_columns(table, schema.used_names, target), target
 
     # Without a header, a column may have no value in any row.
-    expected = len(encodings)
+    expected = schema.n_inputs
     positions = list(table.positions if len(table.positions) >= expected else range(len(table.sample[0])))
     if len(positions) not in (expected, expected + 1):
         cause = f"found {len(positions)} columns, but expected {expected}, or one more with the target"
@@ -137,12 +130,10 @@ def _match(table: Table, schema: Schema) -> tuple[list[tuple[int, Encoding]], in
     target = None
     if len(positions) > expected:
         if schema.target_position is None:
-            cause = (
-                f"cannot tell which of {len(positions)} columns is the target, as training used a LIBSVM file"
-            )
-            raise DataFileError(table.path, f"{cause}; remove that column")
+            cause = f"cannot tell which of {len(positions)} columns is the target"
+            raise DataFileError(table.path, f"{cause}, as training used a LIBSVM file; remove that column")
         target = positions.pop(schema.target_position)
-    return [(positions[slot], encodings[slot]) for slot in used], target
+    return [positions[slot] for slot in schema.used], target
 
 
 def _decoded(blocks: list[Block], encoding: str) -> list[Block]:
@@ -153,9 +144,7 @@ def _decoded(blocks: list[Block], encoding: str) -> list[Block]:
     return blocks
 
 
-def _as_one_column(
-    blocks: Iterator[Block], schema: Schema, options: CsvOptions
-) -> tuple[Iterator[Block], CsvOptions]:
+def _as_one_column(blocks: list[Block], schema: Schema, choices: Choices) -> tuple[list[Block], Choices]:
     """Prepare a file that may have only one column.
 
     In such a file a comma is not a separator, and an empty line between rows is a missing value.
@@ -166,66 +155,57 @@ def _as_one_column(
     named = start[0].casefold() in {name.casefold() for name in schema.feature_names or ()}
     numbers = (_cells.number(cell, schema.dialect.decimal or ".") for cell in start if cell)
     if named or all(number is not None for number in numbers):
-        options = replace(options, separator=options.separator or schema.dialect.separator)
-        quoting = schema.dialect.quoting if options.quoting is None else options.quoting
+        choices = replace(choices, separator=choices.separator or schema.dialect.separator)
+        quoting = schema.dialect.quoting if choices.quoting is None else choices.quoting
         for at in range(first, len(lines)):
-            if not lines[at].strip() and at + 1 not in options.skip_lines:
+            if not lines[at].strip() and at + 1 not in choices.skip_lines:
                 lines[at] = b"NA" if quoting is False else b'""'
-    return iter([Block(b"\n".join(lines) + b"\n", 1)]), options
+    return [Block(b"\n".join(lines) + b"\n", 1)], choices
 
 
 def _read_cells(
-    table: Table, columns: Sequence[tuple[int, Encoding]], targets: list[int], decimal: str, schema: Schema
+    table: Table, positions: Sequence[int], targets: list[int], decimal: str, schema: Schema, choices: Choices
 ) -> Cells:
+    columns = zip(positions, schema.used_encodings, strict=True)
     numeric = [at for at, encoding in columns if type(encoding) is Number and not encoding.unit]
-    textual = sorted({at for at, _ in columns}.difference(numeric).union(targets))
-    return Cells(table, numeric, textual, decimal, schema.missing)
+    textual = sorted(set(positions).difference(numeric).union(targets))
+    return Cells(table, numeric, textual, decimal, replace(choices, missing=schema.missing))
 
 
-def _features(
-    cells: Cells, columns: Sequence[tuple[int, Encoding]], schema: Schema, day_first: bool | None
-) -> Any:
-    table = cells.table
-    if blank := len(table.blank_lines):
-        found = (
-            f"{blank:,} of {len(table.lines):,} rows are empty, the first on line {min(table.blank_lines)}"
-        )
+def _features(cells: Cells, positions: Sequence[int], schema: Schema) -> Any:
+    table, blank = cells.table, cells.table.blank_lines
+    if blank:
+        found = f"{len(blank):,} of {len(table.lines):,} rows are empty, the first on line {min(blank)}"
         warn(table.path, f"{found}; each gets a prediction all the same, so that the others stay in step")
     if schema.encodings is None:
         cells.matrix[cells.blank_rows] = 0
-        refuse_gaps(table, cells.matrix, [at for at, _ in columns], cells.decimal)
+        refuse_gaps(table, cells.matrix, positions, cells.decimal)
         return cells.matrix
-    if cells.is_complete and all(is_plain(encoding) for _, encoding in columns):
+    if cells.is_complete and all(map(is_plain, schema.used_encodings)):
         return cells.matrix
 
     blocks, unseen, filled = [], [], []
-    for at, encoding in columns:
-        assert not isinstance(encoding, Ignored)
-        values = encoding.read(cells, at, day_first)
+    for at, encoding in zip(positions, schema.used_encodings, strict=True):
+        values = encoding.read(cells, at)
         blocks += encoding.blocks(values)
         if count := int(np.delete(np.isnan(values), cells.blank_rows).sum()):
             if isinstance(encoding, Category):
                 unseen.append(f"{table.column(at)!r} ({count:,})")
             elif not encoding.indicator:
                 filled.append(f"{table.column(at)!r} ({count:,})")
-    for names, text in (
-        (unseen, "categories that training did not see add nothing to the score"),
-        (filled, "missing values, where training had none, were replaced by the training mean"),
-    ):
-        if names:
-            more = ", ..." * (len(names) > _NAMES_SHOWN)
-            warn(
-                table.path, f"{text}; the columns and rows affected: {', '.join(names[:_NAMES_SHOWN])}{more}"
-            )
+    if unseen:
+        found = "categories that training did not see add nothing to the score"
+        warn(table.path, f"{found}; the columns and rows affected: {listed(unseen)}")
+    if filled:
+        found = "missing values, where training had none, were replaced by the training mean"
+        warn(table.path, f"{found}; the columns and rows affected: {listed(filled)}")
     return assemble(blocks)
 
 
-def _with_labels(
-    data: Dataset, cells: Cells, target: int, classes: list[str] | None, purpose: Purpose
-) -> Dataset:
+def _with_labels(data: Dataset, cells: Cells, target: int, classes: Any, purpose: Purpose) -> Dataset:
     table = cells.table
     try:
-        y, present = read_labels(cells, target, classes)
+        y, present = read_labels(cells, target, classes.tolist() if data.schema.text_labels else None)
     except DataFileError as fault:
         if purpose == "measure":
             raise
@@ -240,4 +220,4 @@ def _with_labels(
             cells.warn(target, f"{found}, so it was left out")
             return data
         cells.warn(target, f"{found}; those rows are not measured")
-    return replace(data, y=y, labelled=None if present.all() else present) if len(y) else data
+    return data._replace(y=y, labelled=None if present.all() else present)

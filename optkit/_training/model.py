@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import issparse
 from scipy.special import logsumexp
 
 from optkit._support.strings import strings
 from optkit._training.classes import class_log_probabilities, predicted_classes
 from optkit._training.columns import take_columns
-from optkit._training.fitting import linear_scores
 from optkit._training.matching import read_in_memory, read_like
 from optkit._training.metrics import class_metrics, poisson_deviance, rmse
 from optkit._training.scaling import Scaling
@@ -41,18 +39,14 @@ class Parameters:
     def score_batches(self, X: Any) -> Iterator[NDArray[np.float64]]:
         """The scores of a few rows at a time."""
         X, step = take_columns(X, self.columns), max(_SCORES_AT_ONCE // len(self.weights), 1)
+        weights, intercepts = self.unscaled
         for start in range(0, max(X.shape[0], 1), step):
             with np.errstate(over="ignore", invalid="ignore"):
-                scores = linear_scores(X if step >= X.shape[0] else X[start : start + step], *self.unscaled)
+                scores = (X if step >= X.shape[0] else X[start : start + step]) @ weights.T + intercepts
             if not np.isfinite(scores).all():
                 row = start + np.argwhere(~np.isfinite(scores))[0, 0]
                 raise ValueError(f"row {row + 1} (counted from 1) has a value that is too large, or is NaN")
             yield scores
-
-    def score_columns(self, X: Any) -> Iterator[NDArray[np.float64]]:
-        """The scores of all rows, for one row of `weights` at a time."""
-        X = take_columns(X, self.columns)
-        return (X @ weights + intercept for weights, intercept in zip(*self.unscaled, strict=True))
 
 
 class TrainedModel:
@@ -136,7 +130,7 @@ class TrainedModel:
     def _features(self, data: Any) -> Any:
         if isinstance(data, str | os.PathLike):
             return read_like(data, self._schema).X
-        return read_in_memory(data.tocsr() if issparse(data) else data, self._schema)
+        return read_in_memory(data, self._schema)
 
     def _apply(self, function: Callable[[NDArray[np.float64]], NDArray[Any]], X: Any) -> NDArray[Any]:
         return np.concatenate([function(scores) for scores in self._parameters.score_batches(X)])
@@ -164,10 +158,7 @@ class TrainedModel:
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def _probabilities(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
-        # One score for two classes is a log-odds under either loss.
-        return np.asarray(
-            np.exp(class_log_probabilities(scores, self.loss if scores.shape[1] > 1 else "logistic"))
-        )
+        return np.asarray(np.exp(class_log_probabilities(scores, self.loss)))
 
     def _require_probabilities(self) -> None:
         if self.loss not in ("logistic", "softmax"):
@@ -178,7 +169,8 @@ class TrainedModel:
     def _measure(self, X: Any, truth: NDArray[Any]) -> dict[str, float | None]:
         """How well the model predicts `truth`, which for classes holds positions among `labels`."""
         predicted = self._apply(self._predicted, X)
-        scores = self._parameters.score_columns(X)
+        used, rows = take_columns(X, self._parameters.columns), zip(*self._parameters.unscaled, strict=True)
+        scores = (used @ weights + intercept for weights, intercept in rows)  # One problem at a time.
         if self.loss == "poisson":
             return {"rmse": rmse(predicted, truth), "deviance": poisson_deviance(next(scores), truth)}
         if self.labels is None:

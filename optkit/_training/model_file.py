@@ -22,22 +22,23 @@ from optkit._training.model import Parameters, TrainedModel
 from optkit._training.scaling import Scaling
 from optkit._training.schema import Schema
 from optkit._training.spelling import level_order
+from optkit._training.task import REGRESSION_LOSSES
 from optkit.io._csv import CsvOptions
 from optkit.io._errors import DataFileError
 
 FORMAT, VERSION = "optkit-model", 3
 
 _LOSSES_OF_CLASSES = ("logistic", "softmax", "hinge", "squared_hinge", "squared")
-_DIALECT = ("header", "separator", "decimal", "encoding", "quoting")
+_DIALECT = {"header": bool, "separator": str, "decimal": str, "encoding": str, "quoting": bool}
 # What the fields that version 1 lacks would have held.
 _VERSION_1: dict[str, Any] = {"l1": 0.0, "dialect": dict.fromkeys(_DIALECT), "missing": [], "encodings": None}
 # From version 3 on, the checksum covers these fields as well as the parameters.
 _CHECKED = "loss l2 l1 labels n_features index_base feature_names target_name target_position dialect missing"
-_ENCODINGS: dict[str, tuple[type[Encoding], tuple[str, ...]]] = {
-    "ignored": (Ignored, ("reason",)),
-    "number": (Number, ("fill", "indicator", "unit")),
-    "date": (Date, ("fill", "indicator", "parts", "day_first")),
-    "category": (Category, ("levels",)),
+_ENCODING_FIELDS = {
+    "ignored": ("kind", "reason"),
+    "number": ("kind", "fill", "indicator", "unit"),
+    "date": ("kind", "fill", "indicator", "parts", "day_first"),
+    "category": ("kind", "levels"),
 }
 
 
@@ -46,6 +47,9 @@ def encode_model(model: TrainedModel) -> str:
     schema, parameters = model._schema, model._parameters
     scaling, columns = parameters.scaling, parameters.columns
     scaled = scaling.kind != "none"
+    encodings = [
+        {name: getattr(e, name) for name in _ENCODING_FIELDS[e.kind]} for e in schema.encodings or ()
+    ]
     fields = {
         "format": FORMAT,
         "version": VERSION,
@@ -60,7 +64,7 @@ def encode_model(model: TrainedModel) -> str:
         "target_position": schema.target_position,
         "dialect": {name: getattr(schema.dialect, name) for name in _DIALECT},
         "missing": list(schema.missing),
-        "encodings": None if schema.encodings is None else list(map(_encoding_fields, schema.encodings)),
+        "encodings": encodings or None,
         "columns": None if columns is None else columns.tolist(),
         "scaling": scaling.kind,
         "offset": scaling.offset.tolist() if scaled else None,
@@ -91,19 +95,14 @@ def load_model(path: str | os.PathLike[str]) -> TrainedModel:
     array([-1, -1, -1, ...,  1, -1,  1])
     """
     fields = _read_fields(path)
+    if type(version := fields.get("version")) is int and version > VERSION:
+        cause = f"the model has format version {version}, but this optkit reads up to version {VERSION}"
+        raise DataFileError(path, f"{cause}; upgrade optkit")
     try:
-        version = _field(fields, "version", int)
-        if version > VERSION:
-            cause = f"the model has format version {version}, but this optkit reads up to version {VERSION}"
-            raise DataFileError(path, f"{cause}; upgrade optkit")
-        _expect(version >= 1, "version")
+        _expect(_field(fields, "version", int) >= 1, "version")
         return _model(fields | _VERSION_1 if version == 1 else fields)
-    except (_Damage, OverflowError, RecursionError) as damage:
+    except (ValueError, OverflowError, RecursionError) as damage:
         raise DataFileError(path, f"the model file is damaged: {damage}") from None
-
-
-class _Damage(Exception):
-    """What is wrong with a field."""
 
 
 def _read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -125,13 +124,13 @@ def _read_fields(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _model(fields: dict[str, Any]) -> TrainedModel:
     loss, labels = _field(fields, "loss", str), _labels(fields)
-    _expect(loss in (("squared", "poisson") if labels is None else _LOSSES_OF_CLASSES), "loss")
+    _expect(loss in (REGRESSION_LOSSES if labels is None else _LOSSES_OF_CLASSES), "loss")
     schema = _schema(fields, text_labels=labels is not None and labels.dtype.kind in "UO")
     problems = 1 if labels is None else len(positive_classes(len(labels)))
     parameters = _parameters(fields, problems, schema.n_features)
     l2, l1 = (float(_numbers(fields, name, ())) for name in ("l2", "l1"))
     if _field(fields, "crc32", int, NoneType) not in (None, _checksum(parameters, schema, fields)):
-        raise _Damage("its fields do not match its checksum; if you edited them, set crc32 to null")
+        raise ValueError("its fields do not match its checksum; if you edited them, set crc32 to null")
     if fields["version"] == 2 and fields["crc32"] is not None:  # Its checksum leaves out the sorted levels.
         levels = (encoding.levels for encoding in schema.encodings or () if isinstance(encoding, Category))
         _expect(all(own == sorted(own, key=level_order) for own in levels), "levels")
@@ -152,16 +151,16 @@ def _schema(fields: dict[str, Any], text_labels: bool) -> Schema:
     _expect(0 < width <= np.iinfo(np.int32).max, "n_features")
     base = _field(fields, "index_base", int, NoneType)
     _expect(base in (None, 0, 1), "index_base")
-    encodings = _field(fields, "encodings", list, NoneType)
+    encodings = _field(fields, "encodings", list, NoneType, items={dict})
     if encodings is not None:
         encodings = [_encoding(entry) for entry in encodings]
         _expect(sum(len(encoding.suffixes()) for encoding in encodings) == width, "encodings")
     inputs = width if encodings is None else len(encodings)
-    names = _field(fields, "feature_names", list, NoneType)
-    _expect(names is None or (len(names) == inputs and _all_of(names, str)), "feature_names")
-    _expect(_all_of(missing := _field(fields, "missing", list), str), "missing")
+    names = _field(fields, "feature_names", list, NoneType, items={str})
+    _expect(names is None or len(names) == inputs, "feature_names")
     position = _field(fields, "target_position", int, NoneType)
     _expect(position is None or 0 <= position <= inputs, "target_position")
+    dialect = {"quoting": None} | _field(fields, "dialect", dict)
     return Schema(
         n_features=width,
         zero_based=None if base is None else base == 0,
@@ -170,62 +169,34 @@ def _schema(fields: dict[str, Any], text_labels: bool) -> Schema:
         target_position=position,
         text_labels=text_labels,
         encodings=encodings,
-        dialect=_dialect({"quoting": None} | _field(fields, "dialect", dict)),
-        missing=missing,
+        dialect=CsvOptions(
+            **{name: _field(dialect, name, kind, NoneType) for name, kind in _DIALECT.items()}
+        ),
+        missing=_field(fields, "missing", list, items={str}),
     )
 
 
-def _dialect(fields: dict[str, Any]) -> CsvOptions:
-    try:
-        return CsvOptions(**{name: _field(fields, name, bool, str, NoneType) for name in _DIALECT})
-    except (TypeError, ValueError) as error:
-        raise _Damage(f"in its 'dialect', {error}") from None
-
-
-def _encoding_fields(encoding: Encoding) -> dict[str, Any]:
-    return {"kind": encoding.kind} | {name: getattr(encoding, name) for name in _ENCODINGS[encoding.kind][1]}
-
-
-def _encoding(fields: Any) -> Encoding:
-    _expect(type(fields) is dict and _field(fields, "kind", str) in _ENCODINGS, "encodings")
-    kind, names = _ENCODINGS[fields["kind"]]
-    return kind(**{name: _encoding_field(fields, name) for name in names})
-
-
-def _encoding_field(fields: dict[str, Any], name: str) -> Any:
-    match name:
-        case "fill":
-            return float(_numbers(fields, name, ()))
-        case "levels":
-            levels = _field(fields, name, list)
-            _expect(_all_of(levels, str, NoneType) and len(set(levels)) == len(levels) > 0, name)
-            return levels
-        case "parts":
-            parts = _field(fields, name, dict)
-            for part, levels in parts.items():
-                _expect(part in PARTS and type(levels) is list and _all_of(levels, int), name)
-                _expect(
-                    len(levels) > 0 and levels == sorted(set(levels)) and max(map(abs, levels)) < 2**31, name
-                )
-            # The order of the features must survive a tool that sorts keys.
-            return {part: parts[part] for part in PARTS if part in parts}
-        case "indicator":
-            return _field(fields, name, bool)
-        case "day_first":
-            return _field(fields, name, bool, NoneType)
-    return _field(fields, name, str)
-
-
-def _all_of(values: list[Any], *types: type) -> bool:
-    return all(type(value) in types for value in values)
+def _encoding(fields: dict[str, Any]) -> Encoding:
+    _expect((kind := _field(fields, "kind", str)) in _ENCODING_FIELDS, "encodings")
+    if kind == "ignored":
+        return Ignored(_field(fields, "reason", str))
+    if kind == "category":
+        levels = _field(fields, "levels", list, items={str, NoneType})
+        _expect(len(set(levels)) == len(levels) > 0, "levels")
+        return Category(levels)
+    fill, indicator = float(_numbers(fields, "fill", ())), _field(fields, "indicator", bool)
+    if kind == "number":
+        return Number(fill, indicator, _field(fields, "unit", str))
+    found = _field(fields, "parts", dict)
+    _expect(found.keys() <= PARTS.keys(), "parts")
+    # The order of the features must survive a tool that sorts keys.
+    parts = {part: _rising(found, part, -(2**31), 2**31) for part in PARTS if part in found}
+    return Date(fill, indicator, "", parts, _field(fields, "day_first", bool, NoneType))
 
 
 def _parameters(fields: dict[str, Any], problems: int, width: int) -> Parameters:
-    columns = _field(fields, "columns", list, NoneType)
-    if columns is not None:
-        _expect(all(type(column) is int and 0 <= column < width for column in columns), "columns")
-        columns, width = np.array(columns, np.intp), len(columns)
-        _expect(width > 0 and bool((np.diff(columns) > 0).all()), "columns")
+    if (columns := _field(fields, "columns", list, NoneType)) is not None:
+        columns, width = np.array(_rising(fields, "columns", 0, width), np.intp), len(columns)
     weights = _numbers(fields, "weights", (problems, width))
     kind = _field(fields, "scaling", str)
     if kind == "none":
@@ -262,24 +233,33 @@ def _as_bytes(value: Any) -> bytes:
     return b"n" if value is None else b"#" + struct.pack("<d", value + 0.0)
 
 
-def _field(fields: dict[str, Any], name: str, *types: type) -> Any:
+def _field(fields: dict[str, Any], name: str, *types: type, items: set[type] | None = None) -> Any:
+    """A value of one of these `types`. `items` has the types that a list may hold."""
     if name not in fields:
-        raise _Damage(f"it has no {name!r}")
-    _expect(type(fields[name]) in types, name)
-    return fields[name]
+        raise ValueError(f"it has no {name!r}")
+    _expect(type(value := fields[name]) in types, name)
+    _expect(items is None or set(map(type, value or ())) <= items, name)
+    return value
+
+
+def _rising(fields: dict[str, Any], name: str, start: int, stop: int) -> list[int]:
+    values: list[int] = _field(fields, name, list, items={int})
+    _expect(bool(values) and values == sorted(set(values)) and start <= values[0] <= values[-1] < stop, name)
+    return values
 
 
 def _numbers(fields: dict[str, Any], name: str, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    given = _field(fields, name, list, int, float)
     try:
-        values = np.array(_field(fields, name, list, int, float))
+        values = np.array(given)
     except ValueError:
-        raise _Damage(f"the rows of {name!r} differ in length") from None
+        raise ValueError(f"the rows of {name!r} differ in length") from None
     _expect(values.dtype.kind in "iuf" and bool(np.isfinite(values).all()), name)
     if values.shape != shape:
-        raise _Damage(f"{name!r} has shape {values.shape}, where the other fields call for {shape}")
+        raise ValueError(f"{name!r} has shape {values.shape}, where the other fields call for {shape}")
     return values.astype(np.float64, copy=False)
 
 
 def _expect(valid: bool, name: str) -> None:
     if not valid:
-        raise _Damage(f"{name!r} has an impossible value")
+        raise ValueError(f"{name!r} has an impossible value")

@@ -22,10 +22,6 @@ _HEADER = b"BZh9"  # Declares the largest block size, so it suits every block.
 _WINDOW = 1 << 21
 
 
-class _IrregularStream(Exception):
-    """The markers do not divide the file into blocks."""
-
-
 def decompress(file: IO[bytes]) -> Iterator[bytes]:
     """Yield the content of a seekable bzip2 file in pieces."""
     done = 0
@@ -33,7 +29,7 @@ def decompress(file: IO[bytes]) -> Iterator[bytes]:
         for piece in map_ahead(_decompress_block, _blocks(file)):
             done += len(piece)
             yield piece
-    except _IrregularStream:
+    except (OSError, ValueError):
         # The file is damaged, or compressed data happened to match a marker. A sequential read tells which.
         file.seek(0)
         with bz2.open(file) as stream:
@@ -52,7 +48,7 @@ def _blocks(file: IO[bytes]) -> Iterator[tuple[int, int, int]]:
         ends = set(_find(_END_MARKER, data))
         marks, is_first = sorted(ends.union(_find(_BLOCK_MARKER, data))), file.tell() == len(more)
         if not marks or len(data) > 2 * _WINDOW or (is_first and marks[0] != 8 * len(_HEADER)):
-            raise _IrregularStream
+            raise ValueError("a marker is missing")
         for start, stop in pairwise(marks):
             if start not in ends:
                 checksum = _checksum(data, start)
@@ -61,12 +57,12 @@ def _blocks(file: IO[bytes]) -> Iterator[tuple[int, int, int]]:
             elif stop == 8 * (_stream_length(start) + len(_HEADER)) and _checksum(data, start) == combined:
                 combined = 0
             else:
-                raise _IrregularStream
+                raise ValueError("a stream does not end as it should")
         last = marks[-1]
         ended = last in ends and _stream_length(last) == len(data) and _checksum(data, last) == combined
         data = data[last // 8 :]
     if not ended:
-        raise _IrregularStream
+        raise ValueError("the last stream does not end as it should")
 
 
 def _checksum(data: bytes, marker: int) -> int:
@@ -99,7 +95,4 @@ def _decompress_block(block: tuple[int, int, int]) -> bytes:
     # The checksum of a stream with one block is the checksum of that block.
     bits = (((bits << _MARKER_BITS) | _END_MARKER) << _CHECKSUM_BITS) | checksum
     length += _MARKER_BITS + _CHECKSUM_BITS
-    try:
-        return bz2.decompress(_HEADER + (bits << (-length % 8)).to_bytes((length + 7) // 8))
-    except (OSError, ValueError) as error:
-        raise _IrregularStream from error
+    return bz2.decompress(_HEADER + (bits << (-length % 8)).to_bytes((length + 7) // 8))

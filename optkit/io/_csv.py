@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optkit.io._cells import MISSING, tidy
-from optkit.io._columns import Columns
+from optkit.io._columns import feature_columns, find_column, require_column
 from optkit.io._errors import DataFileError, FilePath
 from optkit.io._header import find_header
 from optkit.io._records import find_separator, first_lines, is_separator, records
@@ -32,7 +32,6 @@ class CsvOptions:
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     skip_lines: Collection[int] = ()
-    text_labels: bool | None = None
     quoting: bool | None = None
 
     def __post_init__(self) -> None:
@@ -118,14 +117,14 @@ def read_csv(
     >>> X, y, names = read_csv("train.csv", "species")  # doctest: +SKIP
     >>> X_new, _, _ = read_csv("new.csv", None, columns=names)  # doctest: +SKIP
     """
-    options = CsvOptions(header, separator, decimal, encoding, skip_lines, text_labels, quoting)
+    options = CsvOptions(header, separator, decimal, encoding, skip_lines, quoting)
     if columns is not None and (isinstance(columns, str) or not len(columns)):
         raise ValueError(f"columns must list at least one name or position, not {columns!r}")
     with closing(read_blocks(path, encoding, skip_lines)) as blocks:
         table = open_table(path, blocks, options, [target, *([] if columns is None else columns)])
-    finder = Columns(table)
-    position = None if target is None else finder.require(target) if require_target else finder.find(target)
-    features = finder.features(columns, position)
+    locate = require_column if require_target else find_column
+    position = None if target is None else locate(table, target)
+    features = feature_columns(table, columns, position)
     targets = [] if position is None else [position]
     numeric = features + ([] if text_labels else numeric_columns(table, targets))
     mark = decimal or find_decimal_mark(table, numeric) or "."

@@ -1,6 +1,7 @@
 """How readers report what is wrong with a file."""
 
 import os
+from collections.abc import Sequence
 from contextvars import ContextVar
 
 from optkit._support import warning
@@ -56,6 +57,11 @@ def quote(text: str | bytes) -> str:
     if isinstance(text, bytes):
         text = text.decode(errors="replace")
     return repr(text if len(text) <= _LONGEST_QUOTATION else text[:_LONGEST_QUOTATION] + "...")
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Return the first of some names, by default as many as fit in a one-line message."""
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
 
 
 def warn(path: FilePath, assumption: str) -> None:

@@ -58,8 +58,7 @@ def read_libsvm(
         raise ValueError(f"n_features must be between 0 and {MAX_INDEX + 1:,}, not {n_features}")
     known_base = None if zero_based == "auto" else bool(zero_based)
     with closing(read_blocks(path)) as blocks:
-        X, y, _ = parse_libsvm(path, blocks, n_features, known_base)
-    return X, y
+        return parse_libsvm(path, blocks, n_features, known_base)[:2]
 
 
 def parse_libsvm(
@@ -102,6 +101,6 @@ def _join(parts: Iterator[Rows]) -> list[NDArray[Any]]:
     # The buffers grow in place. Concatenating the parts at the end would hold a second copy of the data.
     buffers = [bytearray() for _ in range(4)]
     for part in parts:
-        for buffer, array in zip(buffers, part._replace(starts=np.diff(part.starts)), strict=True):
+        for buffer, array in zip(buffers, part, strict=True):
             buffer += np.asarray(array).data
     return list(map(np.frombuffer, buffers, (np.float64, np.int32, np.int32, np.float64)))

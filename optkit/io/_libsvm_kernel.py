@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from optkit._support.jit import cached_kernel
+from optkit._support.jit import cached_kernel, fingerprint
 from optkit.io._decimal_kernel import NINE, ZERO, parse_number
 
 _SPACE, _TAB, _LINE_FEED, _COLON, _HASH, _Q, _I, _D = b" \t\n:#qid"
@@ -13,7 +13,7 @@ _SPACE, _TAB, _LINE_FEED, _COLON, _HASH, _Q, _I, _D = b" \t\n:#qid"
 DECLINED = -1
 
 
-@cached_kernel(nogil=True)
+@cached_kernel(fingerprint(__file__, "_decimal_kernel.py"), nogil=True)
 def scan(
     text: NDArray[np.uint8],
     least_index: int,

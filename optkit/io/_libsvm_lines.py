@@ -4,6 +4,7 @@ The Python parser defines the format and raises every error. The compiled one re
 """
 
 import math
+from array import array
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,16 +22,12 @@ _NO_BREAK_SPACE = "\N{NO-BREAK SPACE}".encode()
 
 
 class Rows(NamedTuple):
-    """Labels and the arrays of a CSR matrix, with the indices as the file writes them."""
+    """The label and the number of entries of each row, and the entries with their indices as written."""
 
     labels: NDArray[np.float64]
-    starts: NDArray[np.int32]
+    lengths: NDArray[np.int32]
     indices: NDArray[np.int32]
     values: NDArray[np.float64]
-
-
-class _BadToken(Exception):
-    """An error in a token. The caller adds the file and the line to the message."""
 
 
 @dataclass(frozen=True)
@@ -43,24 +40,19 @@ class LineParser:
 
     def parse_plain(self, block: Block) -> Rows:
         """Parse in Python."""
-        labels: list[float] = []
-        starts = [0]
-        indices: list[int] = []
-        values: list[float] = []
+        labels, lengths, indices, values = array("d"), array("i"), array("i"), array("d")
         for number, line in enumerate(block.text.replace(_NO_BREAK_SPACE, b" ").split(b"\n")):
             if tokens := line.partition(b"#")[0].split():
                 try:
                     labels.append(_label(tokens[0]))
                     entries = self._entries(tokens[1:])
-                except _BadToken as error:
+                except ValueError as error:
                     raise DataFileError(self.path, str(error), block.first_line + number) from None
                 order = sorted(entries)
-                indices += order
-                values += map(entries.__getitem__, order)
-                starts.append(len(indices))
-        return Rows(
-            np.array(labels), np.array(starts, np.int32), np.array(indices, np.int32), np.array(values)
-        )
+                lengths.append(len(order))
+                indices.fromlist(order)
+                values.fromlist([entries[index] for index in order])
+        return Rows._make(map(np.asarray, (labels, lengths, indices, values)))
 
     def parse_compiled(self, block: Block) -> Rows | None:
         """Parse in compiled code, or return None if the block needs the plain parser."""
@@ -79,7 +71,7 @@ class LineParser:
             matrix.sum_duplicates()  # Also sorts.
             if matrix.nnz < written:
                 return None
-        return Rows(labels[:rows], matrix.indptr, matrix.indices, matrix.data)
+        return Rows(labels[:rows], np.diff(matrix.indptr), matrix.indices, matrix.data)
 
     def _entries(self, tokens: list[bytes]) -> dict[int, float]:
         entries = {}
@@ -88,13 +80,15 @@ class LineParser:
             if not (colon and name.isdigit()):
                 if name == b"qid" and text.isdigit():
                     continue
-                raise _BadToken(f"expected index:value with a whole index of 0 or more, found {quote(token)}")
+                raise ValueError(
+                    f"expected index:value with a whole index of 0 or more, found {quote(token)}"
+                )
             # `int` refuses thousands of digits; twenty significant ones are already over the limit.
             index = int(name if len(name) < 20 else name.lstrip(b"0")[:20] or b"0")
             if not self.least_index <= index <= self.greatest_index:
-                raise _BadToken(f"the index in {quote(token)} {self._range_fault(index)}")
+                raise ValueError(f"the index in {quote(token)} {self._range_fault(index)}")
             if index in entries:
-                raise _BadToken(f"duplicate index {index} in {quote(token)}")
+                raise ValueError(f"duplicate index {index} in {quote(token)}")
             entries[index] = _number(text, "the value in", token)
         return entries
 
@@ -108,10 +102,10 @@ class LineParser:
 
 def _label(token: bytes) -> float:
     if b":" in token:
-        raise _BadToken(f"the line starts with {quote(token)} where a label should be")
+        raise ValueError(f"the line starts with {quote(token)} where a label should be")
     if b"," in token:
         others = "CSV, decimal commas and several labels a row"
-        raise _BadToken(f"the label {quote(token)} has a comma; {others} are not read as LIBSVM")
+        raise ValueError(f"the label {quote(token)} has a comma; {others} are not read as LIBSVM")
     return _number(token, "the label", token)
 
 
@@ -121,7 +115,7 @@ def _number(text: bytes, role: str, token: bytes) -> float:
             raise ValueError
         value = float(text)
     except ValueError:
-        raise _BadToken(f"{role} {quote(token)} is not a number") from None
+        raise ValueError(f"{role} {quote(token)} is not a number") from None
     if not math.isfinite(value):
-        raise _BadToken(f"{role} {quote(token)} is not a finite number")
+        raise ValueError(f"{role} {quote(token)} is not a finite number")
     return value

@@ -30,8 +30,8 @@ class Table:
     """The rows of a file.
 
     `positions` lists the columns that have a name or a value. `names` has the name at every position, or is
-    None without a header. `sample` has the cells of the first rows. After `read`, `lines` has each row's line
-    number. With `blank`, `blank_lines` has the numbers of the lines that hold only separators.
+    empty without a header. `sample` has the cells of the first rows. After `read`, `lines` has each row's
+    line number. With `blank`, `blank_lines` has the numbers of the lines that hold only separators.
     """
 
     def __init__(
@@ -39,7 +39,7 @@ class Table:
     ):
         header, sample, above = top
         self.path, self.separator, self.blank_lines = path, separator, set[int]()
-        self.names = [_cells.tidy(cell) for cell in header.cells] if header else None
+        self.names = [_cells.tidy(cell) for cell in header.cells] if header else []
         self._header, self._model, self._keep_blank = header, header or sample[0], blank
         self._quoting, self._strays, self._warned_of_code_page = quoting, dict[int, int](), False
         named = [at for at, cell in enumerate(self._model.cells) if cell.strip()]
@@ -50,6 +50,9 @@ class Table:
         if unused := {at for at in unnamed if not any(row[at].strip() for row in self.sample)}:
             unused = {at for at, words in self.read([], unused)[1].items() if words.match("").all()}
         self.positions = [at for at in range(self._width) if at not in unused]
+        self.by_folded_name = dict[str, list[int]]()
+        for at in self.positions if header else ():
+            self.by_folded_name.setdefault(self.names[at].casefold(), []).append(at)
 
     def read(
         self, numeric: Sequence[int], textual: Collection[int] = (), decimal: str = "."

@@ -63,6 +63,12 @@ class Words:
         whole = rf"(?is)^[ \t]*({pattern})[ \t]*$"
         return np.asarray(arrow("compute").match_substring_regex(self._encoded.dictionary, whole))
 
+    def groups(self, pattern: str) -> dict[str, "Words"]:
+        """Return the named groups of a pattern in each row. They are empty where it does not match."""
+        found = arrow("compute").extract_regex(self._encoded.dictionary, rf"(?i)^[ \t]*{pattern}[ \t]*$")
+        parts = zip(found.type, found.flatten(), strict=True)
+        return {field.name: Words(part.fill_null(b"").take(self.codes)) for field, part in parts}
+
     def values(self, decimal: str, convert: Converter = _cells.feature_value) -> NDArray[np.float64]:
         """Return the number in each row: NaN if it is missing, and infinite if the cell is anything else."""
         pa, compute = arrow(), arrow("compute")

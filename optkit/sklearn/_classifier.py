@@ -7,23 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
 
-from optkit._linear.stores.pairing import computed
 from optkit._run.optimizer import Optimizer
 from optkit._training.classes import class_log_probabilities, class_targets, is_multiclass, predicted_classes
 from optkit._training.fitting import Fit
 from optkit.losses import Logistic, Loss, Softmax
-from optkit.sklearn._base import (
-    LinearEstimator,
-    PairedScore,
-    checked_weights,
-    class_factors,
-    previous_fit,
-    scores_of,
-    weighted_labels,
-)
+from optkit.sklearn._base import Classes, LinearEstimator, PairedScore, checked, scores_of, warm_starts
 
 # The intercept of a class whose class_weight is zero. Its probability is 0, and its scores are finite.
 NEVER = -1e30
@@ -91,8 +80,6 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
     ['high']
     """
 
-    classes_: NDArray[Any]
-
     def __init__(
         self,
         loss: str | Loss = "logistic",
@@ -124,19 +111,12 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""
-        X, y, sample_weight = computed(X, y, sample_weight)
-        X, y = validate_data(self, X, y, accept_sparse="csr")
-        check_classification_targets(y)
-        weights = checked_weights(sample_weight, len(y))
-        listed = weighted_labels(y, weights)
-        labels, classes = np.unique(y, return_inverse=True)
-        if (factors := class_factors(self.class_weight, labels, classes, weights)) is not None:
-            weights = factors[classes] * (1.0 if weights is None else weights)
-        labels = weighted_labels(y, weights)
-
-        starts = self._starts(X, labels) if self.warm_start and hasattr(self, "coef_") else None
-        fitted = self._fit(X, class_targets(y, labels, self.loss), weights, starts)
-        self.classes_, self.coef_, self.intercept_ = listed, *_padded(fitted, np.isin(listed, labels))
+        X, y, weights = checked(self, X, y, sample_weight)
+        classes = Classes(y, weights, self.class_weight)
+        labels = classes.labels[classes.weighted]
+        fitted = self._fit(X, class_targets(y, labels, self.loss), classes.weights, self._starts(X, labels))
+        self.classes_: NDArray[Any] = classes.labels[classes.listed]
+        self.coef_, self.intercept_ = _padded(fitted, classes.weighted[classes.listed])
         self.objective_, self.n_iter_, self.n_passes_ = fitted.objectives, fitted.iterations, fitted.passes
         return self
 
@@ -168,11 +148,8 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
 
     def _starts(self, X: Any, labels: NDArray[Any]) -> NDArray[Any] | None:
         """The previous fit, if it had a row for each of the same labels, or one for the same two."""
-        starts, rows = (
-            previous_fit(self, X),
-            1 if len(labels) == 2 and not is_multiclass(self.loss) else len(labels),
-        )
-        fitting = starts is not None and len(starts) == rows and (starts[:, -1] > NEVER / 2).all()
+        starts = warm_starts(self, X, 1 if len(labels) == 2 and not is_multiclass(self.loss) else len(labels))
+        fitting = starts is not None and (starts[:, -1] > NEVER / 2).all()
         return starts if fitting and np.array_equal(labels, getattr(self, "classes_", labels)) else None
 
 

@@ -3,19 +3,13 @@
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from sklearn import linear_model, svm
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import validate_data
 
-from optkit._linear.stores.pairing import computed
 from optkit._support.warning import warn
-from optkit._training.classes import class_log_probabilities, one_against_rest
-from optkit.sklearn._base import checked_weights, class_factors, weighted_labels
+from optkit._training.classes import class_log_probabilities, class_targets
+from optkit.sklearn._base import Classes, Vector, checked, warm_starts
 from optkit.sklearn._callbacks import Listener, with_set_callbacks
-from optkit.sklearn._replacements import Problem, Replacement, refuse, solve, warm_starts
-
-Vector = NDArray[Any]
+from optkit.sklearn._replacements import Problem, Replacement, refuse, solve
 
 
 class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type: ignore[misc]
@@ -37,7 +31,9 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""
         self._validate_params()
-        X, labels, classes, weights, factors = _prepare(self, X, y, sample_weight)
+        X, targets, weights = checked(self, X, y, sample_weight)
+        classes = Classes(targets, weights, self.class_weight)
+        labels, (l2, l1) = classes.labels, self._penalties()
         scaled = getattr(self, "intercept_scaling", 1) not in (1, "deprecated")
         if self.solver == "liblinear" and self.fit_intercept and scaled:
             refuse(self, "intercept_scaling", "the intercept has no penalty, whatever the solver")
@@ -45,11 +41,10 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
         if getattr(self, "multi_class", None) == ("ovr" if len(labels) > 2 else "multinomial"):
             refuse(self, "multi_class", "leave it out, or use OneVsRestClassifier")
         loss, rows = ("softmax", len(labels)) if len(labels) > 2 else ("logistic", 1)
-        problem = Problem(classes, _weigh(weights, factors, classes), *self._penalties())
-        starts = warm_starts(self, X, rows)
+        problem, starts = Problem(classes.codes, classes.weights, l2), warm_starts(self, X, rows)
 
         def work(listener: Listener | None) -> None:
-            fitted = solve(self, X, loss, [problem], starts, listener)
+            fitted = solve(self, X, loss, [problem], l1, starts, listener)
             self.classes_, self.coef_, self.intercept_ = labels, fitted.weights, fitted.intercepts
             self.n_iter_, self.solver_ = fitted.iterations.astype(np.int32), "optkit"
 
@@ -69,9 +64,7 @@ class LogisticRegression(Replacement, linear_model.LogisticRegression):  # type:
     def predict_log_proba(self, X: Any) -> Vector:
         """The logarithm of `predict_proba`, finite even where that underflows."""
         scores = self.decision_function(X)
-        if scores.ndim == 1:
-            return class_log_probabilities(scores[:, None])
-        return class_log_probabilities(scores, "softmax")
+        return class_log_probabilities(scores.reshape(len(scores), -1), "softmax")
 
     def _penalties(self) -> tuple[float, float]:
         """l2 and l1. Where the older `penalty` is given it decides, as in scikit-learn."""
@@ -110,7 +103,8 @@ class LinearSVC(Replacement, svm.LinearSVC):  # type: ignore[misc]
         self._validate_params()
         if self.penalty == "l1" and self.loss == "hinge":
             refuse(self, "loss", 'penalty="l1" needs loss="squared_hinge"')
-        X, labels, y, weights, factors = _prepare(self, X, y, sample_weight)
+        X, y, weights = checked(self, X, y, sample_weight)
+        classes = Classes(y, weights, self.class_weight)
         # Dividing X by `scaling` multiplies the weights by it, so that one penalty applies to them and to b.
         scaling = self.intercept_scaling if self.fit_intercept else 1
         X = X if scaling == 1 else X.astype(np.float64, copy=False) / scaling
@@ -118,36 +112,15 @@ class LinearSVC(Replacement, svm.LinearSVC):  # type: ignore[misc]
 
         def problem(signs: Vector) -> Problem:
             # LIBLINEAR leaves "the rest" without class weights, unless it is a single class.
-            own = _weigh(weights, factors, y, among=(signs > 0) | (len(labels) == 2))
-            return Problem(signs, own, l2 / self.C, l1 / self.C)
+            own = classes.weights
+            if own is not None and len(classes.labels) > 2:
+                own = np.where(signs > 0, own, 1.0 if weights is None else weights)
+            return Problem(signs, own, l2 / self.C)
 
-        problems = map(problem, one_against_rest(y, np.arange(len(labels))))
-        starts = np.zeros((len(labels), X.shape[1] + 1))  # These make the result float64.
-        fitted = solve(self, X, self.loss, problems, starts=starts, penalize_intercept=True)
-        self.classes_, self.coef_ = labels, fitted.weights / scaling
+        problems = map(problem, class_targets(classes.codes, np.arange(len(classes.labels)), self.loss))
+        starts = np.zeros((len(classes.labels), X.shape[1] + 1))  # These make the result float64.
+        fitted = solve(self, X, self.loss, problems, l1 / self.C, starts, penalize_intercept=True)
+        self.classes_, self.coef_ = classes.labels, fitted.weights / scaling
         self.intercept_ = fitted.intercepts if self.fit_intercept else 0.0
         self.n_iter_ = int(fitted.iterations.max())
         return self
-
-
-def _prepare(
-    estimator: Any, X: Any, y: Any, sample_weight: Any
-) -> tuple[Any, Vector, Vector, Vector | None, Vector | None]:
-    """X, the sorted labels, each row's place among them, the rows' weights and the classes' factors."""
-    X, y, sample_weight = computed(X, y, sample_weight)
-    X, y = validate_data(estimator, X, y, accept_sparse="csr")
-    check_classification_targets(y)
-    weights = checked_weights(sample_weight, len(y))
-    labels, classes = np.unique(y, return_inverse=True)
-    factors = class_factors(estimator.class_weight, labels, classes, weights)
-    weighted_labels(classes, _weigh(weights, factors, classes))
-    return X, labels, classes, weights, factors
-
-
-def _weigh(
-    weights: Vector | None, factors: Vector | None, classes: Vector, among: Any = True
-) -> Vector | None:
-    """The rows' weights, times their classes' factors `among` some rows."""
-    if factors is None:
-        return weights
-    return np.where(among, factors[classes], 1.0) * (1.0 if weights is None else weights)

@@ -6,13 +6,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import validate_data
 
 from optkit._linear.objective import LOSSES
-from optkit._linear.stores.pairing import computed
 from optkit._run.optimizer import Optimizer
 from optkit.losses import Loss, Poisson
-from optkit.sklearn._base import LinearEstimator, PairedScore, checked_weights, previous_fit, scores_of
+from optkit.sklearn._base import LinearEstimator, PairedScore, checked, scores_of, warm_starts
 
 
 class LinearRegressor(PairedScore, RegressorMixin, LinearEstimator):  # type: ignore[misc]
@@ -79,12 +77,8 @@ class LinearRegressor(PairedScore, RegressorMixin, LinearEstimator):  # type: ig
         loss = LOSSES.get(self.loss) if isinstance(self.loss, str) else self.loss
         if getattr(loss, "classifies", False) or getattr(loss, "multiclass", False):
             raise ValueError(f'loss={self.loss!r} is for classes. Use "squared", or LinearClassifier.')
-        X, y, sample_weight = computed(X, y, sample_weight)
-        X, y = validate_data(self, X, y, accept_sparse="csr", y_numeric=True)
-        warm = self.warm_start and hasattr(self, "coef_")
-        fitted = self._fit(
-            X, [y], checked_weights(sample_weight, len(y)), previous_fit(self, X) if warm else None
-        )
+        X, y, weights = checked(self, X, y, sample_weight, y_numeric=True)
+        fitted = self._fit(X, [y], weights, warm_starts(self, X, 1))
         self.coef_, self.intercept_ = fitted.weights[0], fitted.intercepts[0]
         self.objective_, self.n_passes_ = float(fitted.objectives[0]), float(fitted.passes[0])
         self.n_iter_ = int(fitted.iterations[0])

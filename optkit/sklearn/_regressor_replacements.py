@@ -7,11 +7,10 @@ import scipy.sparse
 from numpy.typing import NDArray
 from sklearn import linear_model
 from sklearn.metrics import d2_tweedie_score
-from sklearn.utils.validation import validate_data
 
 from optkit._linear.stores.pairing import computed
-from optkit.sklearn._base import checked_weights, scores_of
-from optkit.sklearn._replacements import Problem, Replacement, solve, total_weight, warm_starts
+from optkit.sklearn._base import checked, scores_of, warm_starts
+from optkit.sklearn._replacements import Problem, Replacement, solve, total_weight
 
 
 class Ridge(Replacement, linear_model.Ridge):  # type: ignore[misc]
@@ -59,14 +58,12 @@ class _SparseRegression(Replacement):
         X, y, targets, weights = _prepare(self, X, y, sample_weight)
         strength = self.alpha * total_weight(y, weights)
         l2, l1 = strength * (1 - self.l1_ratio), 2 * strength * self.l1_ratio
-        problems = (Problem(target, weights, l2, l1) for target in targets)
-        fitted = solve(self, X, "squared", problems, starts=warm_starts(self, X, len(targets)))
+        problems = (Problem(target, weights, l2) for target in targets)
+        fitted = solve(self, X, "squared", problems, l1, warm_starts(self, X, len(targets)))
         _store(self, y, fitted.weights, fitted.intercepts)
         own = 0 if len(targets) == 1 else slice(None)
-        gaps = [
-            self._gap(X, weights, *fit)
-            for fit in zip(targets, fitted.weights, fitted.intercepts, strict=True)
-        ]
+        fits = zip(targets, fitted.weights, fitted.intercepts, strict=True)
+        gaps = [self._gap(X, weights, *fit) for fit in fits]
         self.n_iter_, self.dual_gap_ = fitted.iterations.tolist()[own], np.array(gaps)[own]
         return self
 
@@ -81,9 +78,8 @@ class _SparseRegression(Replacement):
         scale = 1.0 if l2 or sizes.max() <= l1 else l1 / sizes.max()
         excess = np.maximum(sizes - l1, 0)
         in_loss = shares @ (residuals - scale * (residuals - mean)) ** 2 / 2
-        in_penalty = (
-            l1 * abs(w).sum() - scale * pulls @ w + ((l2 * w @ w + excess @ excess / l2) / 2 if l2 else 0)
-        )
+        in_l2 = (l2 * w @ w + excess @ excess / l2) / 2 if l2 else 0
+        in_penalty = l1 * abs(w).sum() - scale * pulls @ w + in_l2
         return max(float(in_loss + in_penalty), 0.0)
 
 
@@ -129,8 +125,8 @@ class PoissonRegressor(Replacement, linear_model.PoissonRegressor):  # type: ign
         """Fit to the rows of X, dense or sparse, and their counts. A weight of 2 counts a row twice."""
         X, y, _, weights = _prepare(self, X, y, sample_weight, multi_output=False)
         strength, ratio = self.alpha * total_weight(y, weights), getattr(self, "l1_ratio", 0.0)  # From 1.10.
-        problem = Problem(y, weights, strength * (1 - ratio) / 2, strength * ratio)
-        fitted = solve(self, X, "poisson", [problem], starts=warm_starts(self, X, 1))
+        problem = Problem(y, weights, strength * (1 - ratio) / 2)
+        fitted = solve(self, X, "poisson", [problem], strength * ratio, warm_starts(self, X, 1))
         _store(self, y, fitted.weights, fitted.intercepts)
         self.n_iter_, self.solver_ = int(fitted.iterations[0]), "optkit"
         return self
@@ -150,10 +146,9 @@ def _prepare(
 ) -> tuple[Any, NDArray[Any], NDArray[Any], NDArray[Any] | None]:
     """X, y, a row for each of its targets, and the weights."""
     estimator._validate_params()
-    X, y, sample_weight = computed(X, y, sample_weight)
-    X, y = validate_data(estimator, X, y, accept_sparse="csr", y_numeric=True, multi_output=multi_output)
+    X, y, weights = checked(estimator, X, y, sample_weight, y_numeric=True, multi_output=multi_output)
     y = y.toarray() if scipy.sparse.issparse(y) else y
-    return X, y, y.reshape(len(y), -1).T, checked_weights(sample_weight, len(y))
+    return X, y, y.reshape(len(y), -1).T, weights
 
 
 def _store(estimator: Any, y: NDArray[Any], weights: NDArray[Any], intercepts: NDArray[Any]) -> None:

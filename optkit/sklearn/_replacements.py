@@ -6,15 +6,14 @@ checks are therefore those of the installed version of scikit-learn.
 
 import inspect
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from optkit._linear.objective import LinearObjective
-from optkit._training.fitting import Fit, Solver, fit_one, split
-from optkit.sklearn._base import PairedScore, joined, previous_fit, seed_of
+from optkit._training.fitting import Fit, Solver, fit, split
+from optkit.sklearn._base import PairedScore, complain, seed_of
 from optkit.sklearn._callbacks import Listener
 
 # Coefficients are accurate to about the square root of the relative gap. Up to this many entries of X the
@@ -26,12 +25,11 @@ WITHOUT_EFFECT = ("solver", "dual", "precompute", "selection", "copy_X", "n_jobs
 
 
 class Problem(NamedTuple):
-    """Σ weight·loss + l2·‖w‖² + l1·‖w‖₁, a sum over the rows and not a mean."""
+    """Σ weight·loss + l2·‖w‖², a sum over the rows and not a mean."""
 
     y: NDArray[Any]
     weights: NDArray[Any] | None
     l2: float
-    l1: float = 0.0
 
 
 def total_weight(y: NDArray[Any], weights: NDArray[Any] | None) -> float:
@@ -48,44 +46,39 @@ def solve(
     X: Any,
     loss: str,
     problems: Iterable[Problem],
+    l1: float = 0.0,
     starts: NDArray[Any] | None = None,
     listener: Listener | None = None,
     **settings: Any,
 ) -> Fit:
-    """Fit each problem under the estimator's `tol`, `max_iter` and so on, with the objective's `settings`."""
+    """Fit each problem plus l1·‖w‖₁ under the estimator's `tol` and so on. `settings` are the objective's."""
     gap = estimator.tol if loss == "hinge" else estimator.tol**2
     least = LEAST_KINKED_GAP if loss == "hinge" else LEAST_GAP
     tolerance = least if X.size <= SMALL_ENTRIES else max(gap, least)
     seed = seed_of(getattr(estimator, "random_state", None) or 0)
     options = {"maxiter": estimator.max_iter, "gap_tol": tolerance}
-    positive, fits = getattr(estimator, "positive", False), []
+    positive, verbose = getattr(estimator, "positive", False), getattr(estimator, "verbose", 0)
+    solver = Solver(method="prox-newton" if l1 or positive else "cgvr", seed=seed, options=options)
     settings |= {"fit_intercept": estimator.fit_intercept, "positive": positive}
-    verbose = getattr(estimator, "verbose", 0)
-    report = partial(_report, estimator, listener) if listener or verbose else None
-    for number, (y, weights, l2, l1) in enumerate(problems):
+
+    def objective(problem: Problem) -> LinearObjective:
+        y, weights, l2 = problem
         total = total_weight(y, weights)
-        objective = LinearObjective(X, y, loss, l2 / total, weights, l1=l1 / total, **settings)
-        solver = Solver(method="prox-newton" if l1 or positive else "cgvr", seed=seed, options=options)
-        fitted = fit_one(objective, solver, starts, number, report)
-        # `max_iter` may end a fit before it reaches the gap. It still counts as converged if the gradient is
-        # within `tol`, which is the test of scikit-learn's lbfgs.
-        smooth = loss in ("logistic", "softmax", "poisson") and not (l1 and fitted.weights.any())
-        close = smooth and fitted.slopes[0] <= estimator.tol
-        fits.append(fitted._replace(failures=[None]) if close else fitted)
-    return joined(estimator, fits)
+        return LinearObjective(X, y, loss, l2 / total, weights, l1=l1 / total, **settings)
 
+    def observe(_: int, intermediate_result: Any) -> None:
+        if verbose:
+            print(f"iteration {intermediate_result.nit}: objective {intermediate_result.fun:.12g}")
+        if listener and listener(*split(intermediate_result.x, X.shape[1])):
+            raise StopIteration
 
-def warm_starts(estimator: Any, X: Any, rows: int) -> NDArray[Any] | None:
-    """The previous fit, if `warm_start` asks for it and it has the right shape."""
-    starts = previous_fit(estimator, X) if estimator.warm_start and hasattr(estimator, "coef_") else None
-    return starts if starts is not None and len(starts) == rows else None
-
-
-def _report(estimator: Any, listener: Listener | None, intermediate_result: Any) -> None:
-    if getattr(estimator, "verbose", 0):
-        print(f"iteration {intermediate_result.nit}: objective {intermediate_result.fun:.12g}")
-    if listener and listener(*split(intermediate_result.x, estimator.n_features_in_)):
-        raise StopIteration
+    fitted = fit(map(objective, problems), solver, starts, observe if listener or verbose else None)
+    # `max_iter` may end a fit before it reaches the gap. It still counts as converged if the gradient is
+    # within `tol`, which is the test of scikit-learn's lbfgs.
+    smooth = loss in ("logistic", "softmax", "poisson") and not (l1 and fitted.weights.any())
+    if not (smooth and fitted.slopes.max() <= estimator.tol):
+        complain(estimator, fitted)
+    return fitted
 
 
 class Replacement(PairedScore):

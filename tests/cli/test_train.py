@@ -109,7 +109,7 @@ def test_a_fit_that_is_cut_short_is_saved_with_a_warning(cli):
 )
 def test_a_mistake_is_one_line_before_any_fitting_and_changes_no_file(cli, monkeypatch, arguments, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    monkeypatch.setattr(train, "train", lambda *_, **__: pytest.fail("the fit began"))
+    monkeypatch.setattr(train, "fit", lambda *_, **__: pytest.fail("the fit began"))
     assert message in cli(f"train {arguments}").error
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 

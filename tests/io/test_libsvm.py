@@ -190,6 +190,14 @@ def test_a_small_file_loads_neither_numba_nor_pandas(write):
     assert not {"numba", "pandas"} & set(run_python(code).split())
 
 
+def test_the_cached_parser_is_tied_to_the_source_of_the_number_kernel():
+    from optkit._support.jit import fingerprint
+    from optkit.io import _decimal_kernel, _libsvm_kernel
+
+    checksum = fingerprint(_decimal_kernel.__file__, "_decimal_kernel.py")
+    assert _libsvm_kernel.scan.py_func.__qualname__.endswith(checksum)
+
+
 def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
     from numba.core.caching import CacheImpl
 

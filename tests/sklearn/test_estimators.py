@@ -92,6 +92,12 @@ def test_a_class_without_weight_is_as_good_as_absent():
     assert_same_model(weighted, LinearClassifier(l2=L2).fit(IRIS_X[kept], IRIS_Y[kept]))
 
 
+def test_a_class_without_weight_stays_absent_when_class_weight_leaves_only_one():
+    classifier = LinearClassifier(class_weight={2: 0}).fit(IRIS_X, IRIS_Y, IRIS_Y != 1)
+    assert classifier.predict_proba(IRIS_X).shape == (150, 2)
+    assert not classifier.predict(IRIS_X).any()
+
+
 def test_only_the_logistic_loss_has_probabilities():
     assert hasattr(LinearClassifier(optkit.losses.Logistic()), "predict_proba")
     assert not hasattr(LinearClassifier("hinge"), "predict_proba")

@@ -1,8 +1,12 @@
+import tracemalloc
+
 import numpy as np
 import pytest
+from scipy.sparse import csr_matrix
 
 from optkit._training import matching
-from optkit._training.dataset import Choices, read_dataset
+from optkit._training.choices import Choices
+from optkit._training.dataset import read_dataset
 from optkit.io import DataFileError
 
 
@@ -51,6 +55,15 @@ def test_a_test_file_gets_the_base_and_width_of_the_training_file(write, schema_
     assert read_like(write("1\n"), schema).X.toarray().tolist() == [[0, 0, 0, 0]]
 
 
+def test_a_wide_sparse_matrix_in_memory_costs_no_list_of_its_columns(schema_of):
+    schema, X = schema_of("1 1000000:1\n"), csr_matrix((1, 1_000_000))
+    tracemalloc.start()
+    assert matching.read_in_memory(X, schema) is X
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 100_000
+
+
 def test_index_zero_is_refused_after_one_based_training(write, schema_of):
     schema = schema_of("1 1:1\n")
     with pytest.raises(DataFileError, match="start at 1"):
@@ -61,8 +74,8 @@ def test_tables_are_matched_by_name(write, schema_of):
     schema = schema_of("a,kind,b\n1,07,2\n3,12,4\n", target="kind")
     data = read_like(write("note;B;kind;a\nhello;2,5;12;1\n"), schema, np.array(["07", "12"]))
     assert (data.X.tolist(), data.y.tolist()) == ([[1, 2.5]], ["12"])
-    assert read_like(write("b,a\n2,1\n"), schema).y is None
-    assert read_like(write("b,a,kind\n2,1,12\n2,1,\n"), schema, purpose="predict").y is None
+    assert read_like(write("b,a\n2,1\n"), schema).y.size == 0
+    assert read_like(write("b,a,kind\n2,1,12\n2,1,\n"), schema, purpose="predict").y.size == 0
     with pytest.raises(DataFileError, match="no column 'b'"):
         read_like(write("a,kind\n1,12\n"), schema)
 

@@ -9,10 +9,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse import issparse
 
-from optkit._training.dataset import Choices, read_dataset
+from optkit._training.choices import Choices
+from optkit._training.dataset import read_dataset
+from optkit._training.design import Design
 from optkit._training.encodings import Category, Ignored, Number
 from optkit._training.matching import read_in_memory, read_like
-from optkit._training.train import prepare
 from optkit.io import DataFileError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -44,7 +45,7 @@ def test_text_is_one_hot_and_a_missing_number_is_filled_and_flagged(write):
 
 
 def test_scaling_centres_the_numbers_and_leaves_the_ones(write):
-    X = dense(prepare(read_dataset(write("c,x,y\na,0,0\nb,4,1\na,0,1\nb,4,0\n")), "standard")[0])
+    X = dense(Design(read_dataset(write("c,x,y\na,0,0\nb,4,1\na,0,1\nb,4,0\n")), "standard").X)
     assert X.tolist() == [[1, 0, -1], [0, 1, 1]] * 2
 
 
@@ -160,7 +161,7 @@ def test_a_date_gives_a_trend_and_the_parts_that_have_enough_rows(column):
 def test_the_order_of_day_and_month_is_never_guessed_silently_and_is_remembered(column, write):
     with pytest.warns(UserWarning, match="--date-order"):
         assert dense(column(["01/02/1970", "01/03/1970"]).X)[:, 0].tolist() == [1, 2]
-    assert dense(column(["01/02/1970", "01/03/1970"], day_first=True).X)[:, 0].tolist() == [31, 59]
+    assert dense(column(["01/02/1970", "01/03/1970"], date_order="dmy").X)[:, 0].tolist() == [31, 59]
     schema = column(["01/02/1970", "13/02/1970"]).schema
     assert dense(read_like(write("x,side\n01/03/1970,a\n"), schema).X)[0, 0] == 59
 
@@ -177,6 +178,25 @@ def test_a_gap_that_training_did_not_have_gets_the_mean(write):
     with pytest.warns(UserWarning, match=r"training mean.*'b' \(1\)"):
         assert read_like(write("a,b\n5,\n"), schema).X.tolist() == [[5, 4]]
     assert read_in_memory([[5, np.nan]], schema).tolist() == [[5, 4]]
+
+
+def test_rows_for_a_model_of_plain_numbers_may_hold_what_its_file_could(write):
+    choices = Choices(kinds=[("name", "ignored")], missing=["-9"])
+    schema = read_dataset(write("name,a,b,y\nAl,1,true,0\nBo,3,false,1\n"), choices).schema
+    assert schema.is_plain
+    assert read_in_memory([["Cy", "1,000.5", "true"]], schema).tolist() == [[1000.5, 1]]
+    assert read_in_memory([[-9, 0]], schema).tolist() == [[2, 0]]
+
+
+@pytest.mark.parametrize("spelling", ["-99,9", "-99.9"])
+def test_a_missing_number_may_be_spelled_with_either_decimal_mark(write, spelling):
+    data = read_dataset(write("x;y\n1,5;0\n-99,9;1\n2,5;1\n"), Choices(missing=[spelling]))
+    assert data.X.tolist() == [[1.5, 0], [2, 1], [2.5, 0]]
+
+
+def test_a_column_may_be_chosen_twice(write):
+    data = read_dataset(write(PEOPLE), Choices(columns=["sex", "sex"]))
+    assert dense(data.X)[0].tolist() == [0, 1, 0, 1]
 
 
 def test_a_data_frame_and_plain_rows_give_the_features_of_the_file(write):
