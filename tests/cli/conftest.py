@@ -29,6 +29,13 @@ class Ended(NamedTuple):
 
 
 @pytest.fixture
+def _no_drawing(monkeypatch):
+    """Drawing a figure takes longer than all else that a command does with small data."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    monkeypatch.setattr("optkit._cli.comparison.Comparison.plot", lambda *_: b"")
+
+
+@pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Run a command in a folder that holds small data files."""
     monkeypatch.chdir(tmp_path)

@@ -7,19 +7,14 @@ import pytest
 from matplotlib.image import imread
 
 import optkit
-from optkit._cli.comparison import Comparison
+from optkit._cli import comparison
 from optkit.io import read_libsvm
-
-
-@pytest.fixture
-def _no_drawing(monkeypatch):
-    monkeypatch.setattr(Comparison, "plot", lambda *_: b"")
-
 
 no_drawing = pytest.mark.usefixtures("_no_drawing")
 
 
-def test_it_writes_the_traces_and_the_plots(cli):
+def test_it_writes_the_traces_and_the_plots(cli, monkeypatch):
+    monkeypatch.setattr(comparison, "_DOTS_PER_INCH", 30)
     ended = cli("compare two.svm -o new/runs --max-iter 2")
     assert (ended.status, ended.err) == (0, "")
     traces = pd.read_csv("new/runs/traces.csv")

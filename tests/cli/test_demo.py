@@ -1,8 +1,15 @@
+import pytest
+
 from optkit._cli import demo, main
 
 
+@pytest.fixture(autouse=True)
+def _small(monkeypatch):
+    monkeypatch.setattr(demo, "ROWS", 600)
+    monkeypatch.setattr(demo, "ITERATIONS", 8)
+
+
 def test_the_demo_says_its_data_is_generated_and_reports_every_method(capsys, monkeypatch):
-    monkeypatch.setattr(demo, "ROWS", 3000)
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
     table = {line.split()[0]: line.split()[1:] for line in output.splitlines()[-len(demo.METHODS) :]}

@@ -61,6 +61,7 @@ def test_poisson_refuses_what_is_not_a_count(cli, name, found):
     assert found in cli(f"train {name} -o m --loss poisson").error
 
 
+@pytest.mark.usefixtures("_no_drawing")
 def test_compare_takes_both_losses(cli):
     Path("t.csv").write_text("c,x,y\n" + "".join(f"{'ab'[n % 2]},{n % 5},{n % 3}\n" for n in range(40)))
     for loss in "softmax", "poisson":

@@ -4,6 +4,12 @@ import pandas as pd
 import pytest
 
 
+def test_the_plot_is_saved(cli):
+    assert cli("path two.svm -o fits --count 2 -q") == (0, "", "")
+    assert Path("fits/path.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.usefixtures("_no_drawing")
 @pytest.mark.parametrize(
     ("name", "loss", "metric"),
     [("two.svm", "logistic", "accuracy"), ("three.csv", "softmax", "auc"), ("counts.svm", "squared", "rmse")],
@@ -14,7 +20,6 @@ def test_each_fit_on_the_path_is_the_one_that_train_gives(cli, name, loss, metri
     assert f"{loss} loss" in ended.out
     assert len(fits) == 4
     assert fits["nonzero_weights"][0] == 0 < fits["nonzero_weights"][3]
-    assert Path("fits/path.png").read_bytes().startswith(b"\x89PNG")
     trained = cli(f"train {name} -o m --loss {loss} --scale standard --json --l1 {fits['l1'][1]}").json
     assert trained["objective"] == pytest.approx(fits["objective"][1], rel=1e-5)
     assert trained["train"][metric] == pytest.approx(fits[f"test_{metric}"][1], rel=1e-3)

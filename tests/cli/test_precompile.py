@@ -1,3 +1,5 @@
+from functools import cache
+
 from numba import typeof
 from numba.core.caching import NullCache
 
@@ -14,6 +16,7 @@ def test_the_command_compiles_the_reader_and_fits_every_loss_on_every_layout(cli
         assert isinstance(model.rows, CompiledRows)
         fitted.add((type(model.loss), typeof(model.rows.matrix)))
 
+    monkeypatch.setattr(precompile, "random_array", cache(precompile.random_array))
     monkeypatch.setattr(precompile, "minimize", record)
     monkeypatch.setattr(precompile, "uninterrupted", lambda result: result)
     assert cli("compile") == (0, "", "")

@@ -137,10 +137,10 @@ def test_ctrl_c_keeps_the_earlier_model(cli, monkeypatch):
     assert Path("m").read_text() == "earlier"
 
 
-def test_libsvm_files_need_no_extra_and_tables_name_theirs(cli):
+def test_small_libsvm_files_need_no_extra_and_no_compiler_and_tables_name_theirs(cli):
     script = """
 import sys
-sys.modules.update(sklearn=None, pyarrow=None)
+sys.modules.update(sklearn=None, pyarrow=None, pandas=None, numba=None)
 from optkit._cli import main
 commands = "train two.svm -qo m", "predict m two.svm -qo p", "train three.csv -o m"
 print([main(command.split()) for command in commands])

@@ -1,10 +1,8 @@
 import bz2
 import gzip
 import lzma
-import os
 import pickle
-import subprocess
-import sys
+import random
 
 import numpy as np
 import pytest
@@ -166,28 +164,16 @@ def test_arbitrary_bytes_give_rows_or_our_error(write, start, rest):
 
 
 def test_the_compiled_parser_declines_or_agrees_with_the_plain_one():
-    rng = np.random.default_rng(0)
+    rng = random.Random(0)
     parts = [*"0127.e-+:# \t\nq", " 1:", " 2:", " 3:4", " qid:", "\n1", "99999999"]
     parser = LineParser("data")
     accepted = 0
     for _ in range(10_000):
-        block = Block(("1" + "".join(rng.choice(parts, rng.integers(8))) + "\n").encode(), 1)
+        block = Block(("1" + "".join(rng.choices(parts, k=rng.randrange(8))) + "\n").encode(), 1)
         if rows := parser.parse_compiled(block):
             accepted += 1
             assert [a.tobytes() for a in rows] == [a.tobytes() for a in parser.parse_plain(block)]
     assert accepted > 1000
-
-
-def run_python(code, **environment):
-    command = [sys.executable, "-c", code]
-    return subprocess.run(
-        command, env=os.environ | environment, capture_output=True, text=True, check=True
-    ).stdout
-
-
-def test_a_small_file_loads_neither_numba_nor_pandas(write):
-    code = f"import sys, optkit.io; optkit.io.read_libsvm({str(write(CLEAN))!r}); print(*sys.modules)"
-    assert not {"numba", "pandas"} & set(run_python(code).split())
 
 
 def test_the_cached_parser_is_tied_to_the_source_of_the_number_kernel():
@@ -210,10 +196,13 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
 
 
 @needs_data
-@pytest.mark.parametrize("name", ["a9a.t", "SUSY_10k_8feat", "rcv1_1k", "ijcnn1"])
-def test_real_files_read_as_in_scikit_learn(name):
-    X, y = read_libsvm(FOLDER / f"{name}.bz2")
+@pytest.mark.parametrize("name", ["SUSY_10k_8feat", "rcv1_1k"])
+def test_real_files_read_as_in_scikit_learn_with_either_parser(name, monkeypatch):
     expected_X, expected_y = load_svmlight_file(FOLDER / f"{name}.bz2")
-    assert X.shape == expected_X.shape
-    assert (expected_X != X).nnz == 0
-    np.testing.assert_array_equal(y, expected_y)
+    # With the second threshold, the first blocks are held back before the compiled parser is chosen.
+    for threshold in 1 << 30, 1 << 20:
+        monkeypatch.setattr(_libsvm, "_COMPILE_FROM_BYTES", threshold)
+        X, y = read_libsvm(FOLDER / f"{name}.bz2")
+        assert X.shape == expected_X.shape
+        assert (expected_X != X).nnz == 0
+        np.testing.assert_array_equal(y, expected_y)

@@ -1,4 +1,3 @@
-import subprocess
 import sys
 
 import numpy as np
@@ -69,7 +68,7 @@ def test_gaps_below_the_accuracy_of_the_optimum_rest_on_a_marked_floor():
 def test_a_diverged_run_is_named_and_does_not_flatten_the_others(tmp_path):
     runs = {"good": trace(2.0, 1.001), "huge": trace(2.0, 1e300), "nan": trace(2.0, np.nan), "none": trace()}
     figure = convergence(runs, 1.0)
-    figure.savefig(tmp_path / "plot.png")
+    figure.savefig(tmp_path / "plot.png", dpi=30)
     legend = [text.get_text() for text in figure.axes[1].get_legend().get_texts()]
     assert legend == ["good", "huge (diverged)", "nan (diverged)", "none (no record)"]
     assert figure.axes[0].get_ylim()[1] < 1e4
@@ -111,9 +110,7 @@ def test_what_cannot_be_drawn_truthfully_is_refused(results, arguments, message)
     assert not pyplot.get_fignums()
 
 
-def test_without_matplotlib_optkit_imports_and_plotting_names_the_extra():
-    program = (
-        "import sys; sys.modules['matplotlib'] = None; import optkit;"
-        "optkit.plot.convergence(optkit.minimize(lambda x: x @ x, [1.0]))"
-    )
-    assert "[plot]" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
+def test_without_matplotlib_plotting_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"\[plot\]"):
+        convergence([trace(2.0)])

@@ -1,7 +1,7 @@
 import pickle
-import subprocess
 import sys
 import warnings
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -198,8 +198,9 @@ def test_a_bad_setting_is_named(estimator, message):
         estimator.fit(X, y)
 
 
-def test_without_scikit_learn_the_import_names_the_extra():
-    script = "import sys; sys.modules['sklearn'] = None; import optkit.sklearn"
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install" in run.stderr
-    assert "[sklearn]" in run.stderr
+def test_without_scikit_learn_the_import_names_the_extra(monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("optkit.sklearn")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[sklearn\]"):
+        import_module("optkit.sklearn")

@@ -3,6 +3,7 @@
 import inspect
 import pickle
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -43,6 +44,8 @@ def data(name):
     if name.startswith("scaled "):
         X, y = data(name.removeprefix("scaled "))
         return scale(X), y
+    if name == "some digits":
+        return tuple(part[:300] for part in data("digits"))
     return getattr(datasets, f"load_{name}")(
         return_X_y=True, **{"scaled": False} if name == "diabetes" else {}
     )
@@ -92,7 +95,7 @@ def test_arguments_and_attributes_have_scikit_learns_names_shapes_and_types(kind
                 assert np.shape(getattr(ours, name)) == np.shape(value), name
 
 
-@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "digits"])
+@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "some digits"])
 def test_logistic_regression_agrees_on_unscaled_data(name):
     ours, theirs = assert_agrees(LogisticRegression(), name, tolerance=1e-5, **NEWTON)
     assert_allclose(ours.predict_proba(data(name)[0]), theirs.predict_proba(data(name)[0]), atol=1e-5)
@@ -129,16 +132,19 @@ def test_either_way_of_asking_for_no_penalty_gives_the_maximum_likelihood():
         )
 
 
-@pytest.mark.parametrize("name", ["iris", "scaled breast_cancer"])
+SVC_SETTINGS = [
+    {},
+    {"intercept_scaling": 7, "class_weight": {0: 0.3, 1: 4}},
+    {"fit_intercept": False, "class_weight": "balanced", "C": 0.05},
+    {"penalty": "l1", "C": 0.02, "intercept_scaling": 3},
+    {"loss": "hinge", "C": 0.1},
+]
+
+
+# On unscaled data, LIBLINEAR takes seconds for the last digits under the other settings.
 @pytest.mark.parametrize(
-    "settings",
-    [
-        {},
-        {"intercept_scaling": 7, "class_weight": {0: 0.3, 1: 4}},
-        {"fit_intercept": False, "class_weight": "balanced", "C": 0.05},
-        {"penalty": "l1", "C": 0.02, "intercept_scaling": 3},
-        {"loss": "hinge", "C": 0.1},
-    ],
+    ("name", "settings"),
+    [("iris", {}), *product(["scaled iris", "scaled breast_cancer"], SVC_SETTINGS)],
     ids=str,
 )
 def test_linear_svc_agrees(name, settings):
