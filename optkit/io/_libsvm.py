@@ -12,7 +12,7 @@ from scipy.sparse import csr_matrix
 
 from optkit._support.threads import map_ahead
 from optkit.io._errors import DataFileError, FilePath
-from optkit.io._libsvm_lines import MAX_INDEX, LineParser, Rows
+from optkit.io._libsvm_lines import DTYPES, MAX_INDEX, LineParser, Rows
 from optkit.io._text import Block, read_blocks
 
 # Below this size, parsing in Python takes no longer than loading Numba, even if nothing needs compiling.
@@ -99,8 +99,8 @@ def _parse(parser: LineParser, blocks: Iterator[Block]) -> Iterator[Rows]:
 def _join(parts: Iterator[Rows]) -> list[NDArray[Any]]:
     """Return the labels, row lengths, indices and values of all parts."""
     # The buffers grow in place. Concatenating the parts at the end would hold a second copy of the data.
-    buffers = [bytearray() for _ in range(4)]
+    buffers = [bytearray() for _ in DTYPES]
     for part in parts:
         for buffer, array in zip(buffers, part, strict=True):
             buffer += np.asarray(array).data
-    return list(map(np.frombuffer, buffers, (np.float64, np.int32, np.int32, np.float64)))
+    return list(map(np.frombuffer, buffers, DTYPES))

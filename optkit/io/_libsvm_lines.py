@@ -4,7 +4,6 @@ The Python parser defines the format and raises every error. The compiled one re
 """
 
 import math
-from array import array
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,6 +29,9 @@ class Rows(NamedTuple):
     values: NDArray[np.float64]
 
 
+DTYPES = np.float64, np.int32, np.int32, np.float64  # Those of the fields of `Rows`.
+
+
 @dataclass(frozen=True)
 class LineParser:
     """Parses the blocks of one file, allowing only indices in the given range."""
@@ -40,7 +42,7 @@ class LineParser:
 
     def parse_plain(self, block: Block) -> Rows:
         """Parse in Python."""
-        labels, lengths, indices, values = array("d"), array("i"), array("i"), array("d")
+        labels, lengths, indices, values = [], [], list[int](), list[float]()
         for number, line in enumerate(block.text.replace(_NO_BREAK_SPACE, b" ").split(b"\n")):
             if tokens := line.partition(b"#")[0].split():
                 try:
@@ -50,9 +52,9 @@ class LineParser:
                     raise DataFileError(self.path, str(error), block.first_line + number) from None
                 order = sorted(entries)
                 lengths.append(len(order))
-                indices.fromlist(order)
-                values.fromlist([entries[index] for index in order])
-        return Rows._make(map(np.asarray, (labels, lengths, indices, values)))
+                indices += order
+                values += map(entries.__getitem__, order)
+        return Rows._make(map(np.array, (labels, lengths, indices, values), DTYPES))
 
     def parse_compiled(self, block: Block) -> Rows | None:
         """Parse in compiled code, or return None if the block needs the plain parser."""

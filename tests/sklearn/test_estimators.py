@@ -16,11 +16,11 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import optkit
 from optkit.directions import FletcherReeves
 from optkit.sklearn import LinearClassifier, LinearRegressor
+from tests.sklearn.checks import with_each_check
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -39,7 +39,7 @@ def logistic_regression(total_weight, **settings):
     return LogisticRegression(C=1 / (2 * L2 * total_weight), solver="newton-cholesky", tol=1e-12, **settings)
 
 
-@parametrize_with_checks([LinearClassifier(), LinearRegressor()])
+@with_each_check([LinearClassifier(), LinearRegressor()])
 def test_scikit_learns_checks_pass(estimator, check):
     check(estimator)
 

@@ -17,7 +17,6 @@ from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from optkit.sklearn import (
     ElasticNet,
@@ -29,6 +28,7 @@ from optkit.sklearn import (
     PoissonRegressor,
     Ridge,
 )
+from tests.sklearn.checks import with_each_check
 
 pytestmark = [
     pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning"),
@@ -73,7 +73,7 @@ def assert_agrees(ours, name, weighted=False, tolerance=1e-6, **settings):
     return ours, theirs
 
 
-@parametrize_with_checks([kind() for kind in ALL])
+@with_each_check([kind() for kind in ALL])
 def test_scikit_learns_checks_pass(estimator, check):
     check(estimator)
 
