@@ -109,7 +109,7 @@ def test_a_fit_that_is_cut_short_is_saved_with_a_warning(cli):
 )
 def test_a_mistake_is_one_line_before_any_fitting_and_changes_no_file(cli, monkeypatch, arguments, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    monkeypatch.setattr(train, "train", lambda *_, **__: pytest.fail("the fit began"))
+    monkeypatch.setattr(train, "fit", lambda *_, **__: pytest.fail("the fit began"))
     assert message in cli(f"train {arguments}").error
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
@@ -137,10 +137,10 @@ def test_ctrl_c_keeps_the_earlier_model(cli, monkeypatch):
     assert Path("m").read_text() == "earlier"
 
 
-def test_libsvm_files_need_no_extra_and_tables_name_theirs(cli):
+def test_small_libsvm_files_need_no_extra_and_no_compiler_and_tables_name_theirs(cli):
     script = """
 import sys
-sys.modules.update(sklearn=None, pyarrow=None)
+sys.modules.update(sklearn=None, pyarrow=None, pandas=None, numba=None)
 from optkit._cli import main
 commands = "train two.svm -qo m", "predict m two.svm -qo p", "train three.csv -o m"
 print([main(command.split()) for command in commands])

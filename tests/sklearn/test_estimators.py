@@ -1,7 +1,7 @@
 import pickle
-import subprocess
 import sys
 import warnings
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,11 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import optkit
 from optkit.directions import FletcherReeves
 from optkit.sklearn import LinearClassifier, LinearRegressor
+from tests.sklearn.checks import with_each_check
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 
@@ -39,7 +39,7 @@ def logistic_regression(total_weight, **settings):
     return LogisticRegression(C=1 / (2 * L2 * total_weight), solver="newton-cholesky", tol=1e-12, **settings)
 
 
-@parametrize_with_checks([LinearClassifier(), LinearRegressor()])
+@with_each_check([LinearClassifier(), LinearRegressor()])
 def test_scikit_learns_checks_pass(estimator, check):
     check(estimator)
 
@@ -90,6 +90,12 @@ def test_a_class_without_weight_is_as_good_as_absent():
     weighted = LinearClassifier(l2=L2, class_weight="balanced").fit(IRIS_X, IRIS_Y, kept)
     assert weighted.classes_.tolist() == [0, 2]
     assert_same_model(weighted, LinearClassifier(l2=L2).fit(IRIS_X[kept], IRIS_Y[kept]))
+
+
+def test_a_class_without_weight_stays_absent_when_class_weight_leaves_only_one():
+    classifier = LinearClassifier(class_weight={2: 0}).fit(IRIS_X, IRIS_Y, IRIS_Y != 1)
+    assert classifier.predict_proba(IRIS_X).shape == (150, 2)
+    assert not classifier.predict(IRIS_X).any()
 
 
 def test_only_the_logistic_loss_has_probabilities():
@@ -192,8 +198,9 @@ def test_a_bad_setting_is_named(estimator, message):
         estimator.fit(X, y)
 
 
-def test_without_scikit_learn_the_import_names_the_extra():
-    script = "import sys; sys.modules['sklearn'] = None; import optkit.sklearn"
-    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install" in run.stderr
-    assert "[sklearn]" in run.stderr
+def test_without_scikit_learn_the_import_names_the_extra(monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("optkit.sklearn")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[sklearn\]"):
+        import_module("optkit.sklearn")
