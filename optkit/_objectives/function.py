@@ -49,7 +49,7 @@ class Function:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        withdraw_shortcuts(cls, Function, ("value_only", "line", "hessian_product"))
+        withdraw_shortcuts(cls, Function, ("value_only", "line", "hessian_product", "_queued"))
 
     def __init__(
         self,
@@ -80,6 +80,10 @@ class Function:
         if not math.isfinite(value):
             return value, mapped(lambda part: namespace(part).full_like(part, math.nan), x)
         return value, self._jac(_copy(x), *self._args)
+
+    def _queued(self, x: Array) -> tuple[Any, Array]:
+        """What a `fun` that also gives the gradient returns. Reading its value would wait for a device."""
+        return returns.pair(self._fun(_copy(x), *self._args))
 
     @property
     def value_only(self) -> Callable[[Array], Any] | None:

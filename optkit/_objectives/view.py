@@ -127,6 +127,20 @@ class View:
     def evaluate(self, x: Array) -> Point:
         return Point(x, *self.value_and_gradient(x))
 
+    def queued(self, x: Array) -> tuple[float | Array, Array]:
+        reads = self.account.whole or isinstance(self._gradient, Differenced) or type(self) is not View
+        if reads or str(x.device) == "cpu":
+            return self.value_and_gradient(x)
+        self.account.charge(1, 1, 1)
+        if self._value is None:
+            own = isinstance(self.source, Function) and self.source._queued
+            value, gradient = (own or self.source.value_and_gradient)(self._shaped(x))
+        else:
+            value, gradient = (part(self._shaped(duplicate(x))) for part in (self._value, self._gradient))
+        there = type(value) is type(x) and value.ndim == 0
+        value = duplicate(like(value, x)) if there else returns.scalar(value, self.accuracy)
+        return value, self._noted(x, value, self._flat(gradient))
+
     def linearized(self, x: Array) -> Linearization:
         assert self.squares, "a piece that asks for the Jacobian says so with needs = (HasResiduals,)"
         return self.squares.linearized(x)

@@ -390,6 +390,9 @@ class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, 
 
     def evaluate(self, x: Array, /) -> Point: ...
 
+    def queued(self, x: Array, /) -> tuple[float | Array, Array]:
+        """`value_and_gradient`, except that a subset's value may stay on a device, as a 0-d array."""
+
     def value(self, x: Array, /) -> float:
         """The value at x, with no gradient if the objective has `HasValue`."""
 
