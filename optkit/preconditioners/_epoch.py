@@ -7,16 +7,22 @@ There is no step size to tune. On average a step of size η shrinks δ's part of
 η < 2·δ·y / y·M⁻¹y, and both products are available at every step. Far from the optimum y is as noisy as the
 minibatch's own gradient and costs twice as much, so the rest of such an epoch takes plain steps, which follow
 the minibatch's gradient with no correction.
+
+Where the objective leaves its values on a device, no step waits for it. The step size stays there too, and
+the device chooses between a step and its undoing. The host reads numbers only to renew the metric and to
+drop the correction, a few times in an epoch.
 """
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 
-from optkit._support.arrays import dot, namespace, norm
+from optkit._support.arrays import dot, floats, like, namespace, norm
 from optkit.preconditioners._schedule import rounding
 from optkit.preconditioners._sketch import Sketch, most_axes
 from optkit.protocols import Array, Point, Problem
@@ -41,6 +47,18 @@ RISE = 3.0
 # The first step moves x by this share of its length, and each grows by at most this factor: more
 # wastes fewer steps, and leaps into other basins more often.
 FIRST_MOVE, GROWTH = 1e-3, 1.6
+# On a device, an epoch renews its metric about this often, after a few early times. More waits more, and
+# fewer takes more passes on a badly scaled sum.
+RENEWALS = 6
+
+# The array functions that a step applies to its numbers, for numbers that are Python's floats.
+_FLOATS = SimpleNamespace(
+    where=lambda condition, yes, no: yes if condition else no,
+    divide=lambda a, b: a / (b or math.nan),
+    matmul=dot,
+    maximum=max,
+    sqrt=math.sqrt,
+)
 
 
 class Experience(NamedTuple):
@@ -63,124 +81,143 @@ class Experience(NamedTuple):
         return self.step * self.sketch.solve(vector)
 
 
+class _Walk(NamedTuple):
+    """What a step changes. `step`, `bend` and `spread` are those of `Experience`."""
+
+    move: Array  # δ
+    trail: Array  # A mean of its recent values.
+    velocity: Array
+    step: Array
+    bend: Array
+    spread: Array
+    usual_noise: Array = 0.0
+    left: Array = 0.0  # The share of a typical batch's noise that the correction leaves.
+
+    def advanced(self, solved: Array) -> Self:
+        push = (MOMENTUM - 1) * self.step * solved
+        trail = self.trail + (1 - MOMENTUM) / 2 * (self.move - self.trail)
+        velocity = MOMENTUM * (self.velocity + push)
+        return self._replace(move=self.move + velocity + push, trail=trail, velocity=velocity)
+
+    def retreated(self) -> Self:
+        """Go back to the mean of the recent iterates, and shorten the steps. A repeat goes back further."""
+        back = self._replace(move=self.trail, trail=self.trail / 2, velocity=0 * self.trail)
+        return back._replace(step=self.step / 4, bend=self.bend / 2)
+
+
 class Epoch:
     """The steps of one epoch, shortened by the factor `caution`. It changes nothing that it is given."""
 
     def __init__(self, anchor: Point, experience: Experience, caution: float) -> None:
         self._anchor, self._boldness = anchor, caution * BOLDNESS
-        self._sketch, self._step, self._bend, self._spread, self._plain_steps = experience
-        # δ, a mean of its recent values, and the momentum.
-        self._move = self._trail = self._velocity = namespace(anchor.x).zeros_like(anchor.x)
-        self._drift = self._sketch.solve(anchor.gradient)
+        self._sketch, step, bend, spread, self._plain_steps = experience
+        self._drift, zero = self._sketch.solve(anchor.gradient), namespace(anchor.x).zeros_like(anchor.x)
+        self._walk = _Walk(zero, zero, zero, step, bend, spread).advanced(self._drift)
+        self._xp: Any = _FLOATS
+        self._queued = False  # Whether the values are on a device.
         self._samples: list[Array] = []
-        self._usual_noise = self._weight = 0.0
-        self._left = 0.0  # The share of a typical batch's noise that the correction leaves.
-        self.corrected = True
-        """Every step had SVRG's correction."""
+        self._weight = 0.0
+        self.corrected = True  # Whether every step had SVRG's correction.
         self.evaluations = 0
 
-    @property
-    def experience(self) -> Experience:
-        return Experience(self._sketch, self._step, self._bend, self._spread, self._plain_steps)
-
-    def run(self, batches: Iterator[Problem], steps: int) -> Array:
+    def run(self, batches: Iterator[Problem], steps: int) -> tuple[Array, Experience]:
         """Take `steps` steps, or more if the correction is dropped. Return the mean of the last δ's."""
-        self._advance(self._drift)
-        total, count, taken = self._move, 1, 1
+        total, count, taken, renewed = self._walk.move, 1, 1, 0
         while taken < steps:
             taken += 1
             probing = taken % PROBE_INTERVAL == 0 or taken < 3 * PROBE_INTERVAL
             (self._corrected_step if self.corrected else self._plain_step)(next(batches), probing)
-            if self.corrected and self._left > BREAK_EVEN:
+            # The first renewals come sooner: until then, the highest curvature limits the step size.
+            if len(self._samples) >= min(most_axes(total), max(4, self._sketch.moments.weight)):
+                if self._queued and taken - renewed < min(renewed / 2, steps / RENEWALS):
+                    self._sketch, self._samples = self._sketch.noted(self._samples), []
+                else:
+                    self._renew()
+                    renewed = taken
+            if self.corrected and (renewed == taken or not self._queued) and self._walk.left > BREAK_EVEN:
                 self.corrected = False
                 steps = int(min(max(LEAST_PLAIN * steps, self._plain_steps), MOST_PLAIN * steps))
                 self._plain_steps += steps
             averaging = taken > (1 - AVERAGED) * steps
-            total, count = (total + self._move, count + 1) if averaging else (self._move, 1)
-        return total / count
+            total, count = (total + self._walk.move, count + 1) if averaging else (self._walk.move, 1)
+        numbers = self._walk.step, self._walk.bend, self._walk.spread
+        step, bend, spread = floats(*numbers) if self._queued else numbers
+        return total / count, Experience(self._sketch, step, bend, spread, self._plain_steps)
 
     def _corrected_step(self, batch: Problem, probing: bool) -> None:
-        move = self._move
-        value, gradient = self._evaluate(batch, move)
+        value, gradient = self._evaluate(batch, self._walk.move)
         before, at_anchor = self._evaluate(batch, 0.0)
-        change = gradient - at_anchor
+        xp, walk, change = self._xp, self._walk, gradient - at_anchor
         solved = self._sketch.solve(change)
-        noise = dot(change, solved)
-        if not (noise < math.inf and self._is_tame(value, before, at_anchor)):
-            self._retreat()
-            return
+        noise = xp.matmul(change, solved)
         if probing:
-            plain = dot(gradient, self._sketch.solve(gradient))
-            self._left += PROBE_WEIGHT * ((noise / plain if noise < plain else 1.0) - self._left)
-        self._adapt(dot(move, change), noise, max(noise, self._usual_noise))
-        self._advance(self._drift + solved)
-        self._learn(change, noise)
+            plain = xp.matmul(gradient, self._sketch.solve(gradient))
+            left = xp.where(noise < plain, xp.divide(noise, plain), 1.0)
+            walk = walk._replace(left=walk.left + PROBE_WEIGHT * (left - walk.left))
+        walk = self._adapted(walk, xp.matmul(walk.move, change), noise, xp.maximum(noise, walk.usual_noise))
+        tame = self._is_tame(value, before, at_anchor) & (noise < math.inf)
+        self._settle(tame, walk.advanced(self._drift + solved), change, noise)
 
     def _plain_step(self, batch: Problem, probing: bool) -> None:
-        move = self._move
-        value, gradient = self._evaluate(batch, move)
-        solved = self._sketch.solve(gradient)
-        noise, anchor = dot(gradient, solved), self._anchor
-        # A minibatch's value may exceed the whole sum's by chance. If it seems to have risen, it is compared
-        # with its own value at the anchor.
-        tame = self._is_tame(value, anchor.value, anchor.gradient) or self._is_tame(
-            value, *self._evaluate(batch, 0.0)
-        )
-        if not (noise < math.inf and tame):
-            self._retreat()
-            return
-        if probing:
-            change = gradient - self._evaluate(batch, self._trail)[1]
-            spread = dot(change, self._sketch.solve(change))
-            self._adapt(dot(move - self._trail, change), spread, spread)
-        self._advance(solved)
-        self._learn(gradient, noise)
+        value, gradient = self._evaluate(batch, self._walk.move)
+        xp, walk, solved = self._xp, self._walk, self._sketch.solve(gradient)
+        noise = xp.matmul(gradient, solved)
+        tame = self._is_tame(value, self._anchor.value, self._anchor.gradient)
+        if self._queued or not tame:  # A minibatch's value may exceed the whole sum's by chance.
+            tame = tame | self._is_tame(value, *self._evaluate(batch, 0.0))
+        tame = tame & (noise < math.inf)
+        if probing and (self._queued or tame):
+            change = gradient - self._evaluate(batch, walk.trail)[1]
+            spread = xp.matmul(change, self._sketch.solve(change))
+            walk = self._adapted(walk, xp.matmul(walk.move - walk.trail, change), spread, spread)
+        self._settle(tame, walk.advanced(solved), gradient, noise)
 
-    def _evaluate(self, batch: Problem, move: Array | float) -> tuple[float, Array]:
+    def _evaluate(self, batch: Problem, move: Array | float) -> tuple[Array, Array]:
         self.evaluations += 1
-        return batch.value_and_gradient(self._anchor.x + move)
+        value, gradient = batch.queued(self._anchor.x + move)
+        if self.evaluations == 1 and not isinstance(value, float):
+            self._queued, self._xp = True, namespace(value)
+            self._walk = _Walk._make(like(part, value) for part in self._walk)
+        return value if self._queued else float(value), gradient
 
-    def _is_tame(self, value: float, before: float, at_anchor: Array) -> bool:
+    def _is_tame(self, value: Array, before: Array, at_anchor: Array) -> Array:
         """Whether f has not risen much, by SVRG's estimate from a batch's values and its slope at a."""
-        slope = dot(self._anchor.gradient, self._move)
-        rise = value - before + slope - dot(at_anchor, self._move)
-        return -math.inf < rise <= RISE * abs(slope) + rounding(self._anchor)
+        slope = self._xp.matmul(self._anchor.gradient, self._walk.move)
+        rise = value - before + slope - self._xp.matmul(at_anchor, self._walk.move)
+        return (rise > -math.inf) & (rise <= RISE * abs(slope) + rounding(self._anchor))
 
-    def _retreat(self) -> None:
-        """Go back to the mean of the recent iterates, and shorten the steps. A repeat goes back further."""
-        self._move, self._trail, self._velocity = self._trail, self._trail / 2, 0 * self._trail
-        self._step, self._bend = self._step / 4, self._bend / 2
-
-    def _adapt(self, bend: float, spread: float, unit: float) -> None:
+    def _adapted(self, walk: _Walk, bend: Array, spread: Array, unit: Array) -> _Walk:
         """Update the step size with new values of δ·y and y·M⁻¹y.
 
         Both are divided by `unit`, so that no single step dominates the running sums.
         """
-        if 0 < spread < math.inf and math.isfinite(bend):
-            self._bend = MOMENTUM * self._bend + abs(bend) / unit
-            self._spread = MOMENTUM * self._spread + spread / unit
-        safe = self._boldness * self._bend / self._spread if self._bend else math.inf
-        self._step = min(GROWTH * self._step, safe)
+        xp, usable = self._xp, (spread > 0) & (spread < math.inf) & (abs(bend) < math.inf)
+        bend = xp.where(usable, MOMENTUM * walk.bend + xp.divide(abs(bend), unit), walk.bend)
+        spread = xp.where(usable, MOMENTUM * walk.spread + xp.divide(spread, unit), walk.spread)
+        safe, grown = xp.divide(self._boldness * bend, spread), GROWTH * walk.step
+        return walk._replace(
+            step=xp.where((bend > 0) & (safe < grown), safe, grown), bend=bend, spread=spread
+        )
 
-    def _advance(self, solved: Array) -> None:
-        push = (MOMENTUM - 1) * self._step * solved
-        self._trail = self._trail + (1 - MOMENTUM) / 2 * (self._move - self._trail)
-        self._velocity = MOMENTUM * (self._velocity + push)
-        self._move = self._move + self._velocity + push
+    def _settle(self, tame: Array, ahead: _Walk, sample: Array, noise: Array) -> None:
+        """If the last step was `tame`, go ahead and keep its sample of the noise. Otherwise retreat."""
+        if not (self._queued or tame):
+            self._walk = self._walk.retreated()
+            return
+        xp, self._weight = self._xp, MOMENTUM * self._weight + 1
+        ahead = ahead._replace(usual_noise=ahead.usual_noise + (noise - ahead.usual_noise) / self._weight)
+        if self._queued:
+            ahead = _Walk._make(map(partial(xp.where, tame), ahead, self._walk.retreated()))
+        if self._queued or noise > 0:
+            self._samples.append(xp.where(tame & (noise > 0), sample / xp.sqrt(noise), 0.0))
+        self._walk = ahead
 
-    def _learn(self, sample: Array, noise: float) -> None:
-        self._weight = MOMENTUM * self._weight + 1
-        self._usual_noise += (noise - self._usual_noise) / self._weight
-        if noise > 0:
-            self._samples.append(sample / math.sqrt(noise))
-        # The first updates come sooner: until then, the variable with the highest curvature limits the step
-        # size.
-        if len(self._samples) >= min(most_axes(sample), max(4, self._sketch.moments.weight)):
-            gradient = self._anchor.gradient
-            # An uncorrected sample already contains the gradient, and the anchor's is out of date by then.
-            signal = gradient / math.sqrt(self._usual_noise) if self.corrected else 0.0
-            self._sketch = self._sketch.updated(self._samples, signal, self._move)
-            self._drift = self._sketch.solve(gradient)
+    def _renew(self) -> None:
+        gradient = self._anchor.gradient
+        # An uncorrected sample already contains the gradient, and the anchor's is out of date by then.
+        signal = gradient / self._xp.sqrt(self._walk.usual_noise) if self.corrected else 0 * gradient
+        self._sketch = self._sketch.updated(self._samples, signal, self._walk.move)
+        self._drift = self._sketch.solve(gradient)
 
 
 def spread_batches(problem: Problem, size: int, rng: Generator) -> Iterator[Problem]:

@@ -36,13 +36,13 @@ def information(problem: Problem, before: Point, point: Point, calls: float, rng
     (x, _, gradient), n, dense = point, problem.n_terms, is_dense(problem)
     size, s, y = math.ceil(n / blocks(problem, calls)), to_host(x - before.x), gradient - before.gradient
     rows = np.sort(np.resize(rng.permutation(n), (math.ceil(n / size), size)))  # A jitted sum sees one shape.
-    noises = (problem.subset(block).evaluate(x).gradient - gradient for block in rows)
+    noises = (problem.subset(block).queued(x)[1] - gradient for block in rows)
     noise = to_host(namespace(x).stack(list(noises)) if dense else sum(u * u for u in noises)).astype(float)
     matrix, unit = (noise.T @ noise, np.eye(len(s))) if dense else (noise, 1.0)
     matrix *= abs(s @ to_host(y)) / (s @ (matrix @ s if dense else matrix * s))
     flat, block = inverse(matrix, x)(like(rng.standard_normal(len(s)), x)), problem.subset(rows[0])
     flat, length = flat / max_abs(flat), epsilon(x) ** (1 / 3) * (max_abs(x) or 1.0)
-    change = block.evaluate(x + length * flat).gradient - block.evaluate(x).gradient
+    change = block.queued(x + length * flat)[1] - block.queued(x)[1]
     return Curvature(
         inverse(matrix + abs(dot(flat, change)) / length / dot(flat, flat) * unit, x), safety=None
     )

@@ -134,7 +134,7 @@ class InnerSVRG:
         else:
             size, steps = self._shape(problem, point.x, rng)
             epoch = Epoch(point, experience or Experience.none(point), schedule.caution)
-            move, experience = epoch.run(spread_batches(problem, size, rng), steps), epoch.experience
+            move, experience = epoch.run(spread_batches(problem, size, rng), steps)
             passes = epoch.evaluations * (size / problem.n_terms + (0 if self._asked else 1 / memory.calls))
             inner, corrected = experience.solve, epoch.corrected
         answer, promised = -move, -dot(point.gradient, move)
@@ -205,7 +205,7 @@ class InnerSVRG:
 def _touched(problem: Problem, x: Array, size: int, rng: Generator) -> float:
     """The fraction of the variables whose partial derivatives differ between two minibatches."""
     xp, batches = namespace(x), spread_batches(problem, size, rng)
-    first, second = (next(batches).value_and_gradient(x)[1] for _ in range(2))
+    first, second = (next(batches).queued(x)[1] for _ in range(2))
     return int(xp.count_nonzero(first != second)) / int(x.shape[0])
 
 

@@ -13,11 +13,11 @@ incremental SVD keeps track of them.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from optkit._support.arrays import epsilon, like, namespace, norm, to_host
+from optkit._support.arrays import epsilon, fetched, like, namespace, to_host
 from optkit.directions._flexible import LEAST_MEMORY, MANY_VARIABLES
 from optkit.protocols import Array
 
@@ -45,6 +45,15 @@ class Moments(NamedTuple):
     deviations: Array = 0.0
     moves: Array = 0.0
 
+    def added(self, samples: list[Array], mean: Array) -> Self:
+        # Working a row at a time keeps the temporaries in the cache.
+        return self._replace(
+            weight=KEPT * self.weight + len(samples),
+            squares=KEPT * self.squares + sum(sample * sample for sample in samples),
+            centred_squares=KEPT * self.centred_squares + sum((sample - mean) ** 2 for sample in samples),
+            deviations=KEPT * self.deviations + sum(abs(sample - mean) for sample in samples),
+        )
+
 
 class Sketch(NamedTuple):
     """M⁻¹ = S·(I − axesᵀ·diag(`cuts`)·axes)·S, where S = diag(`scales`) and the axes are orthonormal."""
@@ -63,22 +72,21 @@ class Sketch(NamedTuple):
         solved *= self.scales
         return solved
 
+    def noted(self, samples: list[Array]) -> Self:
+        """The same metric, whose next update will heed `samples`. This does not wait for a device."""
+        return self._replace(moments=self.moments.added(samples, sum(samples) / len(samples)))
+
     def updated(self, samples: list[Array], signal: Array, move: Array) -> "Sketch":
         """Return the metric updated with `samples` of the noise, of unit length in M⁻¹. It empties that list.
 
         `signal` is the gradient on the same scale, and `move` is how far the steps have come.
         """
-        # Working a row at a time keeps the temporaries in the cache.
-        xp, old, count = namespace(move), self.moments, len(samples)
-        mean = sum(samples) / count
-        moments = Moments(
-            KEPT * old.weight + count,
-            KEPT * old.squares + sum(sample * sample for sample in samples),
-            KEPT * old.centred_squares + sum((sample - mean) ** 2 for sample in samples),
-            KEPT * old.deviations + sum(abs(sample - mean) for sample in samples),
-            KEPT * old.moves + (move / (norm(move / self.scales) or 1.0)) ** 2,
-        )
-        scales = xp.sqrt(_diagonal(moments, signal))
+        xp, count, mean = namespace(move), len(samples), sum(samples) / len(samples)
+        length = xp.sqrt((move / self.scales) @ (move / self.scales))
+        moves = KEPT * self.moments.moves + (move / xp.where(length > 0, length, xp.ones_like(length))) ** 2
+        moments = self.moments.added(samples, mean)._replace(moves=moves)
+        roots = np.sqrt(_diagonal(moments.weight, *fetched(*moments[1:], signal)))
+        scales = like(roots, move)
         noise = xp.empty((count + len(self.strengths), move.shape[0]), dtype=move.dtype, device=move.device)
         for k in range(count):
             noise[k, :] = samples.pop(0) - mean
@@ -86,7 +94,7 @@ class Sketch(NamedTuple):
             noise[count + k, :] = strength * KEPT**0.5 * self.axes[k, :] / self.scales
         noise *= scales
         gram = to_host(noise @ noise.T).astype(np.float64)
-        if not float(xp.sum(scales + 1 / scales)) + gram.trace() < math.inf:
+        if not float(np.sum(roots + 1 / roots)) + gram.trace() < math.inf:
             return self
         if not gram.trace() > 0:
             return Sketch(scales, moments=moments)
@@ -104,16 +112,16 @@ def most_axes(x: Array) -> int:
     return RANK if x.shape[0] <= MANY_VARIABLES else LEAST_MEMORY
 
 
-def _diagonal(moments: Moments, signal: Array) -> Array:
-    weight, squares, centred_squares, deviations, moves = moments
-    xp = namespace(squares)
+def _diagonal(weight: float, *sums: Array) -> Array:
+    """From the fields of `Moments` and the signal, all on the host."""
+    squares, centred_squares, deviations, moves, signal = sums
     common = deviations * deviations > COMMON * weight * centred_squares
-    usual = _median(squares[common], 0.0) or float(xp.mean(squares))
-    variances = xp.where(common, squares, squares + usual) + SIGNAL * weight * signal * signal
+    usual = _median(squares[common], 0.0) or float(squares.mean())
+    variances = np.where(common, squares, squares + usual) + SIGNAL * weight * signal * signal
     variances, moved = variances / (usual or 1.0), moves > 0
-    trend = variances ** _power(to_host(variances[moved]), to_host(moves[moved]))
+    trend = variances ** _power(variances[moved], moves[moved])
     excess = moves / trend  # Its median is added below, for the variables that start to move late.
-    diagonal = xp.sqrt(trend * xp.sqrt(excess + _median(excess[moved], 1.0)) / variances)
+    diagonal = np.sqrt(trend * np.sqrt(excess + _median(excess[moved], 1.0)) / variances)
     return diagonal / _median(diagonal, 1.0)
 
 
@@ -127,4 +135,4 @@ def _power(variances: Array, moves: Array) -> float:
 
 def _median(entries: Array, default: float) -> float:
     middle = entries.shape[0] // 2
-    return float(np.partition(to_host(entries), middle)[middle]) if entries.shape[0] else default
+    return float(np.partition(entries, middle)[middle]) if entries.shape[0] else default

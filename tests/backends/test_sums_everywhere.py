@@ -1,4 +1,4 @@
-"""A user's finite sum takes the same epochs on every backend."""
+"""A user's finite sum on every backend: the same steps, and few waits for a device."""
 
 import numpy as np
 import pytest
@@ -8,22 +8,87 @@ from optkit._support.arrays import beside, namespace
 from tests.backends.problems import PseudoHuber, assert_close, data
 
 
-def run(X, y, start, method):
+def terms_of(X, y, form="pair", wall=np.inf):
+    """The value is infinite where x is longer than `wall`."""
     xp, loss = namespace(X), PseudoHuber()
 
     def terms(x, rows):
         batch, targets = (xp.take(array, beside(rows, X), axis=0) for array in (X, y))
         z = batch @ x
-        return xp.mean(loss.value(z, targets)), loss.derivative(z, targets) @ batch / len(rows)
+        value = xp.where(x @ x > wall**2, np.inf, xp.mean(loss.value(z, targets)))
+        return value, loss.derivative(z, targets) @ batch / len(rows)
 
-    options = {"maxiter": 2, "inner_steps": 24}
-    return minimize(FiniteSum(terms, y.shape[0], jac=True), start, method=method, options=options)
+    class Own:
+        def __init__(self, rows):
+            self.rows, self.n_terms = rows, len(rows)
+
+        def subset(self, rows):
+            return Own(self.rows[rows])
+
+        def value_and_gradient(self, x):
+            return terms(x, self.rows)
+
+    if form == "apart":
+        return FiniteSum(lambda *given: terms(*given)[0], y.shape[0], lambda *given: terms(*given)[1])
+    return Own(np.arange(y.shape[0])) if form == "class" else FiniteSum(terms, y.shape[0], jac=True)
+
+
+def run(X, y, start, method="qnvr", form="pair", wall=np.inf, **options):
+    return minimize(terms_of(X, y, form, wall), start, method=method, options=options)
 
 
 @pytest.mark.parametrize("method", ["qnvr", "cgvr"])
-def test_epochs_take_the_same_steps(device, method):
-    arrays = *data(n=400, d=80), np.zeros(80)
-    result, expected = run(*map(device.put, arrays), method), run(*arrays, method)
+def test_short_epochs_take_the_same_steps(device, method):
+    arrays, options = (*data(n=400, d=80), np.zeros(80)), {"maxiter": 2, "inner_steps": 9}
+    result, expected = run(*map(device.put, arrays), method, **options), run(*arrays, method, **options)
     assert device.holds(result.x)
-    assert result.nfev == expected.nfev > 48
+    assert result.nfev == expected.nfev > 32
     assert_close(result.x, expected.x, 1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_long_epochs_make_as_much_progress_on_a_device(ledger, dtype):
+    import cupy
+
+    arrays = [array.astype(dtype) for array in (*data(n=400, d=8), np.zeros(8))]
+    result, expected = (run(*map(put, arrays), maxiter=2, inner_steps=24) for put in (cupy.asarray, np.array))
+    best = run(*arrays).fun
+    assert result.x.dtype == dtype
+    assert result.fun - best < 2 * (expected.fun - best) < 0.2 * (result.history.fun[0] - best)
+
+
+@pytest.mark.parametrize("form", ["pair", "apart", "class"])
+def test_an_epoch_waits_for_the_device_a_few_times_however_long_it_is(ledger, form):
+    import cupy
+
+    X, y = data(n=400, d=8)
+    near = run(X, y, np.zeros(8), maxiter=4).x
+    for start, steps in (
+        (np.zeros(8), 40),
+        (near, 160),
+    ):  # The first drops the correction, the second keeps it.
+        ledger.reset()
+        result = run(*map(cupy.asarray, (X, y, start)), form=form, maxiter=1, inner_steps=steps)
+        assert result.nfev > 150
+        assert ledger.waits < 65
+
+
+def test_a_device_undoes_the_steps_that_leave_the_domain(ledger):
+    import cupy
+
+    arrays = *data(n=400, d=8), np.zeros(8)
+    options = {"wall": 0.01, "maxiter": 1, "inner_steps": 12}
+    result, expected = run(*map(cupy.asarray, arrays), **options), run(*arrays, **options)
+    assert result.history.fun[0] - result.fun > 0.5 * (expected.history.fun[0] - expected.fun) > 0
+
+
+def test_a_subclass_that_overrides_the_evaluation_is_not_bypassed_on_a_device(ledger):
+    import cupy
+
+    class Counted(FiniteSum):
+        def value_and_gradient(self, x):
+            calls.append(self.n_terms)
+            return super().value_and_gradient(x)
+
+    calls, terms = [], Counted(lambda x, rows: ((x - 1) @ (x - 1), 2 * (x - 1)), 100, jac=True)
+    assert minimize(terms, cupy.zeros(2), options={"maxiter": 1, "inner_steps": 5}).nfev == len(calls) > 8
