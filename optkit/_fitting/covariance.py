@@ -1,6 +1,8 @@
 """The covariance of fitted parameters."""
 
 import math
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from optkit._objectives.normal_equations import spectrum
 from optkit._objectives.space import Space
 from optkit._objectives.squares import reciprocal
 from optkit._objectives.view import View, traits_of
-from optkit._support.arrays import epsilon, is_array, like, namespace, to_host
+from optkit._support.arrays import epsilon, is_array, is_complex, like, namespace, to_host
 from optkit._support.warning import warn
 from optkit.protocols import Array, HasTerms, Linearization
 
@@ -33,12 +35,12 @@ def covariance(objective: Any, x: Any, *, bounds: Any = None, absolute_sigma: bo
     Returns
     -------
     array
-        A matrix over the flattened x. A parameter that is on a bound, or that the data does not determine,
-        gets infinite entries and is named in a warning.
+        A matrix over the flattened x, in which a complex array has its real and then its imaginary parts. A
+        parameter on a bound, or one that the data does not determine, gets infinite entries and a warning.
     """
     source = objective if hasattr(objective, "value_and_gradient") else Function(objective)
     problem = View.of(source, Space.of(x, bounds, traits_of(source)))
-    x, xp = problem.start, namespace(problem.start)
+    x, xp, names = problem.start, namespace(problem.start), labels((), problem.start)
     lower, upper = problem.bounds or (-math.inf, math.inf)
     free = xp.astype((lower < x) & (x < upper), x.dtype)
     with np.errstate(all="ignore"):
@@ -47,10 +49,10 @@ def covariance(objective: Any, x: Any, *, bounds: Any = None, absolute_sigma: bo
             raise ValueError("a covariance needs an objective that is smooth and finite at x")
         problem.accuracy.central = True
         if problem.squares:
-            return reported(of_fit(problem.linearized(x), free, None if absolute_sigma else value))
+            return reported(of_fit(problem.linearized(x), free, None if absolute_sigma else value), names)
         terms = problem.n_terms if problem.offers(HasTerms) else 1
         hessian = _hessian(problem, value, xp.minimum(x - lower, upper - x) / 2, 1 / terms)
-        return reported(inverted(terms * hessian, free, 10 * problem.precision**0.5))
+        return reported(inverted(terms * hessian, free, 10 * problem.precision**0.5), names)
 
 
 @np.errstate(all="ignore")
@@ -94,9 +96,14 @@ def _inverse(values: Array, vectors: Array, units: Array, error: float) -> Array
     return xp.where(lost[..., None] | lost[..., None, :], math.inf, halves @ xp.matrix_transpose(halves))
 
 
-def reported(matrix: Array, names: Any = ()) -> Array:
-    lost = np.flatnonzero(np.isinf(to_host(matrix).diagonal()))
-    if named := ", ".join(names[i] if i < len(names) else f"x[{i}]" for i in lost):
+def labels(names: Sequence[str], x: Array) -> list[str]:
+    """A name for each real variable of the vector x, whose first entries have `names`."""
+    own = [names[i] if i < len(names) else f"x[{i}]" for i in range(x.shape[-1])]
+    return [f"{part} {name}" for part in ("Re", "Im") for name in own] if is_complex(x) else own
+
+
+def reported(matrix: Array, names: Sequence[str]) -> Array:
+    if named := ", ".join(compress(names, np.isinf(to_host(matrix).diagonal()))):
         message = f"Covariance of the parameters could not be estimated for {named}: each lies on a "
         warn(message + "bound, or the data does not determine it. Its error is infinite.", OptimizeWarning)
     return matrix

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cholesky, qr, solve_triangular
 from scipy.optimize import OptimizeWarning
 
-from optkit._fitting.covariance import of_fit, reported
+from optkit._fitting.covariance import labels, of_fit, reported
 from optkit._fitting.least_squares import UNBOUNDED, as_bounds, least_squares
 from optkit._support.arrays import Array, beside, is_array, is_complex, like, max_abs, namespace
 from optkit._support.warning import warn
@@ -48,7 +48,8 @@ def curve_fit(
     f, xdata, ydata
         The model, its input, and the measurements.
     p0
-        The start. By default each parameter in the signature of `f` starts at 1, or within its bounds.
+        The start. By default each parameter in the signature of `f` starts at 1, or within its bounds. If an
+        entry is complex, all the parameters are, and they take no bounds.
     sigma, absolute_sigma
         The standard deviations of `ydata`, or its covariance matrix. Unless `absolute_sigma` is true, only
         their ratios matter.
@@ -62,7 +63,7 @@ def curve_fit(
     Returns
     -------
     popt, pcov
-        The parameters and their covariance, which is as in `covariance`.
+        The parameters and their `covariance`, which for complex ones has the real parts first.
     """
     if nan_policy not in (None, "raise", "omit"):
         refusal = f"`nan_policy={nan_policy!r}` is not supported by this function."
@@ -73,9 +74,8 @@ def curve_fit(
     names = _parameter_names(f)
     p0 = _default_start(names, box) if p0 is None else p0
     curve = _Curve(f, jac, *_data(xdata, ydata, sigma, nan_policy, check_finite))
-    xp = namespace(curve.y)
-    check_real(p0)
-    p0 = xp.reshape(like(p0, xp.real(curve.y)), (-1,))
+    xp, paired = namespace(curve.y), any(map(is_complex, p0 if isinstance(p0, list | tuple) else [p0]))
+    p0 = xp.reshape(like(p0, xp.real(curve.y) + 0j if paired else xp.real(curve.y)), (-1,))
     settings = {
         "max_nfev": kwargs.pop("maxfev", 0) or None,
         "method": method or "trf",
@@ -93,19 +93,24 @@ def curve_fit(
         raise RuntimeError(f"Optimal parameters not found: {fit.message}")
     if not fit.success:  # At a kink, in noise or towards an asymptote, the fit may still be of use.
         warn(f"The fit could not be confirmed as a minimum. {fit.message}", OptimizeWarning)
-    pcov = of_fit(vars(fit)["model"], like(fit.active_mask == 0, p0), None if absolute_sigma else fit.cost)
+    free = like(fit.active_mask == 0, fit.fun)
+    pcov = reported(of_fit(vars(fit)["model"], free, None if absolute_sigma else fit.cost), labels(names, p0))
     info = {"nfev": fit.nfev, "fvec": fit.fun}
     if full_output and isinstance(fit.jac, np.ndarray):  # MINPACK's QR factorization, with pivots.
         q, r, order = qr(fit.jac, mode="economic", pivoting=True)
         info |= {"fjac": r.T, "ipvt": order, "qtf": fit.fun @ q}
-    return (fit.x, reported(pcov, names), info, fit.message, fit.status)[: 5 if full_output else 2]
+    return (fit.x, pcov, info, fit.message, fit.status)[: 5 if full_output else 2]
 
 
-def check_real(p0: Any) -> None:
-    if any(map(is_complex, p0 if isinstance(p0, list | tuple) else [p0])):
-        raise ValueError(
-            "p0 must be real. Fit real and imaginary parts, or use least_squares, which takes both."
-        )
+def as_reals(array: Array) -> Array:
+    """A complex array's real and then its imaginary parts, along its last axis."""
+    xp = namespace(array)
+    return xp.concat([xp.real(array), xp.imag(array)], axis=-1) if is_complex(array) else array
+
+
+def check_sigma(sigma: Any) -> None:
+    if is_complex(sigma if is_array(sigma) else np.asarray(sigma)):
+        raise ValueError("sigma must be real. It applies to the real and to the imaginary part of a point.")
 
 
 class _Curve:
@@ -128,6 +133,9 @@ class _Curve:
 
     def jacobian(self, p: Array) -> Array:
         J = self.jac(self.x, *p)
+        if is_complex(p):  # A column for each parameter holds the derivative of an analytic function.
+            J = beside(J, self.y)
+            J = namespace(J).concat([J, 1j * J], axis=-1) if J.shape[-1] == p.shape[0] else J
         return self._whitened(J) if self.root is not None else self._whitened(beside(J, self.y).T).T
 
     def _whitened(self, r: Array, rows: Any = ...) -> Array:
@@ -157,6 +165,7 @@ def _data(x: Any, y: Any, sigma: Any, nan_policy: str | None, check_finite: bool
     y = y * 1.0 if is_array(y) and namespace(y) is not np else np.asarray(y) + np.float64(0)
     x = np.asarray(x) + np.float64(0) if isinstance(x, list | tuple | np.ndarray) else x
     xp = namespace(y)
+    check_sigma(sigma)
     sigma = None if sigma is None else like(sigma, xp.real(y))
     if sigma is not None and tuple(sigma.shape) not in ((), (1,), (1, 1), tuple(y.shape), 2 * tuple(y.shape)):
         raise ValueError("sigma must be a number, or have the shape of ydata, or be its covariance matrix")
@@ -184,4 +193,5 @@ def _by_samples(residuals: Any, p: Array, size: int, settings: dict[str, Any]) -
         supported = [(J.sum(0) ** 2 > SUPPORT * (J * J).sum(0)).all() for J in (first.jac**2, last.jac**2)]
         p = last.x if last.success and all(supported) else p
     fit = solve(p, args=[slice(start, start + BLOCK) for start in range(0, size, BLOCK)])
-    return fit if fit.success and max_abs(residuals(fit.x) - fit.fun) <= 1e-9 * max_abs(fit.fun) else None
+    error = max_abs(as_reals(residuals(fit.x)) - fit.fun)
+    return fit if fit.success and error <= 1e-9 * max_abs(fit.fun) else None

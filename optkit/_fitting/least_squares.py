@@ -95,8 +95,8 @@ def least_squares(
     with parallel_map(workers, (fun, args)) as spread, np.errstate(all="ignore"):
         jac = Differences(jac, None, diff_step, spread) if isinstance(jac, str) and jac != "autodiff" else jac
         objective = Residuals(fun, jac, tuple(args), jac_sparsity=jac_sparsity, loss=loss, f_scale=f_scale)
-        box = None if bounds is UNBOUNDED else as_bounds(bounds)
-        run = method.iterate(objective, x0, bounds=box, **options)
+        box = as_bounds(bounds)
+        run = method.iterate(objective, x0, bounds=None if is_default(box) else box, **options)
         problem = run._problem
         _check_start(problem, Space.of(x0).start)
         squares = cast(Squares, problem.squares)
@@ -113,6 +113,10 @@ def as_bounds(bounds: Any) -> Bounds:
     if not isinstance(bounds, Bounds) and len(bounds) != 2:
         raise ValueError("bounds must be a scipy.optimize.Bounds, or a pair (lower, upper)")
     return bounds if isinstance(bounds, Bounds) else Bounds(*map(_on_host, bounds))
+
+
+def is_default(box: Bounds) -> bool:
+    return np.array_equal([box.lb, box.ub], [[-math.inf], [math.inf]])
 
 
 def _options(ftol: float, xtol: float, gtol: float, x_scale: Any) -> dict[str, Any]:

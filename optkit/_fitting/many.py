@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from optkit._fitting.covariance import inverted, scaled
-from optkit._fitting.curve_fit import check_real
-from optkit._fitting.least_squares import UNBOUNDED, as_bounds
+from optkit._fitting.covariance import inverted, labels, scaled
+from optkit._fitting.curve_fit import as_reals, check_sigma
+from optkit._fitting.least_squares import UNBOUNDED, as_bounds, is_default
 from optkit._objectives.squares import reciprocal
 from optkit._support.arrays import Array, beside, device_of, is_array, is_complex, namespace, to_host
+from optkit._support.checks import check_count
 from optkit._support.warning import warn
 from optkit.directions._levenberg_marquardt import UNFELT, WEAKEST
 
@@ -37,7 +38,7 @@ def fit_curves(
     Parameters
     ----------
     f, xdata, Y
-        The model, its input, and the curves. `f` gets a float64 column for each parameter, and broadcasts.
+        The model, its input, and the curves. `f` gets a column for each parameter, and broadcasts.
     p0, sigma, absolute_sigma, bounds
         As in `curve_fit`, but `sigma` is never a covariance. Each array may have a row for each curve.
     maxiter
@@ -47,29 +48,36 @@ def fit_curves(
     -------
     OptimizeResult
         It has a row for each curve in `x`, `stderr`, `cost`, `success` and `status`. The status is 0 if the
-        fit converged, 1 if it reached `maxiter`, 2 if it stalled, and 3 if it is not finite.
+        fit converged, 1 if it reached `maxiter`, 2 if it stalled, and 3 if it is not finite. For complex
+        parameters, `stderr` has the errors of the real parts and then those of the imaginary parts.
     """
-    Y = Y if is_array(Y) else np.asarray(Y)
-    xp, box = namespace(Y), as_bounds(bounds)
-    check_real(p0)
-    if Y.ndim != 2 or 0 in Y.shape or is_complex(Y):
-        raise ValueError(f"Y must be a real matrix with a row for each curve, but has shape {tuple(Y.shape)}")
+    check_count("maxiter", maxiter, least=0, required=True)
+    check_sigma(sigma)
+    Y, p0 = (each if is_array(each) else np.array(each) for each in (Y, p0))
+    xp, box, paired = namespace(Y), as_bounds(bounds), is_complex(p0)
+    if Y.ndim != 2 or 0 in Y.shape:
+        raise ValueError(f"Y must be a matrix with a row for each curve, but has shape {tuple(Y.shape)}")
     if not np.all(box.lb <= box.ub):
         raise ValueError("a lower bound must not exceed its upper bound")
-    x = np.array(xdata, float) if isinstance(xdata, list | tuple) else xdata
+    if paired and not is_default(box):
+        raise ValueError("complex parameters have no order, so they take no bounds")
+    x = np.array(xdata) + np.float64(0) if isinstance(xdata, list | tuple) else xdata
     x = beside(x, Y) if is_array(x) else x
-    given = (p0, box.lb, box.ub, Y, 1 if sigma is None else sigma)
-    shapes = [(len(Y), (np.shape(p0) or (1,))[-1])] * 3 + [Y.shape] * 2
     size = max((BLOCK if str(Y.device) == "cpu" else DEVICE_BLOCK) // Y.shape[1], 1)
     parts = []
     with device_of(Y), np.errstate(all="ignore"):
+        p0 = as_reals(xp.reshape(beside(p0, Y), p0.shape or (1,)))
+        given = (p0, box.lb, box.ub, Y, 1 if sigma is None else sigma)
+        shapes = [(len(Y), p0.shape[-1])] * 3 + [Y.shape] * 2
         arrays = [beside(each if is_array(each) else np.array(each), Y) for each in given]
         for i in range(0, len(Y), size):
-            block = (xp.astype(a[i : i + size], xp.float64) for a in map(xp.broadcast_to, arrays, shapes))
-            parts.append(_fit(_Curves(f, x, *block), absolute_sigma, maxiter))
+            block = (a[i : i + size] for a in map(xp.broadcast_to, arrays, shapes))
+            doubles = (xp.astype(a, xp.complex128 if is_complex(a) else xp.float64) for a in block)
+            parts.append(_fit(_Curves(f, x, paired, *doubles), absolute_sigma, int(maxiter)))
         p, stderr, cost, status = (xp.concat(column) for column in zip(*parts, strict=True))
-    lost = to_host(xp.sum(xp.isinf(stderr), axis=0))
-    if named := ", ".join(f"p[{i}] in {count} curves" for i, count in enumerate(lost) if count):
+        lost = to_host(xp.sum(xp.isinf(stderr), axis=0))
+    names = labels([f"p[{i}]" for i in range(p.shape[1])], p)
+    if named := ", ".join(f"{name} in {n} curves" for name, n in zip(names, lost, strict=True) if n):
         warn(f"On a bound or not determined by the data, so with infinite error: {named}", OptimizeWarning)
     return OptimizeResult(x=p, stderr=stderr, cost=cost, status=status, success=status == CONVERGED)
 
@@ -93,26 +101,34 @@ def _fit(curves: "_Curves", absolute_sigma: bool, maxiter: int) -> tuple[Array, 
     p, normal, free, squares, status = found
     matrix = inverted(normal, free, p.shape[1] * RIDGE)
     if not absolute_sigma:
-        points = xp.sum(xp.isfinite(curves.sigma), axis=1)
+        points = xp.sum(xp.isfinite(curves.sigma), axis=1) * (curves.r.shape[1] // curves.Y.shape[1])
         matrix = scaled(matrix, squares[:, None, None], points[:, None, None], free)
     stderr = xp.where(status[:, None] == NOT_FINITE, np.nan, xp.linalg.diagonal(matrix) ** 0.5)
-    return p, stderr, squares / 2, status
+    return curves.parameters(p), stderr, squares / 2, status
 
 
 class _Curves:
-    """The curves of a block that are still being fitted, which are its `rows`."""
+    """The curves of a block that are still being fitted, which are its `rows`.
 
-    def __init__(self, f: Any, x: Any, p: Array, lower: Array, upper: Array, Y: Array, sigma: Array) -> None:
-        self.f, self.x, self.lower, self.upper, self.Y, self.sigma = f, x, lower, upper, Y, sigma
+    `arrays` are the start, the bounds, Y and sigma. If the parameters are `paired`, p has their `as_reals`.
+    """
+
+    def __init__(self, f: Any, x: Any, paired: bool, *arrays: Array) -> None:
+        self.f, self.x, self.paired = f, x, paired
+        p, self.lower, self.upper, self.Y, self.sigma = arrays
         self.xp = xp = namespace(p)
         self.eye = beside(np.eye(p.shape[1]), p)
         self.rows = beside(np.arange(len(p)), p)
-        self.weighted = xp.any(sigma != 1)
-        self.p = xp.clip(p, lower, upper)
+        self.weighted = bool(xp.any(self.sigma != 1))
+        self.p = xp.clip(p, self.lower, self.upper)
         self.r = self._residuals(self.p)
         self.damping = xp.full_like(p[:, 0], 1e-3)
-        self.least = xp.where(self.p == 0, 1.0, xp.abs(self.p))  # The least size that a parameter counts as.
+        sizes = as_reals(xp.abs(self.parameters(self.p)) * (1 + 1j if paired else 1))
+        self.least = xp.where(sizes == 0, 1.0, sizes)  # The least size that a parameter counts as.
         self.longest = xp.zeros_like(p)  # The greatest length that each column of J has had.
+
+    def parameters(self, p: Array) -> Array:
+        return p[:, : p.shape[1] // 2] + 1j * p[:, p.shape[1] // 2 :] if self.paired else p
 
     def linearize(self) -> None:
         """Find JᵀJ and Jᵀr by forward differences, which turn backward near an upper bound."""
@@ -172,8 +188,9 @@ class _Curves:
         self.damping = xp.clip(self.damping * change, RIDGE, None)
 
     def _residuals(self, p: Array) -> Array:
+        p = self.parameters(p)
         r = self.f(self.x, *(p[:, i, None] for i in range(p.shape[1]))) - self.Y
-        return r / self.sigma[self.rows] if self.weighted else r
+        return as_reals(r / self.sigma[self.rows] if self.weighted else r)
 
     def _step(self, damping: Array, lengths: Array) -> Array:
         units = self.free * reciprocal(lengths)

@@ -149,6 +149,11 @@ def test_one_bad_curve_spoils_no_other():
     assert_array_equal(fits.x[4:], fit_curves(decay, T, CURVES[4:], START).x)
 
 
+def test_a_negative_limit_on_iterations_is_refused():
+    with pytest.raises(ValueError, match="maxiter"):
+        fit_curves(decay, T, CURVES, START, maxiter=-1)
+
+
 def test_memory_does_not_grow_with_the_number_of_curves(monkeypatch):
     monkeypatch.setattr("optkit._fitting.many.BLOCK", 10_000)
     t, curves, start = decays(4000)

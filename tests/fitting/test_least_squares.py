@@ -187,10 +187,3 @@ def test_complex_parameters_are_fitted():
     result = optkit.least_squares(lambda z: A @ (z - [1 + 2j, -1j]), np.zeros(2, complex))
     assert result.success
     np.testing.assert_allclose(result.x, [1 + 2j, -1j], atol=1e-7)
-
-
-def test_a_curve_s_parameters_must_be_real():
-    with pytest.raises(ValueError, match="p0 must be real"):
-        optkit.curve_fit(lambda x, a: a * x, [1, 2], [1j, 2j], p0=[1j])
-    with pytest.raises(ValueError, match="p0 must be real"):
-        optkit.fit_curves(lambda x, a: a * x, [1, 2], [[1, 2]], p0=np.array([1j]))
