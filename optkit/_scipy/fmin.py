@@ -42,16 +42,12 @@ def fmin_l_bfgs_b(
 
     Parameters
     ----------
-    func
-        `func(x, *args)` returns the value and the gradient, or only the value with `fprime` or `approx_grad`.
+    func, fprime, args
+        `func(x, *args)` returns the value and the gradient, or only the value if `fprime` gives the gradient.
     x0
         The start. It is flattened and converted to float64.
-    fprime
-        `fprime(x, *args)` returns the gradient.
-    args
-        Further arguments of both functions.
     approx_grad
-        Take the gradient by finite differences.
+        Take the gradient by finite differences. `func` then returns only the value.
     bounds
         A (min, max) pair for each variable, with None for no bound.
     m, epsilon, maxls
@@ -87,17 +83,12 @@ def fmin_l_bfgs_b(
     >>> x.round(4), d["warnflag"]
     (array([0.5 , 0.25]), 0)
     """
-    options = {
-        "ftol": factr * _EPSILON,
-        "gtol": pgtol,
-        "maxfun": maxfun,
-        "maxiter": maxiter,
-        "iprint": iprint,
-        "disp": disp,
-    }
-    options |= _chosen(maxcor=(m, 10), eps=(epsilon, 1e-8), maxls=(maxls, 20))
     jac = None if approx_grad else True if fprime is None else fprime
-    result = _solve("L-BFGS-B", func, np.asarray(x0, dtype=float), jac, args, callback, options, bounds)
+    options = _chosen(maxcor=(m, 10), eps=(epsilon, 1e-8), maxls=(maxls, 20))
+    options["ftol"] = factr * _EPSILON
+    options.update(gtol=pgtol, maxfun=maxfun, maxiter=maxiter, iprint=iprint, disp=disp)
+    start = np.asarray(x0, dtype=float)
+    result = _solve(func, start, args, "L-BFGS-B", jac, bounds=bounds, callback=callback, options=options)
     details = {"grad": result.jac, "task": result.message, "funcalls": result.nfev, "nit": result.nit}
     return result.x, result.fun, details | {"warnflag": min(result.status, 2)}
 
@@ -124,12 +115,10 @@ def fmin_bfgs(
 
     Parameters
     ----------
-    f, fprime
+    f, fprime, args
         `f(x, *args)` and its gradient. Without `fprime`, the gradient is taken by finite differences.
     x0
         The start. It is flattened.
-    args
-        Further arguments of both functions.
     gtol, norm
         Succeed when the gradient's norm, of the order `norm`, is at most `gtol`.
     epsilon
@@ -158,16 +147,9 @@ def fmin_bfgs(
         warnflag). The flag is 0 for a success, 1 if `maxiter` was reached, 3 for NaN and 2 for anything else.
         `retall` adds a list of the iterates.
     """
-    options = {
-        "gtol": gtol,
-        "norm": norm,
-        "maxiter": maxiter,
-        "return_all": retall,
-        "xrtol": xrtol,
-        "hess_inv0": hess_inv0,
-    }
-    options |= _chosen(eps=(epsilon, _STEP)) | ({} if (c1, c2) == (1e-4, 0.9) else {"c1": c1, "c2": c2})
-    result = _solve("BFGS", f, x0, fprime, args, callback, options)
+    options = _chosen(eps=(epsilon, _STEP)) | ({} if (c1, c2) == (1e-4, 0.9) else {"c1": c1, "c2": c2})
+    options.update(gtol=gtol, norm=norm, maxiter=maxiter, return_all=retall, xrtol=xrtol, hess_inv0=hess_inv0)
+    result = _solve(f, x0, args, "BFGS", fprime, callback=callback, options=options)
     return _answer(result, ("fun", "jac", "hess_inv", "nfev", "njev") if full_output else (), disp)
 
 
@@ -197,8 +179,9 @@ def fmin_cg(
         x alone or, with `full_output`, (x, value, calls of `f`, gradients, warnflag). `retall` adds a list of
         the iterates.
     """
-    options = {"gtol": gtol, "norm": norm, "maxiter": maxiter, "return_all": retall, "c1": c1, "c2": c2}
-    result = _solve("CG", f, x0, fprime, args, callback, options | _chosen(eps=(epsilon, _STEP)))
+    options = _chosen(eps=(epsilon, _STEP))
+    options.update(gtol=gtol, norm=norm, maxiter=maxiter, return_all=retall, c1=c1, c2=c2)
+    result = _solve(f, x0, args, "CG", fprime, callback=callback, options=options)
     return _answer(result, ("fun", "nfev", "njev") if full_output else (), disp)
 
 
@@ -207,28 +190,9 @@ def _chosen(**settings: tuple[Any, float]) -> dict[str, Any]:
     return {name: value for name, (value, usual) in settings.items() if np.ndim(value) or value != usual}
 
 
-def _solve(
-    method: str,
-    fun: Callable[..., Any],
-    x0: Array,
-    jac: Any,
-    args: Any,
-    callback: Callable[..., object] | None,
-    options: dict[str, Any],
-    bounds: Any = None,
-) -> OptimizeResult:
-    return uninterrupted(
-        minimize(
-            fun,
-            np.ravel(x0),
-            tuple(args) if isinstance(args, list) or getattr(args, "ndim", 0) > 0 else args,
-            method,
-            jac,
-            bounds=bounds,
-            callback=callback,
-            options=options,
-        )
-    )
+def _solve(fun: Any, x0: Array, args: Any, method: str, jac: Any, **rest: Any) -> OptimizeResult:
+    args = tuple(args) if isinstance(args, list) or getattr(args, "ndim", 0) > 0 else args
+    return uninterrupted(minimize(fun, np.ravel(x0), args, method, jac, **rest))
 
 
 def _answer(result: OptimizeResult, fields: tuple[str, ...], disp: bool | int) -> Any:

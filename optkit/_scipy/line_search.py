@@ -24,7 +24,6 @@ try:
 except ImportError:  # Programs filter on this class, but SciPy does not promise to keep it.
     LineSearchWarning = RuntimeWarning
 
-_FOUND = (SearchStatus.SUCCESS, SearchStatus.WITHIN_NOISE)
 # SciPy allows this many trials for narrowing a bracket, beyond its `maxiter` for finding one.
 ZOOM_TRIALS = 10
 
@@ -48,7 +47,7 @@ def line_search(
 
     Parameters
     ----------
-    f, myfprime
+    f, myfprime, args
         `f(x, *args)` and its gradient.
     xk, pk
         The start and the direction.
@@ -56,8 +55,6 @@ def line_search(
         The gradient and the value at `xk`, if known.
     old_old_fval
         The value at the point before `xk`, from which the first trial is predicted.
-    args
-        Further arguments of both functions.
     c1, c2
         The constants of the Wolfe conditions.
     amax
@@ -88,13 +85,12 @@ def line_search(
     0.5
     """
     check_positive("amax", None if amax == math.inf else amax)
-    check_count("maxiter", maxiter, least=0)
+    check_count("maxiter", maxiter, least=0, required=True)
     wolfe = StrongWolfe(c1, c2, int(maxiter) + ZOOM_TRIALS)
     xk = as_start(xk)
-    xp = namespace(xk)
     space = Space.of(xk)
     problem = View.of(Function(f, myfprime, tuple(args)), space)
-    meter, x, direction = problem.meter, space.start, xp.reshape(like(pk, xk), (-1,))
+    meter, x, direction = problem.meter, space.start, namespace(xk).reshape(like(pk, xk), (-1,))
     if direction.shape != x.shape:
         raise ValueError(f"pk has {direction.shape[0]} entries, but xk has shape {space.shape}")
     if gfk is None:
@@ -121,7 +117,7 @@ def line_search(
 
     with np.errstate(all="ignore"):
         step, status = close_in(ray, accept, c1, wolfe.max_trials)
-    if status not in _FOUND:
+    if status not in (SearchStatus.SUCCESS, SearchStatus.WITHIN_NOISE):
         warn(f"The line search algorithm did not converge: {status.value}.", LineSearchWarning)
         return None, meter.values, meter.gradients, None, start.value, None
     _, value, gradient = reached(step)

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from numpy.random import Generator
 
-from optkit.gradients._sampled import Sampled
-from optkit.gradients._sampling import batch_rows, draw_batch
+from optkit.gradients._sampling import Sampled, batch_rows, draw_batch
 from optkit.protocols import Estimate, Move, Problem
 
 

@@ -7,8 +7,7 @@ from numpy.random import Generator
 
 from optkit._objectives.tilted import Corrected
 from optkit._support.checks import check_choice
-from optkit.gradients._sampled import Sampled
-from optkit.gradients._sampling import batch_rows, draw_batch
+from optkit.gradients._sampling import Sampled, batch_rows, draw_batch
 from optkit.protocols import Array, Estimate, Move, Point, Problem
 
 PAPER_INNER_STEPS = 50
@@ -90,19 +89,14 @@ class LaggedSVRG(_Epochs):
     def estimate(
         self, state: tuple[_Epoch, Problem] | None, problem: Problem, move: Move, rng: Generator
     ) -> Estimate:
-        epoch, gradient = None, None
+        epoch = gradient = None
         if state is not None:
             epoch, batch = state
             snapshot = epoch.snapshot
             gradient = move.point().gradient - batch.evaluate(snapshot.x).gradient + snapshot.gradient
         epoch, x = self._advance(epoch, problem, move.x, rng, first_choice=0)
         batch = draw_batch(problem, self.batch_size, rng)
-        opening = epoch.steps == 1
-        return Estimate(
-            batch,
-            batch.evaluate(x),
-            (epoch, batch),
-            whole=epoch.snapshot if opening else None,
-            restart=opening,
-            gradient=epoch.snapshot.gradient if gradient is None else gradient,
-        )
+        gradient = epoch.snapshot.gradient if gradient is None else gradient
+        whole = epoch.snapshot if epoch.steps == 1 else None
+        point = batch.evaluate(x)
+        return Estimate(batch, point, (epoch, batch), whole=whole, restart=bool(whole), gradient=gradient)

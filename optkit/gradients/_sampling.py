@@ -1,10 +1,27 @@
 """Random subsets of a sum's terms. Indices are drawn on the host, so all backends run alike."""
 
 import math
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-from optkit.protocols import Problem
+from optkit._support.checks import check_count
+from optkit.protocols import HasTerms, Problem
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The settings that every estimator which draws minibatches has."""
+
+    batch_size: int | None = None
+    inner_steps: int | None = None
+
+    needs: ClassVar = (HasTerms,)
+
+    def __post_init__(self) -> None:
+        check_count("batch_size", self.batch_size)
+        check_count("inner_steps", self.inner_steps)
 
 
 def batch_rows(n_terms: int, batch_size: int | None) -> int:

@@ -24,9 +24,9 @@ class _Rounding(NamedTuple):
     problem: Problem
     """The objective, smoothed over `width`."""
     inner: Estimate
-    coarser: float
+    coarser: float = math.inf
     """The last stage's final value."""
-    floor: float
+    floor: float = -math.inf
     """A lower bound on the true optimum."""
     steps: int = 0
 
@@ -57,8 +57,9 @@ class Smoothing:
         if not getattr(problem, "kinked", False):
             return self.estimator.estimate(state, problem, move, rng)
         if state is None:
-            stage = _begin(problem, self.estimator, FIRST_WIDTH, move.x, math.inf, -math.inf, rng)
-            return _report(stage, problem.evaluate(move.x))
+            return _report(
+                _begin(problem, self.estimator, FIRST_WIDTH, move.x, rng), problem.evaluate(move.x)
+            )
 
         stage, began = state, state.inner.whole
         gap = move.metric.gap if move.metric and began is stage.inner.point else None
@@ -75,28 +76,19 @@ class Smoothing:
                 least = began.value - gap
                 floor = max(floor, least + max(least - stage.coarser, 0.0) / (SHRINK - 1))
             x = move.x if stage.inner.objective is stage.problem else began.x
-            stage = _begin(problem, FullGradient(), stage.width / SHRINK, x, began.value, floor, rng)
-            return _report(stage, problem.evaluate(x))
+            stage = _begin(problem, FullGradient(), stage.width / SHRINK, x, rng)
+            return _report(stage._replace(coarser=began.value, floor=floor), problem.evaluate(x))
 
         estimator = self.estimator if stage.width == FIRST_WIDTH else FullGradient()
         inner = estimator.estimate(stage.inner.state, stage.problem, move, rng)
         stage = stage._replace(inner=inner, steps=stage.steps + 1)
-        due = stuck or stage.steps % REPORT_INTERVAL == 0
-        return _report(stage, problem.evaluate(inner.point.x) if due else None)
+        return _report(stage, problem.evaluate(inner.point.x) if stage.steps % REPORT_INTERVAL == 0 else None)
 
 
-def _begin(
-    problem: Problem,
-    estimator: GradientEstimator,
-    width: float,
-    x: Array,
-    coarser: float,
-    floor: float,
-    rng: Generator,
-) -> _Rounding:
+def _begin(problem: Problem, estimator: Any, width: float, x: Array, rng: Generator) -> _Rounding:
     rounded = problem.smoothed(width)
     inner = estimator.estimate(None, rounded, Move(x, partial(rounded.evaluate, x)), rng)
-    return _Rounding(width, rounded, inner._replace(restart=True), coarser, floor)
+    return _Rounding(width, rounded, inner._replace(restart=True))
 
 
 def _report(stage: _Rounding, whole: Point | None) -> Estimate:

@@ -23,14 +23,10 @@ class ApproximateWolfe:
 
     Parameters
     ----------
-    c1
-        The share of the predicted decrease that a step must achieve. It must be below 1/2.
-    c2
-        The fraction of the initial downward slope that may remain at the accepted step.
+    c1, c2, max_trials
+        As in `StrongWolfe`, except that `c1` must be below 1/2.
     epsilon
         The relative error of values.
-    max_trials
-        The maximum number of evaluations in one search. SciPy calls it `maxls`.
     """
 
     c1: float = 0.1

@@ -16,10 +16,8 @@ class BisectionWolfe:
 
     Parameters
     ----------
-    c1, c2
-        The constants of the Wolfe conditions.
-    max_trials
-        The maximum number of evaluations in one search. When they run out, the best step so far is returned.
+    c1, c2, max_trials
+        As in `StrongWolfe`. When the trials run out, the best step so far is returned.
     """
 
     c1: float = 1e-4

@@ -31,10 +31,8 @@ class TrustRegion:
     ----------
     radius
         The first radius. By default, the first step is in proportion to the length of x.
-    c1
-        The share of the predicted decrease that a step must achieve.
-    max_trials
-        The maximum number of evaluations in one search.
+    c1, max_trials
+        As in `StrongWolfe`, except that `c1` must be below 1/4.
     """
 
     radius: float | None = None

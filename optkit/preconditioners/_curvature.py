@@ -198,16 +198,13 @@ class Diagonal:
     def metric(self, state: _Kept | Divide | None, estimate: Estimate) -> Metric:
         if isinstance(state, Divide):
             return Metric(state, state)
-        x, diagonal = estimate.point.x, self.diagonal
-        if diagonal is None:
-            if curved := _curved(estimate):
-                return _diagonal_metric(state, curved, estimate)
-            rows = _differences.hessian_rows(estimate.objective, estimate.point)
-            diagonal = np.array([abs(row[i]) for i, row in enumerate(rows)])
-            diagonal = np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
-        divide = Divide(like(diagonal, x))
-        if divide.diagonal.shape != x.shape:
-            raise ValueError(
-                f"diagonal has shape {tuple(divide.diagonal.shape)}, but x has {x.shape[0]} entries"
-            )
+        x = estimate.point.x
+        if self.diagonal is not None:
+            if (given := like(self.diagonal, x)).shape != x.shape:
+                raise ValueError(f"diagonal has shape {tuple(given.shape)}, but x has {x.shape[0]} entries")
+            return Metric(Divide(given), Divide(given))
+        if curved := _curved(estimate):
+            return _diagonal_metric(state, curved, estimate)
+        rows = _differences.hessian_rows(estimate.objective, estimate.point)
+        divide = _differences.inverse(np.array([row[i] for i, row in enumerate(rows)]), x)
         return Metric(divide, divide)

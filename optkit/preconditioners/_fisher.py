@@ -43,6 +43,5 @@ def information(problem: Problem, before: Point, point: Point, calls: float, rng
     flat, block = inverse(matrix, x)(like(rng.standard_normal(len(s)), x)), problem.subset(rows[0])
     flat, length = flat / max_abs(flat), epsilon(x) ** (1 / 3) * (max_abs(x) or 1.0)
     change = block.queued(x + length * flat)[1] - block.queued(x)[1]
-    return Curvature(
-        inverse(matrix + abs(dot(flat, change)) / length / dot(flat, flat) * unit, x), safety=None
-    )
+    ridge = abs(dot(flat, change)) / length / dot(flat, flat)
+    return Curvature(inverse(matrix + ridge * unit, x), safety=None)

@@ -3,17 +3,16 @@
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 import optkit
-from optkit._run.answers import check_answer
 from optkit._support.arrays import epsilon, norm
 from optkit._support.contracts import check_piece, offers
 from optkit.linesearch import Backtracking, StrongWolfe
 from optkit.protocols import Direction, DirectionRule, HasProx, LineSearch, Position
-from optkit.testing._constrained import bounds_across, with_l1, within_ball
 from optkit.testing._falsify import Cases, Fault, circumstance, expect, falsify
 from optkit.testing._problems import SumOfTerms
 from optkit.testing._watch import STEPS, Spy, convex_problems, expect_step, expect_vector, run_twice, steps
@@ -32,7 +31,7 @@ def check_direction_rule(
     max_examples: int | None = None,
     seed: int | None = 0,
 ) -> None:
-    """Check a direction rule in runs with `StrongWolfe` on strongly convex problems.
+    """Run a direction rule with `StrongWolfe` on strongly convex problems. Faults raise `ConformanceError`.
 
     Its directions must be finite and shaped like x, with or without a preconditioner. A direction made with
     no state must be a descent direction, because the run falls back on it after a failed search. The rule
@@ -52,19 +51,13 @@ def check_direction_rule(
     cases, max_examples, seed
         As in `check_line_search`. A case is a `SmoothObjective`, a `SumOfTerms`, or any objective with a
         `start`, which may offer `HasProx`.
-
-    Raises
-    ------
-    ConformanceError
-        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("direction", rule, DirectionRule)
-    arguments = {"descends": True} if descends else {}
-    trial, problems = partial(_trial, descends=descends), partial(convex_problems, rule)
     constrained = getattr(rule, "keeps_bounds", False) or getattr(rule, "handles_prox", False)
+    problems = partial(convex_problems, rule)
     for group in (_LANDMARKS, None) if cases is None and constrained else (cases,):
-        falsify(check_direction_rule, "rule", rule, arguments, trial, group, problems, max_examples, seed)
+        falsify(check_direction_rule, rule, _trial, problems, (group, max_examples, seed), descends=descends)
 
 
 class _Rule(Spy):
@@ -78,9 +71,7 @@ class _Rule(Spy):
     def direction(self, state: Any, position: Position) -> Direction:
         x, gradient, problem = position.x, position.gradient, position.problem
         self.inputs.lend(x=x, gradient=gradient)
-        answer: Direction = self.ask(self.piece.direction, state, position, rng=position.rng)
-        check_answer(self.piece, "direction", answer, Direction)
-        self.inputs.verify()
+        answer = self.ask("direction", Direction, state, position, rng=position.rng)
         if not self._reach:
             self._reach = norm(x) or 1.0
             self._step = self._reach / (norm(gradient) or 1.0)
@@ -126,15 +117,44 @@ def _trial(rule: Any, case: Any, descends: bool) -> None:
     scaling = partial(np.multiply, weights) if getattr(case, "seed", 0) % 2 else None
     _expect_fall(run_twice(partial(build, wolfe, scaling), case), case, start)
     if getattr(rule, "keeps_bounds", False):
-        with circumstance(f"within the bounds {(bounds := bounds_across(case))},\n"):
+        with circumstance(f"within the bounds {(bounds := _bounds_across(case))},\n"):
             run(wolfe, case, bounds)
     if getattr(rule, "handles_prox", False):
-        with circumstance(f"with the penalty h(x) = {(lasso := with_l1(case)).l1_weights.tolist()}·|x|,\n"):
+        with circumstance(f"with the penalty h(x) = {(lasso := _with_l1(case)).l1_weights.tolist()}·|x|,\n"):
             run(Backtracking(), lasso)
         with circumstance("within the ball ‖x − start‖ ≤ 0.5,\n"), suppress(ValueError):
-            run(Backtracking(), within_ball(case))
+            run(Backtracking(), _within_ball(case))
 
 
 def _expect_fall(taken: list[Any], problem: Any, start: Any) -> None:
     first = problem.value_and_gradient(start)[0]
     expect(taken and taken[-1].fun < first, f"a run of {len(taken)} steps did not lower the value")
+
+
+def _bounds_across(case: Any) -> list[tuple[float, float]]:
+    """Bounds such that a variable leaves one and meets another, or is held on one, or falls freely."""
+    start, gradient = case.start, case.value_and_gradient(case.start)[1]
+    role = np.argsort(np.argsort(-abs(gradient))) % 3  # The steepest variable must be able to move.
+    behind, ahead = np.array([[0, 0.5], [np.inf, 0], [1, np.inf]], start.dtype)[role].T
+    below, above = np.where(gradient > 0, [ahead, behind], [behind, ahead])
+    return list(zip((start - below).tolist(), (start + above).tolist(), strict=True))
+
+
+def _with_l1(case: Any) -> Any:
+    """The weights are, in turn, below and above the slopes at x = 0."""
+    w = np.resize([0.5, 2.0], case.start.size) * abs(case.value_and_gradient(0 * case.start)[1])
+    return _penalized(case, lambda x: w @ abs(x), lambda x, t: x - np.clip(x, -t * w, t * w), l1_weights=w)
+
+
+def _within_ball(case: Any) -> Any:
+    c = case.start
+    return _penalized(case, lambda x: 0.0, lambda x, t: c + (x - c) / max(2 * np.linalg.norm(x - c), 1))
+
+
+def _penalized(case: Any, penalty: Any, proximal_step: Any, **members: Any) -> Any:
+    def total(x: Any) -> tuple[float, Any]:
+        value, gradient = case.value_and_gradient(x)
+        return value + penalty(x), gradient
+
+    members |= {name: getattr(case, name, None) for name in ("start", "hessian_product", "n_terms", "subset")}
+    return SimpleNamespace(value_and_gradient=total, penalty=penalty, proximal_step=proximal_step, **members)

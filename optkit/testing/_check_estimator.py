@@ -10,7 +10,6 @@ from numpy.random import Generator
 import optkit
 from optkit._objectives.space import Space
 from optkit._objectives.view import View
-from optkit._run.answers import check_answer
 from optkit._support.contracts import check_piece
 from optkit.directions import SteepestDescent
 from optkit.linesearch import FixedStep
@@ -37,7 +36,7 @@ def check_gradient_estimator(
     max_examples: int | None = None,
     seed: int | None = 0,
 ) -> None:
-    """Check a gradient estimator in runs on `finite_sums`.
+    """Run a gradient estimator on `finite_sums`, and raise `ConformanceError` at a fault.
 
     In each `Estimate`, `point` must hold the value and gradient of `objective`, and that objective's gradient
     must be the derivative of its value. The estimator must regularly give `whole`, the value and gradient of
@@ -52,31 +51,21 @@ def check_gradient_estimator(
         and SARAH do; pass False for an estimator that is biased by design, such as SAG.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `SumOfTerms`.
-
-    Raises
-    ------
-    ConformanceError
-        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("gradient", estimator, GradientEstimator)
-    arguments = {} if unbiased else {"unbiased": False}
-    trial, sums = partial(_trial, unbiased=unbiased), partial(convex_problems, estimator, range(1, 4), True)
-    check = check_gradient_estimator
-    falsify(check, "estimator", estimator, arguments, trial, cases, sums, max_examples, seed)
+    sums = partial(convex_problems, estimator, range(1, 4), sums_only=True)
+    falsify(check_gradient_estimator, estimator, _trial, sums, (cases, max_examples, seed), unbiased=unbiased)
 
 
 class _Estimator(Spy):
     def __init__(self, piece: GradientEstimator, case: SumOfTerms) -> None:
         super().__init__(piece)
-        self._case = case
-        self._calls = 0
+        self._case, self._calls = case, 0
 
     def estimate(self, state: Any, problem: Problem, move: Move, rng: Generator) -> Estimate:
         self.inputs.lend(x=move.x)
-        answer: Estimate = self.ask(self.piece.estimate, state, problem, move, rng, rng=rng)
-        check_answer(self.piece, "estimate", answer, Estimate)
-        self.inputs.verify()
+        answer = self.ask("estimate", Estimate, state, problem, move, rng, rng=rng)
         self._calls += 1
         if answer.whole is not None:
             _expect_on("whole", answer.whole, "the whole objective", self._case, move.x)
@@ -111,10 +100,8 @@ def _expect_derivative(objective: Objective, point: Point) -> None:
 
 def _trial(estimator: GradientEstimator, case: SumOfTerms, unbiased: bool) -> None:
     def build() -> optkit.Optimizer:
-        search = FixedStep(0.2 / case.smoothness)
-        return optkit.Optimizer(
-            gradient=_Estimator(estimator, case), direction=SteepestDescent(), line_search=search
-        )
+        spy, search = _Estimator(estimator, case), FixedStep(0.2 / case.smoothness)
+        return optkit.Optimizer(gradient=spy, direction=SteepestDescent(), line_search=search)
 
     if not any(step.exact for step in run_twice(build, case)):
         limit = max(LONGEST_EPOCH, 2 * int(getattr(estimator, "inner_steps", None) or 0))
@@ -131,10 +118,10 @@ def _expect_unbiased(estimator: GradientEstimator, case: SumOfTerms) -> None:
     # sample stops falling then decides alike for all samples, and its choice is not mistaken for bias.
     start = case.start * (100 / case.l2 / np.linalg.norm(case.start))
     rounding = 1e-10 * np.abs(case.value_and_gradient(start)[1]).max()
-    rng = np.random.default_rng(case.seed)
+    rng, problem = np.random.default_rng(case.seed), View.of(case, Space.of(start))
     errors: list[Array] = []
     for paths, limit in SUSPICION:
-        errors += [_errors(estimator, case, start, rng) for _ in range(paths - len(errors))]
+        errors += [_errors(estimator, problem, rng) for _ in range(paths - len(errors))]
         bias = np.mean(errors, axis=0)
         scores = np.abs(bias) / (np.std(errors, axis=0, ddof=1) / paths**0.5 + rounding)
         if scores.max() <= limit:
@@ -147,17 +134,15 @@ def _expect_unbiased(estimator: GradientEstimator, case: SumOfTerms) -> None:
     )
 
 
-def _errors(estimator: GradientEstimator, case: SumOfTerms, start: Array, rng: Generator) -> Array:
+def _errors(estimator: GradientEstimator, problem: View, rng: Generator) -> Array:
     """The errors of the estimates along a path that does not depend on them."""
-    state, errors = None, []
-    objective: Objective = case
-    problem = View.of(case, Space.of(start))
-    x, stride = start.copy(), start / (2 * PATH_LENGTH)
+    state, errors, x, stride = None, [], problem.start.copy(), problem.start / (2 * PATH_LENGTH)
+    objective: Objective = problem
     for _ in range(PATH_LENGTH):
         estimate = estimator.estimate(state, problem, Move(x, partial(_evaluate, objective, x)), rng)
         point = estimate.point
         gradient = point.gradient if estimate.gradient is None else estimate.gradient
-        errors.append(gradient - case.value_and_gradient(point.x)[1])
+        errors.append(gradient - problem.source.value_and_gradient(point.x)[1])
         state, objective, x = estimate.state, estimate.objective, point.x - stride
     return errors
 

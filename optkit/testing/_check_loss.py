@@ -11,9 +11,9 @@ import numpy as np
 from optkit._support.contracts import check_piece, check_shape
 from optkit.losses import Loss
 from optkit.protocols import Array
-from optkit.testing._falsify import Cases, expect, falsify
+from optkit.testing._falsify import Cases, Fault, expect, falsify
 from optkit.testing._source import Case
-from optkit.testing._strategies import magnitudes, one_of, strategies
+from optkit.testing._strategies import cases_of, magnitudes, one_of
 from optkit.testing._watch import Inputs, expect_vector
 
 # Where the loss is compared with its tangent, relative to z. The near ones pin the derivative down, and
@@ -39,7 +39,7 @@ def check_loss(
     max_examples: int | None = None,
     seed: int | None = 0,
 ) -> None:
-    """Check a loss at predictions from −100 to 100.
+    """Try a loss at predictions from −100 to 100, and raise `ConformanceError` at a fault.
 
     It must be finite and convex, work entry by entry, and leave its inputs unchanged. `derivative` must be
     its derivative (at a kink, any subgradient), and `curvature`, if it has one, the second derivative. A
@@ -55,18 +55,12 @@ def check_loss(
         `multiclass`. Otherwise it is a few values from −3, or from the loss's `least_target`, up to 5.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `Prediction`.
-
-    Raises
-    ------
-    ConformanceError
-        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("loss", loss, Loss)
-    if targets is None:
-        targets = _usual_targets(loss)
+    predictions = partial(_predictions, _usual_targets(loss) if targets is None else targets)
     trial = _multiclass_trial if getattr(loss, "multiclass", False) else _trial
-    falsify(check_loss, "loss", loss, {}, trial, cases, partial(_predictions, targets), max_examples, seed)
+    falsify(check_loss, loss, trial, predictions, (cases, max_examples, seed))
 
 
 def _usual_targets(loss: Loss) -> Iterable[float]:
@@ -79,16 +73,12 @@ def _usual_targets(loss: Loss) -> Iterable[float]:
 
 
 def _predictions(targets: Iterable[float]) -> Any:
-    st = strategies()
     z = one_of([0.0, 1.0, -1.0]) | magnitudes(2) | magnitudes(2).map(lambda size: -size)
-    return st.builds(Prediction, z, one_of(map(float, targets)))
+    return cases_of(Prediction, z=z, y=one_of(map(float, targets)))
 
 
 def _apply(loss: Loss, method: str, z: Array, y: Array) -> Array:
-    inputs = Inputs()
-    inputs.lend(z=z, y=y)
-    result = getattr(loss, method)(z, y)
-    inputs.verify()
+    result = Inputs().call(getattr(loss, method), z=z, y=y)
     expect_vector(f"`{method}`", result, z)
     result = result.astype(float)
     # Another row, with another target where the loss is sure to accept one, must make no difference.
@@ -109,17 +99,12 @@ def _trial(loss: Loss, case: Prediction) -> None:
 
     tangent = values[0] + slopes[0] * (z - z[0])
     below = values < tangent - 1e-12 * (np.abs(values) + np.abs(tangent)) - rounding
-    secant = (values[3] - values[2]) / (z[3] - z[2])
-    where = below.argmax()
-    expect(
-        not below.any() or abs(secant - slopes[0]) <= 1e-6 * abs(secant) + rounding / NEAR,
-        f"`derivative` is {slopes[0]:.9g}, but differences of `value` give {secant:.9g}",
-    )
-    expect(
-        not below.any(),
-        f"it is not convex: at z = {z[where]:.9g} it is {tangent[where] - values[where]:.3g} "
-        "below its tangent",
-    )
+    if below.any():
+        secant, where = (values[3] - values[2]) / (z[3] - z[2]), below.argmax()
+        agrees = abs(secant - slopes[0]) <= 1e-6 * abs(secant) + rounding / NEAR
+        expect(agrees, f"`derivative` is {slopes[0]:.9g}, but differences of `value` give {secant:.9g}")
+        depth = tangent[where] - values[where]
+        raise Fault(f"it is not convex: at z = {z[where]:.9g} it is {depth:.3g} below its tangent")
 
     if hasattr(loss, "curvature"):
         # One secant on each side, since the second derivative may jump at z.

@@ -23,7 +23,7 @@ from optkit.protocols import (
 )
 from optkit.testing._falsify import Cases, Fault, expect, falsify
 from optkit.testing._source import Case
-from optkit.testing._strategies import one_of, seeds, strategies
+from optkit.testing._strategies import cases_of, one_of, seeds
 from optkit.testing._watch import Inputs, expect_close, expect_vector
 
 # A derivative is right if a difference over any of these relative steps agrees with it.
@@ -54,7 +54,7 @@ def check_objective(
     max_examples: int | None = None,
     seed: int | None = 0,
 ) -> None:
-    """Check an objective on NumPy arrays, at points around `x0`.
+    """Try an objective on real NumPy arrays around `x0`, and raise `ConformanceError` at a fault.
 
     Its gradient must be the derivative of its value. It must leave x unchanged, and give the same answer
     twice. If it has subsets, they must average to the whole objective. If it has a Hessian product or a line,
@@ -69,29 +69,22 @@ def check_objective(
         A point where the objective is finite, with entries of typical size.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `Probe`.
-
-    Raises
-    ------
-    ConformanceError
-        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("objective", objective, Objective)
     x0 = np.atleast_1d(x0)
+    if np.iscomplexobj(x0):
+        raise TypeError("x0 must be real. Check a function of the real and the imaginary parts.")
     x0 = x0 if x0.dtype == np.float32 else x0.astype(float)
-    trial = partial(_trial, x0=x0)
-    falsify(check_objective, "objective", objective, {"x0": x0}, trial, cases, _probes, max_examples, seed)
+    falsify(check_objective, objective, _trial, _probes, (cases, max_examples, seed), x0=x0)
 
 
 def _probes() -> Any:
-    return strategies().builds(Probe, one_of([0.01, 0.1, 1.0]), seeds())
+    return cases_of(Probe, radius=one_of([0.01, 0.1, 1.0]), seed=seeds())
 
 
 def _evaluate(objective: Objective, x: Array) -> Point:
-    inputs = Inputs()
-    inputs.lend(x=x)
-    answer = objective.value_and_gradient(x)
-    inputs.verify()
+    answer = Inputs().call(objective.value_and_gradient, x=x)
     expect(
         isinstance(answer, tuple | list) and len(answer) == 2 and np.size(answer[0]) == 1,
         "`value_and_gradient` must return a number and an array",
@@ -136,10 +129,8 @@ def _trial(objective: Any, case: Probe, x0: Array) -> None:
         expect(np.vdot(point.gradient, solved) > 0, "its curvature model is not positive definite")
     if offers(objective, HasGap):
         answer = objective.gap_bound(point, math.inf)
-        bound, fall = (
-            answer[0] if isinstance(answer, tuple) else answer,
-            point.value - _evaluate(objective, x0).value,
-        )
+        bound = answer[0] if isinstance(answer, tuple) else answer
+        fall = point.value - _evaluate(objective, x0).value
         enough = not bound < fall - precision**0.5 * abs(point.value)
         expect(enough, f"its gap bound is {bound:.3g} at a point that is {fall:.3g} above x0")
     if offers(objective, HasLine):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 import optkit
-from optkit._run.answers import check_answer
 from optkit._support.checks import check_count
 from optkit._support.contracts import check_piece, offers
 from optkit.directions import PolakRibierePlus
@@ -30,10 +29,10 @@ def check_preconditioner(
     max_examples: int | None = None,
     seed: int | None = 0,
 ) -> None:
-    """Check a preconditioner in runs on strongly convex problems, with the full gradient and with `SVRG`.
+    """Run a preconditioner on strongly convex problems, and raise `ConformanceError` at a fault.
 
-    Its `solve` must be linear, symmetric and positive definite. It must leave its inputs and its state
-    unchanged, return a new array each time, and keep runs independent of each other.
+    With the full gradient and with `SVRG`, its `solve` must be linear, symmetric and positive definite, and
+    return a new array each time. It must leave its inputs and its state unchanged, and keep runs independent.
 
     Parameters
     ----------
@@ -43,18 +42,12 @@ def check_preconditioner(
         The number of variables, if the preconditioner works for only one size.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `SmoothObjective` or a `SumOfTerms`.
-
-    Raises
-    ------
-    ConformanceError
-        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("preconditioner", preconditioner, Preconditioner)
     check_count("size", size)
     problems = partial(convex_problems, preconditioner, [size] if size else range(1, 7))
-    role = "preconditioner"
-    falsify(check_preconditioner, role, preconditioner, {}, _trial, cases, problems, max_examples, seed)
+    falsify(check_preconditioner, preconditioner, _trial, problems, (cases, max_examples, seed))
 
 
 class _Preconditioner(Spy):
@@ -65,8 +58,7 @@ class _Preconditioner(Spy):
         self.inputs.lend(x=x, gradient=gradient)
         answer = Metric(self.piece)
         if offers(self.piece, Preconditioner):
-            answer = self.ask(self.piece.metric, state, estimate, rng=estimate.rng)
-            check_answer(self.piece, "metric", answer, Metric)
+            answer = self.ask("metric", Metric, state, estimate, rng=estimate.rng)
         expect_step("its step", answer.step)
         expect(answer.gap is None or answer.gap >= 0, f"its gap is {answer.gap}, but f − f* is not negative")
         self._calls += 1
@@ -78,9 +70,7 @@ class _Preconditioner(Spy):
         return answer
 
     def _solve(self, metric: Metric, vector: Array) -> Array:
-        self.inputs.lend(vector=vector)
-        solved = metric.solve(vector)
-        self.inputs.verify()
+        solved = self.inputs.call(metric.solve, vector=vector)
         expect_vector("M⁻¹v", solved, vector)
         return solved
 

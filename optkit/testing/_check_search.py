@@ -4,12 +4,11 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from optkit import linesearch
+from optkit import Function, linesearch
 from optkit._run.answers import check_answer
 from optkit._support.arrays import identity
 from optkit._support.checks import check_choice, check_count
@@ -17,7 +16,6 @@ from optkit._support.contracts import check_piece, offers
 from optkit._support.warning import warn
 from optkit.protocols import (
     Approach,
-    Array,
     Estimate,
     FirstTrial,
     HasFirstTrial,
@@ -34,6 +32,7 @@ from optkit.testing._strategies import line_functions
 from optkit.testing._watch import Spy
 
 Condition = Callable[..., object]
+Conditions = Sequence[Condition]
 
 # Halving from the largest float to the least takes 2,098 trials. A search that takes more does not stop.
 ENDLESS = 5000
@@ -48,12 +47,10 @@ FALL = 1e-6
 # The scale of values or steps beside which any absolute tolerance is large.
 TINY = 1e-30
 
-_BUILT_IN: dict[str, tuple[Condition, ...]] = {
-    "ApproximateWolfe": (weak_wolfe, approximate_wolfe),
-    "Backtracking": (armijo,),
-    "BisectionWolfe": (strong_wolfe,),
-    "MoreThuente": (strong_wolfe,),
-    "StrongWolfe": (strong_wolfe,),
+_BUILT_IN: dict[Any, Conditions] = {
+    linesearch.ApproximateWolfe: (weak_wolfe, approximate_wolfe),
+    linesearch.Backtracking: (armijo,),
+    linesearch.BisectionWolfe | linesearch.MoreThuente | linesearch.StrongWolfe: (strong_wolfe,),
 }
 # These cases are tried before any random ones, so that every kind is covered whatever the seed. The simplest
 # come first.
@@ -128,14 +125,16 @@ def check_line_search(
     check_piece("line_search", search, LineSearch)
     check_count("finds_within", finds_within)
     promised = _promised(search, conditions)
+    if not all(map(callable, promised)):
+        raise TypeError(f"conditions must be predicates, such as strong_wolfe, not {conditions!r}")
+    if conditions is None and not promised and (hasattr(search, "c1") or hasattr(search, "c2")):
+        advice = "pass conditions=armijo, weak_wolfe, strong_wolfe or approximate_wolfe"
+        warn(f"the constants of {type(search).__name__} are not checked: {advice}")
     for name in constants:
         check_choice("constant", name, [key for condition in promised for key in _constants(condition)])
-    bound = [_bind(condition, search, constants) for condition in promised]
-    given = {"conditions": conditions, "finds_within": finds_within, **constants}
-    arguments = {name: value for name, value in given.items() if value is not None}
-    trial = partial(_trial, conditions=bound, finds_within=finds_within)
+    options = {"conditions": conditions, "finds_within": finds_within, **constants}
     for group in (_LANDMARKS, None) if cases is None else (cases,):
-        falsify(check_line_search, "search", search, arguments, trial, group, _lines, max_examples, seed)
+        falsify(check_line_search, search, _trial, _lines, (group, max_examples, seed), **options)
 
 
 def _lines() -> Any:
@@ -143,19 +142,10 @@ def _lines() -> Any:
     return gentle | line_functions(decades=1) | line_functions()
 
 
-def _promised(search: LineSearch, conditions: Condition | Sequence[Condition] | None) -> Sequence[Condition]:
+def _promised(search: LineSearch, conditions: Any) -> Conditions:
     if conditions is not None:
-        listed = conditions if isinstance(conditions, list | tuple) else [conditions]
-        if not all(map(callable, listed)):
-            raise TypeError(f"conditions must be predicates, such as strong_wolfe, not {conditions!r}")
-        return listed  # type: ignore[return-value]
-    for name, known in _BUILT_IN.items():
-        if isinstance(search, getattr(linesearch, name)):
-            return known
-    if hasattr(search, "c1") or hasattr(search, "c2"):
-        advice = "pass conditions=armijo, weak_wolfe, strong_wolfe or approximate_wolfe"
-        warn(f"the constants of {type(search).__name__} are not checked: {advice}")
-    return ()
+        return conditions if isinstance(conditions, list | tuple) else [conditions]
+    return next((known for kind, known in _BUILT_IN.items() if isinstance(search, kind)), ())
 
 
 def _constants(condition: Condition) -> list[str]:
@@ -175,35 +165,21 @@ def _bind(condition: Condition, search: LineSearch, constants: Mapping[str, floa
     return holds
 
 
-class _Along(NamedTuple):
-    """A line function as an objective in one variable, with step size 0 at `origin`."""
-
-    line: LineFunction
-    origin: float
-
-    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        value, slope = self.line(float(x[0]) - self.origin)
-        return value, np.array([slope])
-
-
-def _trial(
-    search: LineSearch, line: LineFunction, conditions: Sequence[Condition], finds_within: int | None
-) -> None:
-    first = _walk(search, line, conditions, finds_within, cheap=False)[0]
+def _trial(search: Any, line: LineFunction, conditions: Any, finds_within: Any, **constants: float) -> None:
+    promised = [_bind(condition, search, constants) for condition in _promised(search, conditions)]
+    first = _walk(search, line, promised, finds_within, cheap=False)
     other = LineFunction("steep", length=3 * line.length, first_step=0.7 * line.first_step)
-    _search(search, _aim(search, other, None, 0, 0.0, 0.0), cheap=False)
+    _search(search, _aim(search, other), cheap=False)
     expect(
-        _search(search, _aim(search, line, None, 0, 0.0, 0.0), cheap=False) == first,
+        _search(search, _aim(search, line), cheap=False) == first,
         "it searched the same ray differently the second time. State leaks: keep nothing between calls",
     )
     with circumstance("when `ray.value_at` is given, "):
-        _walk(search, line, conditions, None, cheap=True)
+        _walk(search, line, promised, None, cheap=True)
 
 
-def _walk(
-    search: Any, first: LineFunction, conditions: Sequence[Condition], finds_within: int | None, cheap: bool
-) -> list[tuple[SearchResult, list[float]]]:
-    """Judge and return the search of one line or, if the search has a memory, those of a run's steps."""
+def _walk(search: Any, first: LineFunction, conditions: Conditions, within: int | None, cheap: bool) -> Any:
+    """Judge the search of one line or, if the search has a memory, of a run's steps. Return the first."""
     answers, state, x, last_step, highest = [], None, 0.0, 0.0, first(0.0)[0]
     count = None if first.first_step == first.length and not cheap else 2
     for steps, stretch in enumerate(STRETCHES[: count if offers(search, HasFirstTrial) else 1]):
@@ -216,25 +192,26 @@ def _walk(
                 _expect_truth(line, found, conditions, highest)
             # Cheap values mean inexact slopes, on which a search may soon give up in a sharp valley.
             if not cheap or line.sharpness == 1:
-                _expect_success(line, ray.first_step, found, trials, finds_within)
+                _expect_success(line, ray.first_step, found, trials, within)
         answers.append((found, trials))
-        state, last_step, x = ray.state, float(found.step), x + found.step
-    return answers
+        state, last_step = ray.state if found.state is None else found.state, float(found.step)
+        x += last_step
+    return answers[0]
 
 
-def _aim(search: Any, line: LineFunction, state: Any, steps: int, x: float, last_step: float) -> Ray:
+def _aim(search: Any, line: Any, state: Any = None, steps: int = 0, x: float = 0.0, last: float = 0.0) -> Ray:
     """The line's ray, with the first step and the state that the search's `first_trial` gives it."""
     ray = line.ray()
     if not offers(search, HasFirstTrial):
         return ray
     point = Point(np.array([x]), ray.value, np.array([ray.slope]))
-    estimate = Estimate(_Along(line, x), point, whole=point)
+    along = Function(lambda y: line(y[0] - x)[0], lambda y: np.array([line(y[0] - x)[1]]))
     hint = None if steps % 3 == 2 else line.first_step
-    approach = Approach(estimate, identity, np.ones(1), ray.slope, hint, last_step, steps)
+    estimate = Estimate(along, point, whole=point)
+    approach = Approach(estimate, identity, np.ones(1), ray.slope, hint, last, steps)
     if steps == 1:
-        Spy(search).ask(search.first_trial, state, approach, rng=np.random.default_rng(0))
-    trial = search.first_trial(state, approach)
-    check_answer(search, "first_trial", trial, FirstTrial)
+        Spy(search).ask("first_trial", FirstTrial, state, approach)
+    trial = check_answer(search, "first_trial", search.first_trial(state, approach), FirstTrial)
     return ray._replace(first_step=trial.step, state=trial.state)
 
 
@@ -269,9 +246,7 @@ def _expect_success(
             expect(len(trials) <= (within or ENDLESS), f"it took {len(trials)} trials: {shown}")
 
 
-def _expect_truth(
-    line: LineFunction, found: SearchResult, conditions: Sequence[Condition], highest: float
-) -> None:
+def _expect_truth(line: LineFunction, found: SearchResult, conditions: Conditions, highest: float) -> None:
     """`highest` is the run's highest value so far, from which a nonmonotone search measures a decrease."""
     ray, (step, status), value = line.ray(), found, line(found.step)[0]
     claim = f"it reported {status.name} at the step {step:.9g}"

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 import optkit
-from optkit._run.answers import check_answer
 from optkit._support.contracts import check_piece
+from optkit.directions import SteepestDescent
 from optkit.linesearch import FixedStep
 from optkit.protocols import Iteration, StoppingRule, Verdict
-from optkit.testing._falsify import Cases, expect, falsify
+from optkit.testing._falsify import Cases, Fault, expect, falsify
 from optkit.testing._watch import Spy, convex_problems, expect_close, run_twice
 
 # A rule must end a run within this many iterations, if its steps do not move x.
@@ -27,10 +27,10 @@ def check_stopping_rule(
     max_examples: int | None = None,
     seed: int | None = 0,
 ) -> None:
-    """Check a stopping rule on strongly convex problems, in runs that converge, crawl and stand still.
+    """Run a stopping rule on strongly convex problems, and raise `ConformanceError` at a fault.
 
-    It must end a run that stands still, and the points that it gives must have their true values. It must
-    leave its inputs and its state unchanged, and keep runs independent of each other.
+    The runs converge, crawl and stand still. The rule must end the last kind, and the points that it gives
+    must have their true values. It must leave its inputs and its state unchanged, and keep runs independent.
 
     Parameters
     ----------
@@ -40,25 +40,17 @@ def check_stopping_rule(
         Whether a success claims that x is near a minimizer. Pass False for a rule such as early stopping.
     cases, max_examples, seed
         As in `check_line_search`. A case is a `SmoothObjective` or a `SumOfTerms`.
-
-    Raises
-    ------
-    ConformanceError
-        With the smallest failing case found, and code that reproduces the failure.
     """
     __tracebackhide__ = True
     check_piece("stop", rule, StoppingRule)
-    settings, problems = {} if converges else {"converges": False}, partial(convex_problems, rule)
-    trial = partial(_trial, converges=converges)
-    falsify(check_stopping_rule, "stopping rule", rule, settings, trial, cases, problems, max_examples, seed)
+    problems = partial(convex_problems, rule)
+    falsify(check_stopping_rule, rule, _trial, problems, (cases, max_examples, seed), converges=converges)
 
 
 class _Rule(Spy):
     def verdict(self, state: Any, now: Iteration) -> Verdict:
         self.inputs.lend(x=now.point.x, gradient=now.point.gradient)
-        answer = self.ask(self.piece.verdict, state, now, rng=np.random.default_rng(0))
-        self.inputs.verify()
-        verdict = check_answer(self.piece, "verdict", answer, Verdict)
+        verdict = self.ask("verdict", Verdict, state, now)
         for x, value, _ in filter(None, (verdict.restart, verdict.best)):
             error = now.problem.precision**0.5 * abs(value)
             expect_close("it gave a point with a wrong value", value, now.problem.value(x), error)
@@ -71,16 +63,10 @@ def _trial(rule: Any, case: Any, converges: bool) -> None:
     crawl = 1e-9 * float(np.abs(case.start).max() or 1) / float(np.abs(gradient).max() or 1)
     method = optkit.Optimizer(stop=_Rule(rule), maxiter=MOST_IDLE)
     runs = {"converges": method, "stands still": method.replace(line_search=FixedStep(lambda t: 0.0))}
-    runs["crawls"] = method.replace(
-        line_search=FixedStep(crawl), direction=optkit.directions.SteepestDescent()
-    )
+    runs["crawls"] = method.replace(line_search=FixedStep(crawl), direction=SteepestDescent())
+    allowed = REMAINING * (first - least) + 100 * np.spacing(case.start.dtype.type(abs(least)))
     for name, optimizer in runs.items():
         result = optimizer.minimize(case, case.start)
         expect(name != "stands still" or result.reason != "maxiter", "it never ends a run that stands still")
-        near = result.fun - least <= REMAINING * (first - least) + 100 * np.spacing(
-            case.start.dtype.type(abs(least))
-        )
-        expect(
-            near or not (converges and result.success),
-            f"it reported a success far from the minimum, in a run that {name}",
-        )
+        if converges and result.success and not result.fun - least <= allowed:
+            raise Fault(f"it reported a success far from the minimum, in a run that {name}")

@@ -1,6 +1,7 @@
 """The search for a counterexample, which all conformance checks share."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import inspect
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from random import Random
@@ -54,39 +55,33 @@ def circumstance(text: str) -> Iterator[None]:
         raise Fault(f"{text}{type(error).__name__}: {error}") from error
 
 
-def falsify(
-    check: Callable[..., None],
-    role: str,
-    piece: Any,
-    arguments: Mapping[str, Any],
-    trial: Callable[[Any, Any], None],
-    cases: Cases,
-    default_cases: Callable[[], Any],
-    max_examples: int | None,
-    seed: int | None,
-) -> None:
-    """Run `trial(piece, case)` on the cases. Report a failure as a call of `check` with `arguments`."""
+def falsify(check: Any, piece: Any, trial: Any, strategy: Any, given: Any, /, **options: Any) -> None:
+    """Run `trial(piece, case, **options)` on the cases, and report a failure as a call of `check`.
+
+    `given` is the check's (cases, max_examples, seed). With no cases, they are drawn from `strategy()`.
+    """
     __tracebackhide__ = True
+    cases, max_examples, seed = given
     check_count("max_examples", max_examples)
+    role = next(iter(inspect.signature(check).parameters))
     failures: list[tuple[Any, BaseException]] = []
 
     def fails(case: Any) -> bool:
         try:
             with np.errstate(all="ignore"):
                 # An objective may hold much data. Other pieces are copied, so that no case affects the next.
-                trial(piece if role == "objective" else _copy(piece), case)
+                trial(piece if role == "objective" else _copy(piece), case, **options)
         except (Fault, Exception) as error:
             failures.append((case, error))
             return True
         return False
 
     if isinstance(cases, Iterable):
-        listed = list(cases)
-        if not listed:
+        if not (listed := list(cases)):
             raise ValueError("cases is empty, so nothing would be checked")
         any(map(fails, listed))
     else:
-        _shrink(default_cases() if cases is None else cases, fails, max_examples, seed)
+        _shrink(strategy() if cases is None else cases, fails, max_examples, seed)
     if not failures:
         return
 
@@ -94,11 +89,9 @@ def falsify(
     complaint = str(cause) if isinstance(cause, Fault) else f"{type(cause).__name__}: {cause}"
     if isinstance(case, Case) and hasattr(case, "formula"):
         complaint = f"{case.formula}\n{complaint}"
-    code = Script().call(check, piece, role, {**arguments, "cases": [case]})
-    name = getattr(piece, "__name__", type(piece).__name__)
-    error = ConformanceError(
-        f"{name} fails on {case!r}:\n{indent(complaint, '    ')}\nTo see it again:\n{code}"
-    )
+    code = Script().call(check, piece, role, {**options, "cases": [case]})
+    report = f"fails on {case!r}:\n{indent(complaint, '    ')}\nTo see it again:\n{code}"
+    error = ConformanceError(f"{getattr(piece, '__name__', type(piece).__name__)} {report}")
     error.case, error.code = case, code
     raise error from (cause.__cause__ if isinstance(cause, Fault) else cause)
 

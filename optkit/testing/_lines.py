@@ -3,20 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from optkit._objectives.accuracy import NOISE_ULPS
 from optkit._support.checks import check_choice, check_positive
 from optkit.protocols import Ray
 from optkit.testing._source import Case
 
-# The noise that a run assumes, in units of a value's precision.
-NOISE_ULPS = 16
-
-# (t, sharpness) ↦ (value, slope), in the precision of t.
-Shape = Callable[[Any, float], tuple[Any, Any]]
+# A formula, and the function (t, sharpness) ↦ (value, slope), which keeps the precision of t.
+Shape = tuple[str, Callable[[Any, float], tuple[Any, Any]]]
 
 
 def _convex(t: Any, k: float) -> tuple[Any, Any]:
@@ -33,15 +30,11 @@ def _steep(t: Any, k: float) -> tuple[Any, Any]:
     return wall / k - t, wall - 1
 
 
-def _barrier(beyond: float, t: Any, k: float) -> tuple[Any, Any]:
-    return (-(1 + k) * t - np.log1p(-t), 1 / (1 - t) - (1 + k)) if t < 1 else (beyond, math.nan)
+def _barrier(beyond: float, word: str) -> Shape:
+    def shape(t: Any, k: float) -> tuple[Any, Any]:
+        return (-(1 + k) * t - np.log1p(-t), 1 / (1 - t) - (1 + k)) if t < 1 else (beyond, math.nan)
 
-
-# The test functions of Moré and Thuente (1994), section 5.
-
-
-def _rational(t: Any, k: float) -> tuple[Any, Any]:
-    return -t / (t * t + 2), (t * t - 2) / (t * t + 2) ** 2
+    return f"−(1 + {{k}})·t − log(1 − t) if t < 1 else {word}", shape
 
 
 def _quintic(t: Any, k: float) -> tuple[Any, Any]:
@@ -58,56 +51,41 @@ def _wavy_corner(t: Any, k: float) -> tuple[Any, Any]:
     return value + (1 - beta) * np.sin(frequency * t) / frequency, slope + (1 - beta) * np.cos(frequency * t)
 
 
-def _trough(beta1: float, beta2: float, t: Any, k: float) -> tuple[Any, Any]:
-    gamma1, gamma2 = (math.hypot(1, beta) - beta for beta in (beta1, beta2))
-    right, left = np.hypot(1 - t, beta2), np.hypot(t, beta1)
-    return gamma1 * right + gamma2 * left, gamma1 * (t - 1) / right + gamma2 * t / left
+def _trough(a: float, b: float) -> Shape:
+    def shape(t: Any, k: float) -> tuple[Any, Any]:
+        gamma1, gamma2 = (math.hypot(1, beta) - beta for beta in (a, b))
+        right, left = np.hypot(1 - t, b), np.hypot(t, a)
+        return gamma1 * right + gamma2 * left, gamma1 * (t - 1) / right + gamma2 * t / left
+
+    return f"γ({a})·√((1 − t)² + {b}²) + γ({b})·√(t² + {a}²), where γ(β) = √(1 + β²) − β", shape
 
 
+_CORNER = "(|t − 1| if |t − 1| ≥ 0.01 else 50·(t − 1)² + 0.005) + 1.98·sin(39·π·t/2)/(39·π)"
 GENTLE: dict[str, Shape] = {
-    "quadratic": lambda t, k: ((t - 1) ** 2, 2 * (t - 1)),
-    "convex": _convex,
-    "rippled": _rippled,
-    "steep": _steep,
-    "flat": lambda t, k: (1 / (1 + k * t), -k / (1 + k * t) ** 2),
-    "undefined": partial(_barrier, math.nan),
-    "infinite": partial(_barrier, math.inf),
+    "quadratic": ("(t − 1)²", lambda t, k: ((t - 1) ** 2, 2 * (t - 1))),
+    "convex": ("√((t − 1)² + 1/{k}²)", _convex),
+    "rippled": ("(t − 1)² − sin(4·{k}·t)/(2·{k})", _rippled),
+    "steep": ("exp({k}·(t − 1))/{k} − t", _steep),
+    "flat": ("1/(1 + {k}·t)", lambda t, k: (1 / (1 + k * t), -k / (1 + k * t) ** 2)),
+    "undefined": _barrier(math.nan, "NaN"),
+    "infinite": _barrier(math.inf, "∞"),
 }
 SOLVABLE: dict[str, Shape] = {
     **GENTLE,
-    "more-thuente-1": _rational,
-    "more-thuente-2": _quintic,
-    "more-thuente-3": _wavy_corner,
-    "more-thuente-4": partial(_trough, 0.001, 0.001),
-    "more-thuente-5": partial(_trough, 0.01, 0.001),
-    "more-thuente-6": partial(_trough, 0.001, 0.01),
+    # The test functions of Moré and Thuente (1994), section 5.
+    "more-thuente-1": ("−t/(t² + 2)", lambda t, k: (-t / (t * t + 2), (t * t - 2) / (t * t + 2) ** 2)),
+    "more-thuente-2": ("(t + 0.004)⁴·(t − 1.996)", _quintic),
+    "more-thuente-3": (_CORNER, _wavy_corner),
+    "more-thuente-4": _trough(0.001, 0.001),
+    "more-thuente-5": _trough(0.01, 0.001),
+    "more-thuente-6": _trough(0.001, 0.01),
 }
 SHAPES: dict[str, Shape] = {
     **SOLVABLE,
-    "uphill": lambda t, k: ((t + 1) ** 2, 2 * (t + 1)),
-    "constant": lambda t, k: (1.0, 0.0),
-    "unbounded": lambda t, k: (-t, -1.0),
-    "cliff": lambda t, k: (-t, -1.0) if t < 1 else (math.nan, math.nan),
-}
-_TROUGH = "γ({0})·√((1 − t)² + {1}²) + γ({1})·√(t² + {0}²), where γ(β) = √(1 + β²) − β"
-_FORMULAS = {
-    "quadratic": "(t − 1)²",
-    "convex": "√((t − 1)² + 1/{k}²)",
-    "rippled": "(t − 1)² − sin(4·{k}·t)/(2·{k})",
-    "steep": "exp({k}·(t − 1))/{k} − t",
-    "flat": "1/(1 + {k}·t)",
-    "undefined": "−(1 + {k})·t − log(1 − t) if t < 1 else NaN",
-    "infinite": "−(1 + {k})·t − log(1 − t) if t < 1 else ∞",
-    "more-thuente-1": "−t/(t² + 2)",
-    "more-thuente-2": "(t + 0.004)⁴·(t − 1.996)",
-    "more-thuente-3": "(|t − 1| if |t − 1| ≥ 0.01 else 50·(t − 1)² + 0.005) + 1.98·sin(39·π·t/2)/(39·π)",
-    "more-thuente-4": _TROUGH.format(0.001, 0.001),
-    "more-thuente-5": _TROUGH.format(0.01, 0.001),
-    "more-thuente-6": _TROUGH.format(0.001, 0.01),
-    "uphill": "(t + 1)²",
-    "constant": "1",
-    "unbounded": "−t",
-    "cliff": "−t if t < 1 else NaN",
+    "uphill": ("(t + 1)²", lambda t, k: ((t + 1) ** 2, 2 * (t + 1))),
+    "constant": ("1", lambda t, k: (1.0, 0.0)),
+    "unbounded": ("−t", lambda t, k: (-t, -1.0)),
+    "cliff": ("−t if t < 1 else NaN", lambda t, k: (-t, -1.0) if t < 1 else (math.nan, math.nan)),
 }
 
 
@@ -151,19 +129,18 @@ class LineFunction(Case):
         for name in ("sharpness", "length", "height", "first_step"):
             check_positive(name, getattr(self, name), required=True)
 
+    @np.errstate(all="ignore")
     def __call__(self, step: float) -> tuple[float, float]:
-        real = np.dtype(self.dtype).type
-        with np.errstate(all="ignore"):
-            value, slope = SHAPES[self.kind](real(step) / self.length, self.sharpness)
-            value, slope = (real(value) + self.offset) * self.height, real(slope) * self.height / self.length
-        return float(value), float(slope)
+        real, (_, shape) = getattr(np, self.dtype), SHAPES[self.kind]
+        value, slope = map(real, shape(real(step) / self.length, self.sharpness))
+        return float((value + self.offset) * self.height), float(slope * self.height / self.length)
 
     @property
     def formula(self) -> str:
         """The function as text, which the report of a failure shows."""
         value = f"({self.offset:.9g} + s(t))" if self.offset else "s(t)"
         value = value if self.height == 1 else f"{self.height:.9g}·{value}"
-        shape = _FORMULAS[self.kind].format(k=f"{self.sharpness:.9g}")
+        shape = SHAPES[self.kind][0].format(k=f"{self.sharpness:.9g}")
         return f"φ(α) = {value}, with t = α{f'/{self.length:.9g}' * (self.length != 1)} and s(t) = {shape}"
 
     def ray(self) -> Ray:

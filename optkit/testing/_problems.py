@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.optimize import root
 from scipy.special import expit
 
 from optkit._support.checks import check_choice, check_count, check_positive
@@ -104,8 +105,8 @@ class SmoothObjective(Case):
         if self.kind == "quartic":
             return square / 2 + square**2 / 4, z + z * square, 1 + 3 * square
         if self.kind == "hyperbolic":
-            root = np.sqrt(1 + square)
-            return square / 20 + square / (root + 1), z / 10 + z / root, 0.1 + root**-3
+            radius = np.sqrt(1 + square)
+            return square / 20 + square / (radius + 1), z / 10 + z / radius, 0.1 + radius**-3
         return square / 2 + np.sin(2 * z) ** 2, z + 2 * np.sin(4 * z), 1 + 8 * np.cos(4 * z)
 
 
@@ -168,17 +169,8 @@ class SumOfTerms(Case):
 
     @property
     def minimizer(self) -> Array:
-        """The minimizer, by Newton's method."""
-        x, identity = np.zeros(self.size), np.eye(self.size)
-        for _ in range(100):
-            value, gradient = self.value_and_gradient(x)
-            step = np.linalg.solve([self.hessian_product(x, axis) for axis in identity], gradient)
-            while self.value_and_gradient(x - step)[0] > value * (1 + 1e-12):
-                step /= 2
-            x -= step
-            if step @ step <= 1e-24 * (x @ x):
-                break
-        return x
+        """The minimizer, as the root of the gradient."""
+        return root(lambda x: self.evaluate(x).gradient, np.zeros(self.size), tol=1e-14).x
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         rows, targets = self._rows

@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Mapping
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ class Script:
     """Writes expressions, and collects the imports that they need."""
 
     def __init__(self) -> None:
-        self._imports: dict[str, set[str]] = {}
+        self._imports: list[tuple[str, str]] = []
         self._notes: list[str] = []
 
     def call(self, function: Any, piece: Any, role: str, arguments: Mapping[str, Any]) -> str:
@@ -38,12 +39,10 @@ class Script:
         An argument that cannot be written as source appears as a variable, with a comment that says so.
         """
         parts = [self._argument(role, piece)]
-        parts += [f"{name}={self._argument(name, value)}" for name, value in arguments.items()]
+        parts += [f"{k}={self._argument(k, v)}" for k, v in _changed(function, arguments).items()]
         statement = f"{self._name(function)}({', '.join(parts)})"
-        imports = [
-            f"from {module} import {', '.join(sorted(names))}"
-            for module, names in sorted(self._imports.items())
-        ]
+        groups = groupby(sorted(set(self._imports)), lambda pair: pair[0])
+        imports = [f"from {module} import {', '.join(name for _, name in pairs)}" for module, pairs in groups]
         return "\n".join([*imports, *self._notes, statement])
 
     def expression(self, value: Any) -> str:
@@ -58,16 +57,16 @@ class Script:
             return f"[{items}]" if isinstance(value, list) else f"({items}{',' * (len(value) == 1)})"
         if isinstance(value, np.ndarray) and value.size <= MOST_ENTRIES:
             dtype = "" if value.dtype == float else f", dtype={str(value.dtype)!r}"
-            self._imports.setdefault("numpy", set()).add("array")
+            self._imports.append(("numpy", "array"))
             return f"array({self.expression(value.tolist())}{dtype})"
         if inspect.isfunction(value) or inspect.isclass(value):
             return self._name(value)
         if isinstance(value, partial):
             return self._construct(partial, [value.func, *value.args], value.keywords)
-        return self._construct(type(value), [], _settings(value))
+        return self._construct(type(value), [], _changed(type(value), _settings(value)))
 
     def _argument(self, name: str, value: Any) -> str:
-        imports = {module: set(names) for module, names in self._imports.items()}
+        imports = self._imports.copy()
         try:
             return self.expression(value)
         except (_UnwritableError, RecursionError):
@@ -86,18 +85,17 @@ class Script:
             raise _UnwritableError
         for module in (thing.__module__.partition("._")[0], thing.__module__):
             if module != "__main__" and getattr(sys.modules.get(module), name, None) is thing:
-                self._imports.setdefault(module, set()).add(name)
+                self._imports.append((module, name))
                 break
         return name
 
 
 def _settings(value: Any) -> dict[str, Any]:
-    """The constructor's arguments that differ from their defaults, read from attributes of their names."""
-    kind = type(value)
+    """The constructor's arguments, read from attributes of their names."""
     if not (hasattr(value, "__dict__") or hasattr(value, "__slots__") or dataclasses.is_dataclass(value)):
         raise _UnwritableError
     try:
-        parameters = inspect.signature(kind).parameters
+        parameters = inspect.signature(type(value)).parameters
     except ValueError:
         raise _UnwritableError from None
     settings: dict[str, Any] = {}
@@ -108,7 +106,12 @@ def _settings(value: Any) -> dict[str, Any]:
         stored = next((key for key in (name, f"_{name}") if hasattr(value, key)), None)
         if stored is None or parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
             raise _UnwritableError
-        setting = getattr(value, stored)
-        if not (isinstance(setting, int | float | str | None) and setting == parameter.default):
-            settings[name] = setting
+        settings[name] = getattr(value, stored)
     return settings
+
+
+def _changed(function: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that differ from their defaults."""
+    defaults = {name: each.default for name, each in inspect.signature(function).parameters.items()}
+    plain = {name for name in arguments if isinstance(arguments[name], int | float | str | None)}
+    return {k: v for k, v in arguments.items() if not (k in plain and v == defaults.get(k, ...))}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from optkit._support.checks import check_choice
 from optkit._support.extras import require
@@ -12,16 +12,21 @@ from optkit.testing._problems import SMOOTH_KINDS, SUM_KINDS, SmoothObjective, S
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
+Case = TypeVar("Case")
 DTYPES = ("float64", "float32")
 
 
-def strategies() -> Any:
+def _strategies() -> Any:
     return require("hypothesis.strategies", "testing", "Drawing test cases")
+
+
+def cases_of(case: type[Case], /, **fields: Any) -> "SearchStrategy[Case]":
+    return cast("SearchStrategy[Case]", _strategies().builds(case, **fields))
 
 
 def one_of(values: Iterable[Any]) -> Any:
     """Shrinks towards the first. A lone string is one value."""
-    return strategies().sampled_from([values] if isinstance(values, str) else list(values))
+    return _strategies().sampled_from([values] if isinstance(values, str) else list(values))
 
 
 def magnitudes(decades: int) -> Any:
@@ -62,8 +67,8 @@ def line_functions(
     capped
         Whether some have a finite `max_step`.
     """
-    st, scales = strategies(), magnitudes(decades)
-    drawn: SearchStrategy[LineFunction] = st.builds(
+    scales, endless = magnitudes(decades), one_of([math.inf])
+    return cases_of(
         LineFunction,
         kind=_kinds(kinds, SHAPES),
         sharpness=one_of([1.0, 2.0, 3.0, 5.0, 10.0, 30.0]),
@@ -71,10 +76,9 @@ def line_functions(
         height=scales,
         offset=one_of([0.0, 0.0, -1.0, 10.0**decades]),
         first_step=scales,
-        max_step=st.just(math.inf) | scales if capped else st.just(math.inf),
+        max_step=endless | scales if capped else endless,
         dtype=one_of(dtypes),
     )
-    return drawn
 
 
 def smooth_objectives(
@@ -87,7 +91,7 @@ def smooth_objectives(
     kinds, sizes, dtypes
         The values to draw from; by default all kinds.
     """
-    drawn: SearchStrategy[SmoothObjective] = strategies().builds(
+    return cases_of(
         SmoothObjective,
         kind=_kinds(kinds, SMOOTH_KINDS),
         size=one_of(sizes),
@@ -96,7 +100,6 @@ def smooth_objectives(
         seed=seeds(),
         dtype=one_of(dtypes),
     )
-    return drawn
 
 
 def finite_sums(
@@ -112,7 +115,7 @@ def finite_sums(
     kinds, n_terms, sizes
         The values to draw from; by default both kinds.
     """
-    drawn: SearchStrategy[SumOfTerms] = strategies().builds(
+    return cases_of(
         SumOfTerms,
         kind=_kinds(kinds, SUM_KINDS),
         n_terms=one_of(n_terms),
@@ -120,4 +123,3 @@ def finite_sums(
         l2=one_of([1.0, 0.1, 0.01, 0.001]),
         seed=seeds(),
     )
-    return drawn

@@ -1,13 +1,14 @@
 """What the checks watch for in every piece: changed inputs, and runs that depend on one another."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
 import optkit
+from optkit._run.answers import Answer, check_answer
 from optkit._run.saving.plain import Codec
 from optkit._support.arrays import is_array
 from optkit._support.contracts import lacks, offers
@@ -35,10 +36,14 @@ class Inputs:
         del self._lent[:-STEPS]
         self._lent += [(name, array, array.tobytes()) for name, array in arrays.items()]
 
-    def verify(self) -> None:
+    def call(self, function: Callable[..., Any], *given: Any, **arrays: Array) -> Any:
+        """Call `function` with `given` and then `arrays`, and check all that has been lent."""
+        self.lend(**arrays)
+        answer = function(*given, *arrays.values())
         for name, array, contents in self._lent:
             if array.tobytes() != contents:
                 raise Fault(f"it modified its input `{name}` in place; make a new array instead")
+        return answer
 
 
 class Spy:
@@ -50,15 +55,16 @@ class Spy:
         self.inputs = Inputs()
         self._repeats = 0
 
-    def ask(self, method: Callable[..., Any], state: Any, *given: Any, rng: Generator) -> Any:
-        """`method(state, *given)`. Early calls are made twice, as one is when a run resumes inside a step."""
+    def ask(self, method: str, kind: type[Answer], state: Any, *given: Any, rng: Any = None) -> Answer:
+        """Call the piece. Early calls are made twice, as one is when a run resumes inside a step."""
+        call = partial(self.inputs.call, getattr(self.piece, method), state, *given)
         if state is None or self._repeats >= REPEATED_CALLS:
-            return method(state, *given)
+            return check_answer(self.piece, method, call(), kind)
         self._repeats += 1
-        draws = rng.bit_generator.state
-        first = self._contents(method(state, *given))
-        rng.bit_generator.state = draws
-        answer = method(state, *given)
+        draws, first = rng and rng.bit_generator.state, self._contents(call())
+        if rng:
+            rng.bit_generator.state = draws
+        answer = check_answer(self.piece, method, call(), kind)
         expect(
             self._contents(answer) == first,
             "it answered the same call differently the second time, so a run that is stopped inside a step "

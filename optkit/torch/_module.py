@@ -87,7 +87,7 @@ class ModuleObjective:
         if isinstance(loss, type) or not callable(loss):
             raise TypeError(f"loss must be a function or an instance, such as MSELoss(), not {loss!r}")
         check_positive("l2", l2, or_zero=True, required=True)
-        check_count("chunk_size", chunk_size)
+        check_count("chunk_size", chunk_size, required=True)
         self._X, self._y = _rows("X", X), _rows("y", y)
         (name, first), *others = *entries(self._X, "X"), *entries(self._y, "y")
         for other, data in others:

@@ -35,6 +35,16 @@ class TiresLate(Counts):
         return super().search(ray) if ray.state < 10 else SearchResult(0.0, SearchStatus.EXHAUSTED)
 
 
+class TrustsWhatItFound(Zoom):
+    caught = "at step 2 of a run"
+
+    def first_trial(self, found, approach):
+        return FirstTrial(approach.hint or 1.0, found)
+
+    def search(self, ray):
+        return SearchResult(self.first(ray)) if ray.state else SearchResult(*super().search(ray), state=True)
+
+
 class KeepsItsFirstSlope(Zoom):
     caught = "strong curvature fails"
 
@@ -131,7 +141,7 @@ class Overshoots(directions.ProximalGradient):
 
 
 SEARCHES = [
-    *(TrustsItsSecondTrial, TiresLate, KeepsItsFirstSlope, NegatesItsLastStep),
+    *(TrustsItsSecondTrial, TiresLate, TrustsWhatItFound, KeepsItsFirstSlope, NegatesItsLastStep),
     *(SkipsSlopesWhereValuesAreCheap, LooksBeyondMaxStep),
     *(ForgivesASmallRise, AcceptsASmallSlope, AcceptsASmallStep),
 ]

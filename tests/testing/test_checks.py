@@ -1,19 +1,23 @@
 """The conformance checks accept correct pieces, catch broken ones, and show how to see a failure again."""
 
-import re
-import subprocess
 import sys
 from functools import partial
+from importlib import import_module
 
 import numpy as np
 import pytest
+from hypothesis import settings
 
+import optkit
 from optkit import directions, linesearch, preconditioners, testing
 from optkit.testing import ConformanceError, LineFunction
+from optkit.testing._lines import SHAPES
 from tests.pieces import name
 from tests.testing import broken_pieces as broken
 from tests.testing import sound_pieces as sound
 
+# A sound piece is run in full on every case, which takes far longer than finding a fault.
+FEW = settings().max_examples // 4
 CHECKS = {
     "search": partial(testing.check_line_search, conditions=testing.strong_wolfe, c1=1e-4),
     "direction": testing.check_direction_rule,
@@ -22,6 +26,7 @@ CHECKS = {
     "derivative": testing.check_loss,
     "value_and_gradient": partial(testing.check_objective, x0=[1.0, 2.0]),
 }
+LINES = [LineFunction(kind, first_step=step) for kind in SHAPES for step in (0.1, 7.0)]
 
 
 def pieces_of(module):
@@ -40,7 +45,7 @@ def failure(checker, *arguments, **keywords):
 
 
 @pytest.mark.parametrize("piece", pieces_of(broken), ids=name)
-def test_a_broken_piece_is_caught_and_the_printed_code_fails_again(piece):
+def test_a_broken_piece_is_caught_and_the_printed_code_fails_again(piece, unshrunk):
     error = failure(check, piece, max_examples=100)
     assert piece.caught in str(error)
     assert str(error).endswith(error.code)
@@ -57,19 +62,19 @@ def test_a_broken_piece_is_caught_and_the_printed_code_fails_again(piece):
     ids=name,
 )
 def test_a_correct_plain_class_is_accepted(kind):
-    check(kind())
+    check(kind(), max_examples=FEW if hasattr(kind, "direction") or hasattr(kind, "metric") else None)
 
 
 @pytest.mark.parametrize("piece", [sound.Sampled(32), sound.Reshuffled(), sound.Loopless()], ids=name)
 def test_a_correct_estimator_is_accepted(piece):
-    check(piece, max_examples=10)
+    check(piece, max_examples=FEW // 2)
 
 
-def test_searches_are_held_only_to_what_they_promise():
-    testing.check_line_search(sound.Blind())
-    testing.check_line_search(sound.Halving())
-    testing.check_line_search(sound.Halving(), testing.armijo)
-    testing.check_line_search(broken.NoAbsoluteValue(), testing.weak_wolfe)
+def test_searches_are_held_only_to_what_they_promise(unshrunk):
+    testing.check_line_search(sound.Blind(), cases=LINES)
+    testing.check_line_search(sound.Halving(), cases=LINES)
+    testing.check_line_search(sound.Halving(), testing.armijo, cases=LINES)
+    testing.check_line_search(broken.NoAbsoluteValue(), testing.weak_wolfe, max_examples=FEW)
     assert "curvature" in str(failure(testing.check_line_search, sound.Halving(), testing.weak_wolfe))
     short = [LineFunction(length=0.01)]
     assert "decrease" in str(failure(testing.check_line_search, sound.Blind(), testing.armijo, cases=short))
@@ -77,7 +82,7 @@ def test_searches_are_held_only_to_what_they_promise():
 
 
 def test_constants_come_from_the_search_unless_given():
-    testing.check_line_search(sound.Zoom(c2=0.99), testing.strong_wolfe)
+    testing.check_line_search(sound.Zoom(c2=0.99), testing.strong_wolfe, cases=LINES)
     error = failure(testing.check_line_search, sound.Zoom(c2=0.99), testing.strong_wolfe, c2=0.1)
     assert "Zoom(c2=0.99), conditions=strong_wolfe, c2=0.1" in error.code
     with pytest.raises(ValueError, match="unknown constant 'c3'"):
@@ -86,7 +91,7 @@ def test_constants_come_from_the_search_unless_given():
 
 def test_wolfe_constants_without_conditions_draw_a_warning():
     with pytest.warns(UserWarning, match="constants of Zoom are not checked"):
-        testing.check_line_search(sound.Zoom(), max_examples=1)
+        testing.check_line_search(sound.Zoom(), cases=LINES[:1])
 
 
 def test_a_condition_may_be_any_function():
@@ -95,13 +100,13 @@ def test_a_condition_may_be_any_function():
     assert "# conditions is the function that you passed." in error.code
 
 
-def test_bias_and_ascent_are_faults_only_where_they_are_ruled_out():
+def test_bias_and_ascent_are_faults_only_where_they_are_ruled_out(unshrunk):
     testing.check_gradient_estimator(sound.Averaged(), unbiased=False, max_examples=5)
     assert "unbiased=False" in str(failure(check, sound.Averaged(), cases=[testing.SumOfTerms()]))
     assert "descends=True" in failure(check, directions.Momentum(), descends=True).code
 
 
-def test_a_preconditioner_may_be_a_function_or_of_one_size():
+def test_a_preconditioner_may_be_a_function_or_of_one_size(unshrunk):
     testing.check_preconditioner(sound.shrink, max_examples=5)
     testing.check_preconditioner(preconditioners.Diagonal(np.array([1.0, 5.0])), size=2, max_examples=5)
     error = failure(testing.check_preconditioner, preconditioners.Diagonal(np.array([1.0, 5.0])))
@@ -124,14 +129,20 @@ def test_cases_that_check_nothing_are_refused(arguments, complaint):
         testing.check_line_search(linesearch.StrongWolfe(), **arguments)
 
 
-def test_predicates_and_listed_cases_work_without_hypothesis():
-    program = (
-        "import sys; sys.modules['hypothesis'] = None\n"
-        "from optkit import linesearch, testing\n"
-        "assert testing.strong_wolfe(testing.LineFunction(), 1.0)\n"
-        "testing.check_line_search(linesearch.StrongWolfe(), cases=[testing.LineFunction()]); print('ran')\n"
-        "testing.check_line_search(linesearch.StrongWolfe())"
-    )
-    ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert ended.stdout == "ran\n"
-    assert re.search(r"ImportError: .*needs hypothesis.*\[testing\]", ended.stderr)
+def test_a_complex_start_is_refused():
+    with pytest.raises(TypeError, match="x0 must be real"):
+        testing.check_objective(sound.Spread(), [1j, 2])
+
+
+def test_predicates_and_listed_cases_work_without_hypothesis(monkeypatch):
+    for module in [module for module in sys.modules if module.startswith("optkit.testing")]:
+        monkeypatch.delitem(sys.modules, module)
+    for module in [module for module in sys.modules if module.partition(".")[0] == "hypothesis"]:
+        monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setattr(optkit, "testing", testing)  # The import below rebinds it.
+    bare = import_module("optkit.testing")
+    assert bare.strong_wolfe(bare.LineFunction(), 1.0)
+    bare.check_line_search(linesearch.StrongWolfe(), cases=[bare.LineFunction()])
+    with pytest.raises(ImportError, match=r"needs hypothesis.*\[testing\]"):
+        bare.check_direction_rule(directions.LBFGS())
+    monkeypatch.undo()  # Hypothesis's plugin needs its modules when the test ends.

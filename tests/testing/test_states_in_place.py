@@ -56,6 +56,6 @@ class Appending(Backtracking):
         (testing.check_line_search, Appending()),
     ],
 )
-def test_it_is_caught(check, piece):
+def test_it_is_caught(check, piece, unshrunk):
     with pytest.raises(testing.ConformanceError, match="Do not change `state` in place"):
         check(piece, max_examples=3)
