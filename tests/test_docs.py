@@ -3,22 +3,25 @@
 import doctest
 import importlib
 import os
-import pkgutil
 import pydoc
 import re
+import shlex
 import subprocess
 import sys
 import types
+from importlib.metadata import entry_points
 from pathlib import Path
 
 import pytest
 
 import optkit
 from benchmarks import __main__ as benchmarks
+from optkit import _cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PLAIN_COMMAND = re.compile(r"^(?:python -m )?optkit ([\w .,=/-]+)$", re.MULTILINE)
 NOT_RUN = {"console", "text", "json", "csv"}
 
 
@@ -28,6 +31,15 @@ def name_of(page):
 
 def has_code(page):
     return any(language not in NOT_RUN for language, _ in FENCE.findall(page.read_text(encoding="utf-8")))
+
+
+def run_in_a_shell(code):
+    """A plain command of optkit's runs in this process, since a new one takes seconds to load its kernels."""
+    for index, part in enumerate(PLAIN_COMMAND.split(code)):
+        if index % 2:
+            assert _cli.main(shlex.split(part)) == 0
+        elif part.strip():
+            subprocess.run(["bash", "-e", "-c", part], check=True)
 
 
 @pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=name_of)
@@ -45,13 +57,20 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
         if language == "sh":
             if os.name != "posix":
                 pytest.skip("the page has blocks for a POSIX shell")
-            subprocess.run(["bash", "-e", "-c", code], check=True)
+            run_in_a_shell(code)
         elif language == "python":
             before = set(vars(program))
             exec(compile(code, page.name, "exec"), vars(program))
             for name in sorted(set(vars(program)) - before):
                 if name.startswith("test_"):
                     getattr(program, name)()
+
+
+def test_the_installed_command_and_the_module_start_the_same_program():
+    (script,) = entry_points(group="console_scripts", name="optkit")
+    assert script.load() is _cli.main
+    ended = subprocess.run([sys.executable, "-m", "optkit", "--version"], cwd=ROOT, capture_output=True)
+    assert ended.stdout.decode().split() == ["optkit", optkit.__version__]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
@@ -106,8 +125,9 @@ def test_docstring_examples_give_what_they_show(needs_torch, tmp_path, monkeypat
     if needs_torch:
         pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
-    modules = pkgutil.walk_packages(optkit.__path__, "optkit.")
-    names = [module.name for module in modules if module.name.startswith("optkit.torch") == needs_torch]
+    paths = [path for path in ROOT.glob("optkit/**/*.py") if ">>>" in path.read_text(encoding="utf-8")]
+    modules = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    names = [name.removesuffix(".__init__") for name in modules if (".torch." in name) == needs_torch]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0

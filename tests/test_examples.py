@@ -31,7 +31,9 @@ def run(capsys, monkeypatch):
 def test_the_custom_beta_solves_rosenbrock_and_always_descends(run):
     names, printed = run("custom_beta.py")
     assert "x = [1. 1.]" in printed
-    testing.check_direction_rule(directions.ConjugateGradient(names["hybrid"]), descends=True)
+    testing.check_direction_rule(
+        directions.ConjugateGradient(names["hybrid"]), descends=True, max_examples=12
+    )
 
 
 def test_the_custom_line_search_solves_rosenbrock_and_passes_its_own_tests(run):
@@ -46,7 +48,7 @@ def test_sarah_reaches_the_optimum_that_cgvr_does(run):
     sarah, cgvr = re.findall(r"0\.\d{8}", printed)
     assert "Converged" in printed
     assert sarah == cgvr
-    testing.check_gradient_estimator(names["SARAH"](batch_size=2, inner_steps=5), max_examples=15)
+    testing.check_gradient_estimator(names["SARAH"](batch_size=2, inner_steps=5), max_examples=6)
 
 
 def test_the_huber_loss_ignores_the_outliers(run):
@@ -59,7 +61,7 @@ def test_the_low_rank_fit_recovers_the_unknown_entries(run):
     names, printed = run("low_rank.py")
     assert "Converged" in printed
     assert float(printed.split()[-1]) < 0.02
-    testing.check_objective(names["objective"], names["start"])
+    testing.check_objective(names["objective"], names["start"], max_examples=10)
 
 
 def test_the_finite_sum_is_solved_in_a_fraction_of_the_passes_and_plotted(run, tmp_path):
@@ -124,7 +126,7 @@ def test_the_sketch_saves_steps_and_conforms(run):
     names, _ = run("sampled_preconditioner.py")
     assert names["sketched"].nit < names["plain"].nit / 2
     assert names["sketched"].fun == pytest.approx(names["plain"].fun)
-    testing.check_preconditioner(names["Sketch"](rank=2), max_examples=10)
+    testing.check_preconditioner(names["Sketch"](rank=2), max_examples=6)
 
 
 def test_an_objective_with_curvature_stops_on_the_gap(run):

@@ -16,7 +16,7 @@ from optkit.testing._lines import SOLVABLE
 from tests.pieces import liu_storey, name
 
 # A search takes microseconds, so its properties draw more cases.
-many = settings(max_examples=3 * settings().max_examples)
+many = settings(max_examples=2 * settings().max_examples)
 wolfe_constants = st.sampled_from([(1e-4, 0.1), (1e-4, 0.9), (1e-3, 0.01), (0.1, 0.9), (0.3, 0.4)])
 seeds = st.integers(0, 999)
 

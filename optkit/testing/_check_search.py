@@ -4,11 +4,12 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from optkit import Function, linesearch
+from optkit import linesearch
 from optkit._run.answers import check_answer
 from optkit._support.arrays import identity
 from optkit._support.checks import check_choice, check_count
@@ -189,7 +190,7 @@ def _walk(search: Any, first: LineFunction, conditions: Conditions, within: int 
             ray = _aim(search, line, state, steps, x, last_step)
             found, trials = _search(search, ray, cheap)
             if trials or conditions or found.status not in _FOUND:
-                _expect_truth(line, found, conditions, highest)
+                _expect_truth(line, ray, found, conditions, highest)
             # Cheap values mean inexact slopes, on which a search may soon give up in a sharp valley.
             if not cheap or line.sharpness == 1:
                 _expect_success(line, ray.first_step, found, trials, within)
@@ -205,14 +206,18 @@ def _aim(search: Any, line: Any, state: Any = None, steps: int = 0, x: float = 0
     if not offers(search, HasFirstTrial):
         return ray
     point = Point(np.array([x]), ray.value, np.array([ray.slope]))
-    along = Function(lambda y: line(y[0] - x)[0], lambda y: np.array([line(y[0] - x)[1]]))
+    along = SimpleNamespace(value_and_gradient=lambda y: _on_line(line, y[0] - x))
     hint = None if steps % 3 == 2 else line.first_step
     estimate = Estimate(along, point, whole=point)
     approach = Approach(estimate, identity, np.ones(1), ray.slope, hint, last, steps)
-    if steps == 1:
-        Spy(search).ask("first_trial", FirstTrial, state, approach)
-    trial = check_answer(search, "first_trial", search.first_trial(state, approach), FirstTrial)
+    # Only one step's call is made twice, to save time.
+    trial = Spy(search, repeats=int(steps == 1)).ask("first_trial", FirstTrial, state, approach)
     return ray._replace(first_step=trial.step, state=trial.state)
+
+
+def _on_line(line: LineFunction, step: float) -> tuple[float, Any]:
+    value, slope = line(step)
+    return value, np.array([slope])
 
 
 def _search(search: LineSearch, ray: Ray, cheap: bool) -> tuple[SearchResult, list[float]]:
@@ -246,9 +251,9 @@ def _expect_success(
             expect(len(trials) <= (within or ENDLESS), f"it took {len(trials)} trials: {shown}")
 
 
-def _expect_truth(line: LineFunction, found: SearchResult, conditions: Conditions, highest: float) -> None:
+def _expect_truth(line: Any, ray: Ray, found: SearchResult, conditions: Conditions, highest: float) -> None:
     """`highest` is the run's highest value so far, from which a nonmonotone search measures a decrease."""
-    ray, (step, status), value = line.ray(), found, line(found.step)[0]
+    (step, status), value = found, line(found.step)[0]
     claim = f"it reported {status.name} at the step {step:.9g}"
     rise = f"{claim}, where the value is {value:.9g}, against {ray.value:.9g} at 0"
     if status in _FOUND:

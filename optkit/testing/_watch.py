@@ -49,18 +49,18 @@ class Inputs:
 class Spy:
     """Stands in for a piece in one run, and checks each of its answers."""
 
-    def __init__(self, piece: Any) -> None:
+    def __init__(self, piece: Any, repeats: int = REPEATED_CALLS) -> None:
         self.piece = piece
         self.needs = _needs(piece)
         self.inputs = Inputs()
-        self._repeats = 0
+        self._repeats = repeats
 
     def ask(self, method: str, kind: type[Answer], state: Any, *given: Any, rng: Any = None) -> Answer:
         """Call the piece. Early calls are made twice, as one is when a run resumes inside a step."""
         call = partial(self.inputs.call, getattr(self.piece, method), state, *given)
-        if state is None or self._repeats >= REPEATED_CALLS:
+        if state is None or not self._repeats:
             return check_answer(self.piece, method, call(), kind)
-        self._repeats += 1
+        self._repeats -= 1
         draws, first = rng and rng.bit_generator.state, self._contents(call())
         if rng:
             rng.bit_generator.state = draws

@@ -115,11 +115,22 @@ def rare_columns():
     return Regression(X, np.sign(X @ rng.standard_normal(90) + rng.logistic(size=N)), logistic, l2=1e-5)
 
 
-@pytest.mark.parametrize("build", [classification, sorted_rows, badly_scaled, counts, outliers, rare_columns])
-def test_epochs_end_at_the_optimum_and_near_it_in_half_of_scipys_passes(build):
+@pytest.mark.parametrize(
+    ("build", "most"),
+    [
+        (classification, 9),
+        (sorted_rows, 9),
+        (badly_scaled, 13),
+        (counts, 11),
+        (outliers, 9),
+        (rare_columns, 19),
+    ],
+)
+def test_epochs_end_at_the_optimum_and_near_it_in_half_of_scipys_passes(build, most):
     problem = build()
     result = problem.run(**EPOCHS)
     passes = problem.passes_to(result.fun)
+    assert passes < most
     assert result.success
     assert result.passes == pytest.approx(problem.rows / N)
     assert result.passes < 150
@@ -129,23 +140,12 @@ def test_epochs_end_at_the_optimum_and_near_it_in_half_of_scipys_passes(build):
     assert problem.passes_to(result.fun) > 2 * passes
 
 
-FEW_PASSES = [(outliers, 9), (badly_scaled, 13), (rare_columns, 19)]
-
-
-@pytest.mark.parametrize(("build", "most"), FEW_PASSES)
-def test_epochs_near_the_optimum_in_few_passes(build, most):
-    problem = build()
-    optimum = problem.run().fun
-    problem.run(maxiter=most // 2, **EPOCHS)
-    assert problem.passes_to(optimum) < most
-
-
 def test_cgvr_beats_scipy_where_the_variables_are_too_many_for_a_hessian():
     problem = classification(d=100)
-    optimum = problem.run("cgvr", maxiter=12, **EPOCHS).fun
-    passes = problem.passes_to(optimum)
-    assert problem.run_scipy(maxfun=200).fun == pytest.approx(optimum, rel=1e-5)
-    assert problem.passes_to(optimum) > 2 * passes
+    optimum = problem.run_scipy(maxfun=200).fun
+    theirs = problem.passes_to(optimum)
+    problem.run("cgvr", maxiter=7, **EPOCHS)
+    assert 2 * problem.passes_to(optimum) < theirs < np.inf
 
 
 @pytest.mark.parametrize("options", [{}, EPOCHS])
@@ -158,7 +158,7 @@ def test_float32_stays_float32_and_succeeds(options):
 
 
 @pytest.mark.parametrize("unit", [2.0**-80, 2.0**80])
-@pytest.mark.parametrize("options", [{"maxiter": 25}, {"maxiter": 3, **EPOCHS}])
+@pytest.mark.parametrize("options", [{"maxiter": 25}, {"maxiter": 3, "inner_steps": 40}])
 def test_the_units_of_the_value_change_nothing(unit, options):
     X, _, labels = correlated()
     plain = Regression(X, labels, logistic, 0.0).run(**options)
@@ -182,7 +182,8 @@ def tall():
 
 
 @pytest.mark.parametrize(
-    ("build", "steps", "options"), [(classification, 2, EPOCHS), (badly_scaled, 20, {}), (tall, 2, {})]
+    ("build", "steps", "options"),
+    [(classification, 2, {"inner_steps": 40}), (badly_scaled, 20, {}), (tall, 2, {})],
 )
 def test_the_seed_fixes_the_run_and_a_resumed_run_takes_the_same_steps(build, steps, options):
     problem = build()
@@ -284,7 +285,7 @@ def test_a_slow_run_gets_a_model_from_all_the_rows_and_beats_scipy(build, most):
 def test_a_slow_sum_whose_passes_are_dear_gets_epochs():
     X, _, labels = correlated(1000, 220)
     problem = Regression(np.tile(X.astype(np.float32), (40, 1)), np.tile(labels, 40), logistic)
-    problem.run(maxiter=5)
+    problem.run(maxfun=40)
     assert set(problem.sizes) == {100}
 
 

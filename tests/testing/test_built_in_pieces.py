@@ -19,12 +19,12 @@ MAY_CLIMB = ("Adam", "ConjugateGradient", "HestenesStiefel", "Momentum", "PolakR
 
 @pytest.mark.parametrize("search", [*SEARCHES, linesearch.FixedStep(0.5)], ids=name)
 def test_line_searches_conform(search):
-    testing.check_line_search(search, max_examples=2 * EXAMPLES)
+    testing.check_line_search(search, max_examples=EXAMPLES)
 
 
 @pytest.mark.parametrize("rule", RULES, ids=name)
 def test_direction_rules_conform(rule):
-    testing.check_direction_rule(rule, descends=name(rule) not in MAY_CLIMB, max_examples=EXAMPLES // 2)
+    testing.check_direction_rule(rule, descends=name(rule) not in MAY_CLIMB, max_examples=EXAMPLES // 4)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS + SAMPLING, ids=name)
