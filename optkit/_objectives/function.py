@@ -82,8 +82,9 @@ class Function:
         return value, self._jac(_copy(x), *self._args)
 
     def _queued(self, x: Array) -> tuple[Any, Array]:
-        """What a `fun` that also gives the gradient returns. Reading its value would wait for a device."""
-        return returns.pair(self._fun(_copy(x), *self._args))
+        """`value_and_gradient` with the value as `fun` gave it, since reading it would wait for a device."""
+        paired = self._jac is True
+        return returns.pair(self._fun(_copy(x), *self._args)) if paired else self.value_and_gradient(x)
 
     @property
     def value_only(self) -> Callable[[Array], Any] | None:

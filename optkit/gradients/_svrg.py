@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpy.random import Generator
 
 from optkit._objectives.tilted import Corrected
 from optkit._support.arrays import dot
-from optkit.gradients._sampling import Sampled, draw_spread
+from optkit.gradients._sampled import Sampled
+from optkit.gradients._sampling import draw_spread
 from optkit.protocols import Array, Estimate, Move, Objective, Point, Problem
 
 # The fraction of the gap that should remain after an epoch. About (variables / rows in the minibatch)
@@ -131,12 +132,19 @@ def _close_epoch(epoch: _Epoch, problem: Problem, x: Array, rng: Generator) -> E
     if not 0 < decrease < math.inf:
         return _start_epoch(problem, epoch.origin, 4 * epoch.size, rng)
     size = 2 * epoch.size if decrease > LEFT * epoch.last_decrease else epoch.size
-    estimate = _start_epoch(problem, snapshot, size, rng)
-    return estimate._replace(state=estimate.state._replace(last_decrease=decrease))
+    return _start_epoch(problem, snapshot, size, rng, decrease)
 
 
-def _start_epoch(problem: Problem, snapshot: Point, size: int, rng: Generator, batch: Any = None) -> Estimate:
+def _start_epoch(
+    problem: Problem,
+    snapshot: Point,
+    size: int,
+    rng: Generator,
+    last_decrease: float = math.inf,
+    batch: Problem | None = None,
+) -> Estimate:
     local: Objective = problem
     if size <= _largest_batch(problem) and math.isfinite(snapshot.value):
         local = Corrected(batch or draw_spread(problem, size, rng), snapshot)
-    return Estimate(local, snapshot, _Epoch(local, size, snapshot, snapshot.value), snapshot, restart=True)
+    epoch = _Epoch(local, size, snapshot, snapshot.value, last_decrease=last_decrease)
+    return Estimate(local, snapshot, epoch, whole=snapshot, restart=True)

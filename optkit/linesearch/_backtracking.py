@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from optkit._support.checks import check_count
-from optkit.linesearch._trials import Trial, cubic_minimizer, give_up, refuse, try_step
+from optkit.linesearch._trials import Trial, cubic_minimizer, refuse, try_step
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
 # Each trial step is between these fractions of the one before. A wider range trusts the interpolant more.
@@ -20,8 +20,10 @@ class Backtracking:
 
     Parameters
     ----------
-    c1, max_trials
-        As in `StrongWolfe`.
+    c1
+        The share of the predicted decrease that a step must achieve.
+    max_trials
+        The maximum number of evaluations in one search. SciPy calls it `maxls`.
     """
 
     c1: float = 1e-4
@@ -35,10 +37,12 @@ class Backtracking:
     def search(self, ray: Ray) -> SearchResult:
         if refusal := refuse(ray):
             return refusal
-        start = Trial(0.0, ray.value, ray.slope)
-        step, tried = min(ray.first_step, ray.max_step), []
+        start = lowest = Trial(0.0, ray.value, ray.slope)
+        step, finite = min(ray.first_step, ray.max_step), False
         for attempt in range(int(self.max_trials)):
-            tried.append(trial := try_step(ray, step))
+            trial = try_step(ray, step)
+            finite = finite or trial.value < math.inf
+            lowest = trial if trial.value < lowest.value else lowest
             excess = trial.value - (ray.value + self.c1 * step * ray.slope)
             if excess <= 0 and trial.value < ray.value:
                 return SearchResult(step)
@@ -52,4 +56,4 @@ class Backtracking:
                 step = max(guess, LEAST_KEPT * step) if guess < MOST_KEPT * step else MOST_KEPT * step
             if step == 0:
                 break
-        return give_up(ray, tried)
+        return SearchResult(lowest.step, SearchStatus.EXHAUSTED if finite else SearchStatus.NOT_FINITE)

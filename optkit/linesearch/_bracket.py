@@ -8,15 +8,7 @@ ray's noise, only the slopes decide the next trial.
 import math
 from collections.abc import Callable
 
-from optkit.linesearch._trials import (
-    Trial,
-    cubic_minimizer,
-    give_up,
-    power_minimizer,
-    refuse,
-    secant_root,
-    try_step,
-)
+from optkit.linesearch._trials import Trial, cubic_minimizer, power_minimizer, refuse, secant_root, try_step
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
 # The most that the first extrapolation multiplies the step by: more is quicker but leaps over valleys.
@@ -44,13 +36,16 @@ def close_in(
         return refusal
     # `low` is the best trial with sufficient decrease. From there the function falls towards `high`, the
     # other end of the bracket, once that is known.
-    low = Trial(0.0, ray.value, ray.slope)
+    low = lowest = Trial(0.0, ray.value, ray.slope)
     high: Trial | None = None
     step, growth = min(ray.first_step, ray.max_step), FIRST_GROWTH
-    widths, blind, tried = (math.inf, math.inf), 0, []
+    widths = (math.inf, math.inf)
+    finite, blind = False, 0
     reserve: tuple[float, SearchResult | None] = (math.inf, None)
     for _ in range(int(max_trials)):
-        tried.append(trial := try_step(ray, step))
+        trial = try_step(ray, step)
+        finite = finite or trial.value < math.inf
+        lowest = trial if trial.value < lowest.value else lowest
         if status := accept(ray, trial):
             if trial.value <= low.value + ray.noise:
                 return SearchResult(step, status)
@@ -82,7 +77,9 @@ def close_in(
         blind += abs(high.value - low.value) <= ray.noise
         if blind > MOST_BLIND or step in (low.step, high.step) or _is_jump(low, high, ray.noise):
             break
-    return reserve[1] or give_up(ray, tried)
+    return reserve[1] or SearchResult(
+        lowest.step, SearchStatus.EXHAUSTED if finite else SearchStatus.NOT_FINITE
+    )
 
 
 def _is_jump(low: Trial, high: Trial, noise: float) -> bool:

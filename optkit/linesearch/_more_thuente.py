@@ -8,15 +8,7 @@ import math
 from dataclasses import dataclass
 
 from optkit._support.checks import check_count
-from optkit.linesearch._trials import (
-    Trial,
-    cubic_minimizer,
-    give_up,
-    refuse,
-    secant_root,
-    try_step,
-    wolfe_status,
-)
+from optkit.linesearch._trials import Trial, cubic_minimizer, refuse, secant_root, try_step, wolfe_status
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
 # The paper's δ_min and δ_max: with no bracket yet, each advance is between these multiples of the last.
@@ -36,8 +28,13 @@ class MoreThuente:
 
     Parameters
     ----------
-    c1, c2, max_trials
-        As in `StrongWolfe`, except that `c1` may equal `c2`, as in the paper.
+    c1
+        The share of the predicted decrease that a step must achieve. It may equal `c2`, as in the paper.
+    c2
+        The fraction of the initial slope that may remain at the accepted step. A value of 0.1 suits conjugate
+        gradients, and 0.9 suits quasi-Newton directions.
+    max_trials
+        The maximum number of evaluations in one search. SciPy calls it `maxls`.
     """
 
     c1: float = 1e-4
@@ -53,11 +50,13 @@ class MoreThuente:
         if refusal := refuse(ray):
             return refusal
         # `low` is the best trial so far. From there the function falls towards `high`, once that is known.
-        low = Trial(0.0, ray.value, ray.slope)
+        low = lowest = Trial(0.0, ray.value, ray.slope)
         high: Trial | None = None
-        step, widths, tried = min(ray.first_step, ray.max_step), (math.inf, math.inf), []
+        step, widths, finite = min(ray.first_step, ray.max_step), (math.inf, math.inf), False
         for attempt in range(int(self.max_trials)):
-            tried.append(trial := try_step(ray, step))
+            trial = try_step(ray, step)
+            finite = finite or trial.value < math.inf
+            lowest = trial if trial.value < lowest.value else lowest
             if status := wolfe_status(ray, trial, self.c1, self.c2):
                 return SearchResult(step, status)
             if step == low.step:
@@ -88,7 +87,7 @@ class MoreThuente:
             widths = (widths[1], right - left)
             if not left < step < right:
                 break
-        return give_up(ray, tried)
+        return SearchResult(lowest.step, SearchStatus.EXHAUSTED if finite else SearchStatus.NOT_FINITE)
 
 
 def _seen_from(low: Trial, trial: Trial, tilt: float, noise: float) -> Trial:

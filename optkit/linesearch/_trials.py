@@ -29,13 +29,6 @@ def refuse(ray: Ray) -> SearchResult | None:
     return None
 
 
-def give_up(ray: Ray, tried: list[Trial]) -> SearchResult:
-    """The result of a search that has failed: its lowest trial, or 0 if none is below the start."""
-    lowest = min(tried, key=lambda trial: trial.value)
-    status = SearchStatus.EXHAUSTED if lowest.value < math.inf else SearchStatus.NOT_FINITE
-    return SearchResult(lowest.step if lowest.value < ray.value else 0.0, status)
-
-
 def wolfe_status(ray: Ray, trial: Trial, c1: float, c2: float) -> SearchStatus | None:
     """The status with which `trial` meets the strong Wolfe conditions, or None if it does not."""
     excess = trial.value - (ray.value + c1 * trial.step * ray.slope)
