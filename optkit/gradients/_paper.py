@@ -78,12 +78,7 @@ class LaggedSVRG(_Epochs):
 
     Each line search runs on a new *uncorrected* minibatch, along a direction that comes from the SVRG
     gradient of the previous minibatch. Near the optimum the steps stay as large as the sampling noise, so the
-    method does not converge.
-
-    Parameters
-    ----------
-    batch_size, inner_steps, snapshot
-        As in `PlainSVRG`.
+    method does not converge. The parameters are those of `PlainSVRG`.
     """
 
     def estimate(

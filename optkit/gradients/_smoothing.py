@@ -57,9 +57,8 @@ class Smoothing:
         if not getattr(problem, "kinked", False):
             return self.estimator.estimate(state, problem, move, rng)
         if state is None:
-            return _report(
-                _begin(problem, self.estimator, FIRST_WIDTH, move.x, rng), problem.evaluate(move.x)
-            )
+            stage = _begin(problem, self.estimator, FIRST_WIDTH, move.x, rng)
+            return _report(stage, problem.evaluate(move.x))
 
         stage, began = state, state.inner.whole
         gap = move.metric.gap if move.metric and began is stage.inner.point else None

@@ -8,8 +8,7 @@ from numpy.random import Generator
 
 from optkit._objectives.tilted import Corrected
 from optkit._support.arrays import dot
-from optkit.gradients._sampled import Sampled
-from optkit.gradients._sampling import draw_spread
+from optkit.gradients._sampling import Sampled, draw_spread
 from optkit.protocols import Array, Estimate, Move, Objective, Point, Problem
 
 # The fraction of the gap that should remain after an epoch. About (variables / rows in the minibatch)

@@ -18,12 +18,7 @@ class Backtracking:
     Nothing prevents a step from being too short. The search therefore suits directions that come with a
     natural step size, such as quasi-Newton directions, better than it suits conjugate gradients.
 
-    Parameters
-    ----------
-    c1
-        The share of the predicted decrease that a step must achieve.
-    max_trials
-        The maximum number of evaluations in one search. SciPy calls it `maxls`.
+    The parameters are as in `StrongWolfe`.
     """
 
     c1: float = 1e-4

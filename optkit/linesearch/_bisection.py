@@ -14,10 +14,7 @@ class BisectionWolfe:
     It starts at 1, doubles the step size until it has bracketed a minimum, and then bisects. `StrongWolfe`
     needs fewer trials.
 
-    Parameters
-    ----------
-    c1, c2, max_trials
-        As in `StrongWolfe`. When the trials run out, the best step so far is returned.
+    The parameters are those of `StrongWolfe`. When the trials run out, the best step so far is returned.
     """
 
     c1: float = 1e-4

@@ -26,15 +26,7 @@ class MoreThuente:
     The conditions are φ(α) ≤ φ(0) + c1·α·φ'(0) and |φ'(α)| ≤ c2·|φ'(0)|. This is the standard search, against
     which others are compared. `StrongWolfe` usually needs fewer trials.
 
-    Parameters
-    ----------
-    c1
-        The share of the predicted decrease that a step must achieve. It may equal `c2`, as in the paper.
-    c2
-        The fraction of the initial slope that may remain at the accepted step. A value of 0.1 suits conjugate
-        gradients, and 0.9 suits quasi-Newton directions.
-    max_trials
-        The maximum number of evaluations in one search. SciPy calls it `maxls`.
+    The parameters are those of `StrongWolfe`, except that `c1` may equal `c2`, as in the paper.
     """
 
     c1: float = 1e-4

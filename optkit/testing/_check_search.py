@@ -80,7 +80,7 @@ def check_line_search(
     seed: int | None = 0,
     **constants: float,
 ) -> None:
-    """Check a line search on `line_functions`.
+    """Try a line search on `line_functions`, and raise `ConformanceError` at a fault.
 
     It must stop, keep its trials and its step between 0 and `max_step`, give the same answer when it is given
     the same ray again, and report its outcome truthfully. It must find a step on simple smooth functions of
@@ -110,11 +110,6 @@ def check_line_search(
         The seed from which the cases are drawn. None draws new ones each time.
     **constants
         The conditions' constants, such as `c2`. By default, the search's attributes of the same names.
-
-    Raises
-    ------
-    ConformanceError
-        With the smallest failing case found, and code that reproduces the failure.
 
     Examples
     --------
@@ -202,7 +197,7 @@ def _walk(search: Any, first: LineFunction, conditions: Conditions, within: int 
 
 def _aim(search: Any, line: Any, state: Any = None, steps: int = 0, x: float = 0.0, last: float = 0.0) -> Ray:
     """The line's ray, with the first step and the state that the search's `first_trial` gives it."""
-    ray = line.ray()
+    ray: Ray = line.ray()
     if not offers(search, HasFirstTrial):
         return ray
     point = Point(np.array([x]), ray.value, np.array([ray.slope]))

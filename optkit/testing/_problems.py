@@ -37,12 +37,8 @@ class SmoothObjective(Case):
     kind
         h(z) is z²/2 for "quadratic"; that plus z⁴/4 for "quartic"; z²/20 + √(1 + z²) − 1 for "hyperbolic";
         and z²/2 + sin²(2z) for "rippled", the one kind that is not strongly convex.
-    size
-        The number of variables.
-    condition
-        The condition number of AᵀA.
-    height
-        The factor by which the values are scaled.
+    size, condition, height
+        The number of variables, the condition number of AᵀA, and the factor by which the values are scaled.
     seed
         The seed from which the axes of A, the minimizer and the start are drawn.
     dtype

@@ -86,10 +86,7 @@ def smooth_objectives(
 ) -> "SearchStrategy[SmoothObjective]":
     """A strategy for `SmoothObjective`, with conditions up to 1,000 and heights from 1e-6 to 1e6.
 
-    Parameters
-    ----------
-    kinds, sizes, dtypes
-        The values to draw from; by default all kinds.
+    Each argument lists the values to draw from. By default all kinds are drawn.
     """
     return cases_of(
         SmoothObjective,
@@ -110,10 +107,7 @@ def finite_sums(
 ) -> "SearchStrategy[SumOfTerms]":
     """A strategy for `SumOfTerms`, with penalties from 0.001 to 1.
 
-    Parameters
-    ----------
-    kinds, n_terms, sizes
-        The values to draw from; by default both kinds.
+    Each argument lists the values to draw from. By default both kinds are drawn.
     """
     return cases_of(
         SumOfTerms,

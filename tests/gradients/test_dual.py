@@ -237,7 +237,7 @@ def test_counts_that_are_all_zero_are_not_swept():
 
 @pytest.mark.parametrize("intercept", INTERCEPTS[1:])
 def test_the_floor_stays_true_after_a_huge_start(intercept):
-    objective = LinearObjective(*counts(n=600), "hinge", l2=1e-2, **intercept)
+    objective = LinearObjective(*counts(), "hinge", l2=1e-2, **intercept)
     optimum = optkit.minimize(objective, options={"gap_tol": 1e-7}).fun
     for size in 1e8, 1e12, 1e15:
         dual = ascend(objective, 0, size * np.random.default_rng(0).standard_normal(objective.size))
