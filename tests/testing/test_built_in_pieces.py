@@ -24,7 +24,7 @@ def test_line_searches_conform(search):
 
 @pytest.mark.parametrize("rule", RULES, ids=name)
 def test_direction_rules_conform(rule):
-    testing.check_direction_rule(rule, descends=name(rule) not in MAY_CLIMB, max_examples=EXAMPLES // 4)
+    testing.check_direction_rule(rule, descends=name(rule) not in MAY_CLIMB, max_examples=EXAMPLES // 2)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS + SAMPLING, ids=name)
