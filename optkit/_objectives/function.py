@@ -49,7 +49,7 @@ class Function:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        withdraw_shortcuts(cls, Function, ("value_only", "line", "hessian_product"))
+        withdraw_shortcuts(cls, Function, ("value_only", "line", "hessian_product", "_queued"))
 
     def __init__(
         self,
@@ -80,6 +80,11 @@ class Function:
         if not math.isfinite(value):
             return value, mapped(lambda part: namespace(part).full_like(part, math.nan), x)
         return value, self._jac(_copy(x), *self._args)
+
+    def _queued(self, x: Array) -> tuple[Any, Array]:
+        """`value_and_gradient` with the value as `fun` gave it, since reading it would wait for a device."""
+        paired = self._jac is True
+        return returns.pair(self._fun(_copy(x), *self._args)) if paired else self.value_and_gradient(x)
 
     @property
     def value_only(self) -> Callable[[Array], Any] | None:
