@@ -163,9 +163,8 @@ def _upgrade_inverse(operator: InverseHessian, old: dict[str, Any]) -> None:
     memory = rows.shape[0] // 2
     slots = [2 * (number % memory) for number in range(max(seen - memory, 0), seen)]
     first = gamma if old["_precondition"] is identity else None
-    InverseHessian.__init__(
-        operator, rows.shape[1], [rows[k, :] for k in slots], [rows[k + 1, :] for k in slots], first
-    )
+    steps, changes = [rows[k, :] for k in slots], [rows[k + 1, :] for k in slots]
+    InverseHessian.__init__(operator, rows.shape[1], steps, changes, first)
 
 
 _restore_names({moved.__name__: moved for moved in (Schema, State, Optimizer, Problem, identity)})

@@ -40,9 +40,8 @@ def show_columns(data: Dataset, scale: str) -> str:
     if schema.is_plain:
         paragraphs += _hints(data, scale)
     width = _LINE_WIDTH - NAME_WIDTH
-    return "\n".join(
-        textwrap.fill(text, width, subsequent_indent="  ", break_on_hyphens=False) for text in paragraphs
-    )
+    wrapper = textwrap.TextWrapper(width, subsequent_indent="  ", break_on_hyphens=False)
+    return "\n".join(map(wrapper.fill, paragraphs))
 
 
 def _describe(encoding: Encoding) -> tuple[str, str]:

@@ -136,9 +136,8 @@ class _Curves:
         self.sizes = xp.maximum(xp.abs(p), self.least)
         h = STEP * self.sizes
         moved = xp.clip(p + xp.where(upper - p >= xp.minimum(h, p - lower), h, -h), lower, upper)
-        rises = xp.stack(
-            [self._residuals(xp.where(unit > 0, moved, p)) - self.r for unit in self.eye], axis=1
-        )
+        columns = [self._residuals(xp.where(unit > 0, moved, p)) - self.r for unit in self.eye]
+        rises = xp.stack(columns, axis=1)
         per = xp.where(moved == p, 0.0, 1 / (moved - p))
         self.normal = rises @ xp.matrix_transpose(rises) * (per[:, None] * per[..., None])
         self.gradient = (rises @ self.r[..., None])[..., 0] * per
@@ -194,9 +193,8 @@ class _Curves:
 
     def _step(self, damping: Array, lengths: Array) -> Array:
         units = self.free * reciprocal(lengths)
-        matrix = (
-            self.normal * (units[:, None] * units[..., None]) + (damping[:, None, None] + RIDGE) * self.eye
-        )
+        ridge = (damping[:, None, None] + RIDGE) * self.eye
+        matrix = self.normal * (units[:, None] * units[..., None]) + ridge
         matrix[self.status == NOT_FINITE] = self.eye
         return -units * self.xp.linalg.solve(matrix, (units * self.gradient)[..., None])[..., 0]
 

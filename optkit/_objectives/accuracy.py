@@ -13,8 +13,7 @@ from optkit.protocols import Array, Point, Problem
 # The rounding error of a value, in units of its precision. With a larger number, a line search may take a
 # real rise for noise and follow the slopes.
 NOISE_ULPS = 16
-# A variable counts as zero below this share of its starting size. With a smaller share, a singular minimum at
-# 0 takes more steps.
+# A variable counts as zero below this share of its starting size. Less slows a singular minimum at 0.
 LEAST_SHARE = 1e-2
 # The noise is taken to be this multiple of a sample of it, and a change of value must be this many times what
 # the slopes explain to count as such a sample. Less understates the noise, or takes a wrong gradient for it.

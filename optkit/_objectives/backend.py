@@ -46,8 +46,6 @@ def _check_cupy() -> None:
     try:
         import cupy
     except ImportError as error:
-        raise ImportError(
-            f'backend="cupy" needs CuPy, which could not be imported ({error}). {_INSTALL}'
-        ) from error
+        raise ImportError(f'backend="cupy" could not import CuPy ({error}). {_INSTALL}') from error
     if not cupy.is_available():
         raise RuntimeError(f'backend="cupy" needs a GPU, but CuPy finds no CUDA device. {_INSTALL}')

@@ -91,10 +91,8 @@ def _sides(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
             raise ValueError(
                 "bounds must be a scipy.optimize.Bounds, or a sequence of one (min, max) pair per variable"
             ) from None
-        sides = [
-            [-math.inf if low is None else _number(low) for low, _ in pairs],
-            [math.inf if high is None else _number(high) for _, high in pairs],
-        ]
+        lows = [-math.inf if low is None else _number(low) for low, _ in pairs]
+        sides = [lows, [math.inf if high is None else _number(high) for _, high in pairs]]
     lower, upper = (_on_host(side).astype(float).ravel() for side in sides)
     for side in (lower, upper):
         if side.size not in (1, size):

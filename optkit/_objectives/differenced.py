@@ -24,8 +24,7 @@ BATCH = 256
 STRETCH = 10.0
 # A step that suits a variable of size 1 is far too long if it changes the value by more than this share.
 VIOLENT = 1e-4
-# Steps are multiplied by this so that they are not powers of two. Those could give round values, which would
-# be mistaken for float32 ones.
+# Steps are multiplied by this, since powers of two could give round values that would pass for float32.
 UNEVEN = 1.1
 
 

@@ -13,18 +13,15 @@ from optkit.protocols import Array, Objective
 
 # For each scheme, the power of the precision at which a step balances rounding against truncation.
 SCHEMES = {"2-point": 1 / 2, "3-point": 1 / 3, "cs": 1.0}
-# A variable's difference step shrinks with the variable, down to this share of its starting size. A smaller
-# share suits a variable that ends many orders of magnitude smaller than it began, and a larger one suits a
-# variable that passes through zero.
+# A variable's difference step shrinks with it, down to this share of its starting size. Less suits a variable
+# that ends many orders of magnitude smaller than it began, and more suits one that passes through zero.
 LEAST_SHARE = 1e-3
-# A step is lengthened until the value moves by this many rounding errors. A larger number gives less noise
-# and more truncation error.
+# A step grows until the value moves by this many rounding errors. More trades noise for truncation error.
 RESOLVED = 100.0
 # No step is lengthened beyond this power of the precision, times the size of its variable or 1.
 WIDEST = 1 / 5
-# A central difference is refined with two more samples if it is below NEAR_ZERO times the second difference,
-# and the second difference is above CLEAR_BEND times the rounding error. Looser limits cost calls and gain
-# digits.
+# A central difference gets two more samples if it is below NEAR_ZERO times the second difference, and that is
+# above CLEAR_BEND times the rounding error. Looser limits cost calls and gain digits.
 NEAR_ZERO, CLEAR_BEND = 1.0, 1e5
 # How often a step may be tried again, longer or away from where the function is not finite.
 RETRIES = 3
@@ -76,8 +73,7 @@ def typical_sizes(start: Array) -> Array:
 
 def site_at(x: Array, value: float, typical: Array | float, precision: float) -> Site:
     size = np.abs(x).astype(float)
-    # A large variable may be a position, with features far narrower than itself, so its scale grows more
-    # slowly than its size.
+    # A large variable may be a position, with features far narrower than itself, so its scale lags its size.
     lagging = np.clip(size ** (2 / 3), precision**WIDEST * size, size)
     return Site(x, value, np.maximum(lagging, LEAST_SHARE * typical), np.maximum(size, 1.0), precision)
 
@@ -143,8 +139,7 @@ class Differences:
             faint = (change <= RESOLVED * rounding) & (step < widest[pending])
             if not (faint.any() or undefined.any()):
                 break
-            # Lengthen the step as if the value rose with its square. Where the value did not change at all,
-            # lengthen it by a large factor.
+            # Lengthen the step as if the value rose with its square, or by far more if it did not change.
             blind = np.maximum(100.0, (widest[pending] / step) ** (1 / max(RETRIES - attempt, 1)))
             growth = np.where(change > rounding, 3 * np.sqrt(RESOLVED * rounding / change), blind)
             steps[pending] = np.where(faint, np.minimum(growth * step, widest[pending]), step)

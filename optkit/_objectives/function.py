@@ -168,14 +168,12 @@ class FiniteSum(Function):
     Parameters
     ----------
     fun
-        `fun(x, rows, *args)` returns the *mean* of the terms at `rows`, a NumPy vector of indices that
-        may repeat.
+        `fun(x, rows, *args)` returns the *mean* of the terms at `rows`, NumPy indices that may repeat.
     n_terms
         The number of terms.
     jac
         A function `jac(x, rows, *args)` that returns the gradient of that mean, or True if `fun` returns
-        (value, gradient). It may also be "autodiff", None or the name of a difference scheme, as in
-        `Function`.
+        (value, gradient). As in `Function`, it may also be "autodiff", None or a difference scheme's name.
     args
         Further arguments of every function here.
     hessp

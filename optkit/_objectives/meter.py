@@ -57,9 +57,8 @@ class Account(NamedTuple):
     def note(self, x: Array, value: float, gradient: Array | None = None) -> None:
         """Record the point if it is the lowest so far."""
         lowest = self.meter.lowest
-        if (self.whole and not self.meter.probing) and (
-            lowest is None
-            or -math.inf < value < (lowest.value if math.isfinite(lowest.value) else math.inf)
-            or (value == lowest.value and gradient is not None)
-        ):
+        if not self.whole or self.meter.probing:
+            return
+        least = lowest.value if lowest and math.isfinite(lowest.value) else math.inf
+        if lowest is None or -math.inf < value < least or (value == lowest.value and gradient is not None):
             self.meter.lowest = Point(x, value, gradient)

@@ -44,9 +44,8 @@ class Space:
             structure, start = Structure.of(start)
         if structure or not prepare:
             result_dtype = start.dtype
-        unbounded = cls(
-            namespace(start).reshape(start, (-1,)), tuple(start.shape), result_dtype, None, structure
-        )
+        flat = namespace(start).reshape(start, (-1,))
+        unbounded = cls(flat, tuple(start.shape), result_dtype, structure=structure)
         box = unbounded.box_for(bounds)
         with device_of(start):
             return replace(unbounded, start=box.clip(unbounded.start), box=box) if box else unbounded

@@ -180,10 +180,8 @@ class Structure:
                 dtype = xp.result_type(model.dtype, xp.complex64) if paired else model.dtype
                 part = beside(np.asarray(detached(part)) if is_jax_array(part) else part, model, dtype)
             if list(part.shape) != self.shapes[number]:
-                raise ValueError(
-                    f"{name}{path} has shape {tuple(part.shape)}, but x{path} has shape "
-                    f"{tuple(self.shapes[number])}"
-                )
+                shapes = f"{tuple(part.shape)}, but x{path} has shape {tuple(self.shapes[number])}"
+                raise ValueError(f"{name}{path} has shape {shapes}")
             part = xp.reshape(detached(part), (-1,))
             parts += [xp.real(part), xp.imag(part)] if paired else [part]
         return xp.concat(parts)
@@ -197,9 +195,8 @@ class Structure:
                 return
             kind = Mapping if isinstance(own, Mapping) else list | tuple
             if not (isinstance(other, kind) or is_registered(other)):
-                raise TypeError(
-                    f"{name}{path} is a {type(other).__name__}, but x{path} is a {type(own).__name__}"
-                )
+                kinds = f"a {type(other).__name__}, but x{path} is a {type(own).__name__}"
+                raise TypeError(f"{name}{path} is {kinds}")
             ours, theirs = dict(children(own)), dict(children(other))
             if ours.keys() != theirs.keys():
                 key = next(key for key in ours | theirs if (key in ours) != (key in theirs))
@@ -266,9 +263,8 @@ def _is_entry(node: Any) -> bool:
     """An array, a number, or lists of Python's numbers that make one array."""
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
         return not (isinstance(node, Mapping | tuple) or is_registered(node))
-    if all(item is None for item in node) or any(
-        is_array(item) and not isinstance(item, Number) for item in node
-    ):
+    has_arrays = any(is_array(item) and not isinstance(item, Number) for item in node)
+    if has_arrays or all(item is None for item in node):
         return False
     return all(map(_is_entry, node)) and len({np.shape(item) for item in node}) == 1
 

@@ -55,11 +55,9 @@ def _sides(node: Any, bound: Any, shapes: list[list[int]], path: str) -> Iterato
 def _is_entrywise(node: Any, bound: Any) -> bool:
     if isinstance(node, Mapping) or isinstance(bound, _Sides):
         return isinstance(bound, Mapping) or is_registered(bound)
-    return (
-        isinstance(bound, list | tuple)
-        and len(bound) == len(node)
-        and all(item is None or isinstance(item, Bounds) or _is_container(item) for item in bound)
-    )
+    if not (isinstance(bound, list | tuple) and len(bound) == len(node)):
+        return False
+    return all(item is None or isinstance(item, Bounds) or _is_container(item) for item in bound)
 
 
 def _spread(side: Any, own: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -74,21 +72,16 @@ def _pair(bound: Any, path: str) -> tuple[Any, Any]:
     if bound is None:
         return None, None
     if not (isinstance(bound, list | tuple) and len(bound) == 2):
-        raise ValueError(
-            f"bounds{path} must be None, a (min, max) pair, or have the structure of x{path}, "
-            f"not {bound!r:.60}"
-        )
+        forms = f"None, a (min, max) pair, or have the structure of x{path}"
+        raise ValueError(f"bounds{path} must be {forms}, not {bound!r:.60}")
     return bound[0], bound[1]
 
 
 def _are_scalar_pairs(bound: Any, size: int) -> bool:
     """SciPy's form: a list with a tuple of two numbers for each variable."""
-    return (
-        isinstance(bound, list)
-        and len(bound) == size
-        and all(isinstance(pair, tuple) and len(pair) == 2 for pair in bound)
-        and not any(getattr(side, "ndim", 0) for pair in bound for side in pair)
-    )
+    listed = isinstance(bound, list) and len(bound) == size
+    paired = listed and all(isinstance(pair, tuple) and len(pair) == 2 for pair in bound)
+    return paired and not any(getattr(side, "ndim", 0) for pair in bound for side in pair)
 
 
 def _entry_sides(bound: Any, shape: list[int], path: str) -> tuple[Array, Array]:
@@ -101,8 +94,6 @@ def _entry_sides(bound: Any, shape: list[int], path: str) -> tuple[Array, Array]
             filled = np.where(values == None, missing, values).astype(float)  # noqa: E711
             sides.append(np.broadcast_to(filled, shape).ravel())
         except (TypeError, ValueError):
-            raise ValueError(
-                f"each side of bounds{path} must be None, a number, or an array that fits the shape "
-                f"{tuple(shape)} of x{path}, not {side!r:.60}"
-            ) from None
+            forms = f"None, a number, or an array that fits the shape {tuple(shape)} of x{path}"
+            raise ValueError(f"each side of bounds{path} must be {forms}, not {side!r:.60}") from None
     return sides[0], sides[1]

@@ -111,8 +111,7 @@ class View:
             return traits
         if is_cupy(start):
             return replace(traits, running=partial(device_of, start))
-        # PyTorch and JAX have threads of their own, with which the busy-waiting threads of NumPy's BLAS would
-        # compete.
+        # The busy-waiting threads of NumPy's BLAS would compete with those of PyTorch and JAX.
         foreign = namespace(start) is not np or (self.space.structure and self.space.structure.jax)
         return replace(traits, running=serial_blas) if foreign else traits
 
@@ -213,9 +212,8 @@ class View:
     def curvature_model(self, request: CurvatureRequest) -> Curvature:
         shaped = self._shaped
         heading = None if request.heading is None else shaped(request.heading)
-        model = self.source.curvature_model(
-            replace(request, point=self._inward(request.point), heading=heading)
-        )
+        inward = replace(request, point=self._inward(request.point), heading=heading)
+        model = self.source.curvature_model(inward)
         if not isinstance(model, Curvature):
             raise TypeError(
                 f"{type(self.source).__name__}.curvature_model returned {type(model).__name__}; it must "
@@ -223,10 +221,8 @@ class View:
             )
         self.count(model.passes)
         bound = model.bound
-        flat: dict[str, Any] = {
-            "solve": partial(self._solve, model),
-            "bound": bound and (lambda slopes: bound(shaped(slopes))),
-        }
+        flat: dict[str, Any] = {"solve": partial(self._solve, model)}
+        flat["bound"] = bound and (lambda slopes: bound(shaped(slopes)))
         return CountedCurvature(**vars(model) | flat, origin=Origin(self, "curvature_model", request))
 
     def gap_bound(self, point: Point, wanted: float) -> float:
@@ -263,9 +259,8 @@ class View:
 
     def _derive(self, method: str, argument: Any, share: float) -> "View":
         account = self.account._replace(share=self.account.share * share, whole=False)
-        return View(
-            getattr(self.source, method)(argument), self.space, account, Origin(self, method, argument)
-        )
+        source = getattr(self.source, method)(argument)
+        return View(source, self.space, account, Origin(self, method, argument))
 
     def _solve(self, model: Curvature, vector: Array) -> Array:
         if model.passes_per_solve:

@@ -75,9 +75,8 @@ def check_answer(piece: object, method: str, answer: Any, kind: type[Answer]) ->
     found = type(answer).__name__
     if isinstance(answer, tuple):
         found += f"({', '.join(type(field).__name__ for field in answer)})"
-    raise TypeError(
-        f"{type(piece).__name__}.{method} returned {found}; it must return optkit.protocols.{form}"
-    )
+    wanted = f"optkit.protocols.{form}"
+    raise TypeError(f"{type(piece).__name__}.{method} returned {found}; it must return {wanted}")
 
 
 @dataclass(slots=True)
@@ -132,9 +131,8 @@ class Pieces:
             return verdict
         check_answer(self.stop, "verdict", verdict, Verdict)
         if verdict.refine and not (now.problem.differences and now.problem.differences.forward):
-            raise ValueError(
-                f"{type(self.stop).__name__} asked to refine a gradient that is no forward difference"
-            )
+            name = type(self.stop).__name__
+            raise ValueError(f"{name} asked to refine a gradient that is no forward difference")
         for point in filter(None, (verdict.restart, verdict.best)):
             _check_inside(self.stop, now.problem, point)
         return verdict
@@ -150,6 +148,4 @@ def _on_path(rule: object, path: Callable[[float], Any], x: Array, step: float) 
 
 def _check_inside(piece: object, problem: Problem, point: Point) -> None:
     if max_abs(point.x - inside(problem, point.x)) > 0:
-        raise ValueError(
-            f"{type(piece).__name__} moved x outside the bounds. It must keep within problem.bounds."
-        )
+        raise ValueError(f"{type(piece).__name__} moved x outside the bounds, which are problem.bounds")

@@ -71,8 +71,7 @@ class Optimizer:
         The line search, which chooses the step size. The default is the direction rule's `suited_search` if
         it names one, and otherwise `StrongWolfe()`.
     preconditioner
-        A `Preconditioner`, or a function that takes a vector v and returns M⁻¹v, where M stands in for the
-        Hessian.
+        A `Preconditioner`, or a function that takes a vector v and returns M⁻¹v, where M models the Hessian.
     stop
         The stopping rule, which decides when the run ends. The default checks x, and never moves it.
     retry
@@ -109,11 +108,8 @@ class Optimizer:
             check_piece(role, piece, _ROLES[role])
 
     def __str__(self) -> str:
-        lines = (
-            f"    {item.name}={describe(getattr(self, item.name))},\n"
-            for item in dataclasses.fields(self)
-            if item.repr
-        )
+        shown = (item.name for item in dataclasses.fields(self) if item.repr)
+        lines = (f"    {name}={describe(getattr(self, name))},\n" for name in shown)
         return f"Optimizer(\n{''.join(lines)})"
 
     def replace(self, **changes: Any) -> Self:
@@ -236,9 +232,8 @@ class Optimizer:
             obstacle = type(others[0]).__name__
         else:
             return
-        raise ValueError(
-            f'bounds cannot be kept with {obstacle}. Use method="L-BFGS-B", or scipy.optimize.minimize.'
-        )
+        remedy = 'Use method="L-BFGS-B", or scipy.optimize.minimize.'
+        raise ValueError(f"bounds cannot be kept with {obstacle}. {remedy}")
 
     def _pieces(self) -> Iterator[tuple[str, Any]]:
         for role in _ROLES:
@@ -253,14 +248,10 @@ class Optimizer:
                 "both. For a projection onto a set, penalty returns 0."
             )
         handles = getattr(self.direction, "handles_prox", False)
-        if offers(objective, HasProx) and not (
-            offers(objective, handles) if isinstance(handles, type) else handles
-        ):
-            penalty, method = (
-                ("an l1 penalty", "prox-newton")
-                if offers(objective, HasL1)
-                else ("a penalty that is not smooth", "panoc")
-            )
+        handled = offers(objective, handles) if isinstance(handles, type) else handles
+        if offers(objective, HasProx) and not handled:
+            penalty = "an l1 penalty" if offers(objective, HasL1) else "a penalty that is not smooth"
+            method = "prox-newton" if offers(objective, HasL1) else "panoc"
             raise ValueError(
                 f"this {type(objective).__name__} has {penalty}, which the direction rule "
                 f'{type(self.direction).__name__} cannot handle. Use method="{method}", the default, '
@@ -306,7 +297,6 @@ def _set(piece: Any, changes: dict[str, Any]) -> Any:
     if not changes.keys() & set(_settings(piece)):
         return piece
     fields = [item.name for item in dataclasses.fields(piece) if item.init]
-    values = {
-        name: changes[name] if name in changes else _set(getattr(piece, name), changes) for name in fields
-    }
+    values = {name: _set(getattr(piece, name), changes) for name in fields if name not in changes}
+    values |= {name: changes[name] for name in fields if name in changes}
     return dataclasses.replace(piece, **values)

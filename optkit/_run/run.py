@@ -258,9 +258,8 @@ class Run:
         x, value, gradient = plan.estimate.whole or plan.estimate.point
         exact, diagnostics = plan.estimate.whole is not None, {**plan.direction.diagnostics}
         diagnostics["restart"] = float(plan.fresh)
-        return Step(
-            export(x), value, export(gradient), exact, self._progress.iterations, step_size, diagnostics
-        )
+        nit = self._progress.iterations
+        return Step(export(x), value, export(gradient), exact, nit, step_size, diagnostics)
 
     def _saved(self) -> dict[str, Any]:
         self._progress.elapsed = perf_counter() - self._began

@@ -137,9 +137,8 @@ def _with_beta(method: Any, beta: object) -> Any:
     if beta is None:
         return method
     if not hasattr(method.direction, "beta"):
-        raise ValueError(
-            f"the option 'beta' is for conjugate gradients, not {type(method.direction).__name__}"
-        )
+        rule = type(method.direction).__name__
+        raise ValueError(f"the option 'beta' is for conjugate gradients, not {rule}")
     check_choice("beta", str(beta).lower(), _BETAS)
     return method.replace(direction=_BETAS[str(beta).lower()], host_vectors=method.host_vectors)
 
@@ -156,9 +155,7 @@ def _products(call: Arguments) -> Callable[..., Array] | None:
 
     def product(x: Array, vector: Array, *args: Any) -> Array:
         if not is_array(x):
-            raise TypeError(
-                "hess needs x as one array. For a structure, give hessp, which returns one like it."
-            )
+            raise TypeError("hess needs x as one array. For a structure, give hessp, which returns one.")
         xp = namespace(x)
         if not (last and bool(xp.all(last[0] == x))):
             last[:] = duplicate(x), hess(x, *args)
@@ -178,10 +175,8 @@ def _objective(fun: Any, call: Arguments, steps: Mapping[str, Any], stack: ExitS
     tuned = any(value is not None for value in steps.values())
     if offers(fun, Objective):
         if jac is not None or tuned or not (isinstance(args, tuple) and not args):
-            raise ValueError(
-                f"a {type(fun).__name__} supplies its own gradient, so it takes none of args, jac, "
-                f"{', '.join(_DIFFERENCE_OPTIONS)}"
-            )
+            unused = ", ".join(("args", "jac", *_DIFFERENCE_OPTIONS))
+            raise ValueError(f"a {type(fun).__name__} supplies its own gradient, and takes none of {unused}")
         return cast(Objective, fun)
     if tuned and _takes_differences(fun, jac):
         # As in SciPy, `eps` is the step of forward differences, and is ignored if `jac` names a scheme.

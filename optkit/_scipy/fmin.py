@@ -51,9 +51,8 @@ def fmin_l_bfgs_b(
     bounds
         A (min, max) pair for each variable, with None for no bound.
     m, epsilon, maxls
-        The number of curvature pairs kept, the absolute step of finite differences, and the maximum number of
-        trials in one line search. If one is left at SciPy's default, the default of `minimize` is used
-        instead.
+        The number of curvature pairs kept, the absolute step of finite differences, and the most trials in
+        one line search. If one is left at SciPy's default, the default of `minimize` is used instead.
     factr
         Succeed when a step reduces the value by at most factr·eps·max(|f|, 1), eps being that of float64.
     pgtol
@@ -122,8 +121,7 @@ def fmin_bfgs(
     gtol, norm
         Succeed when the gradient's norm, of the order `norm`, is at most `gtol`.
     epsilon
-        The absolute step of finite differences. If it is left at SciPy's default, optkit chooses a step for
-        each variable.
+        The absolute step of finite differences. At SciPy's default, optkit chooses one for each variable.
     maxiter
         The maximum number of iterations.
     full_output, retall
@@ -176,8 +174,7 @@ def fmin_cg(
     Returns
     -------
     ndarray or tuple
-        x alone or, with `full_output`, (x, value, calls of `f`, gradients, warnflag). `retall` adds a list of
-        the iterates.
+        x alone or, with `full_output`, (x, value, calls of `f`, gradients, warnflag). `retall` adds iterates.
     """
     options = _chosen(eps=(epsilon, _STEP))
     options.update(gtol=gtol, norm=norm, maxiter=maxiter, return_all=retall, c1=c1, c2=c2)

@@ -46,12 +46,10 @@ def minimize(
     Parameters
     ----------
     fun
-        `fun(x, *args)` returns a scalar. It may also be an objective, such as a `LinearObjective` or a
-        `FiniteSum`.
+        `fun(x, *args)` returns a scalar. It may also be an objective, such as a `FiniteSum`.
     x0
         The start: an array of any shape, or a dict, list or nested structure of arrays. The function, its
-        gradient, callbacks and the result then use that structure. It may be left out if the objective knows
-        its number of variables.
+        gradient, callbacks and the result use that structure. An objective that knows its size needs none.
     args
         Further arguments of `fun` and `jac`.
     method

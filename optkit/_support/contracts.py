@@ -34,9 +34,8 @@ def check_piece(role: str, piece: object, protocol: type) -> None:
     if missing := lacks(piece, protocol):
         if role == "preconditioner" and callable(piece):
             return check_call(f"the preconditioner {describe(piece)}", piece, ["vector"])
-        raise TypeError(
-            f"{role}={describe(piece)} is not a {protocol.__name__}: it lacks the method {missing[0]}"
-        )
+        cause = f"it lacks the method {missing[0]}"
+        raise TypeError(f"{role}={describe(piece)} is not a {protocol.__name__}: {cause}")
     needs = getattr(piece, "needs", ())
     if not (isinstance(needs, Collection) and all(isinstance(need, type) for need in needs)):
         raise TypeError(f"{type(piece).__name__}.needs must be a tuple of protocols, such as (HasTerms,)")

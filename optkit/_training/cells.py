@@ -128,9 +128,7 @@ class Cells:
         is_first = (np.arange(len(finite)) == 0) & (finite.shape[1] > 1)  # Where a row of units would be.
         for row in np.flatnonzero((strays + is_first > 1) & ~finite.any(axis=1))[:_NOTES_SOUGHT].tolist():
             cells = [self.table.cells(row)[at].strip() for at in self._in_matrix]
-            explained = (
-                fold(cell) in self._missing_words or any(map(str.isdigit, cell[:2])) for cell in cells
-            )
+            explained = (fold(c) in self._missing_words or any(map(str.isdigit, c[:2])) for c in cells)
             if len(set(cells)) > 1 and not any(explained):  # The same word in all cells is a missing row.
                 raise not_data(self.table, row)
 

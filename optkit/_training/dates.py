@@ -64,9 +64,8 @@ def read_moments(words: Words, given: bool | None = None, usual: bool | None = N
     matches = [next(filter(None, (form.fullmatch(text.strip()) for form in _FORMS)), None) for text in texts]
     readings = [np.array([_day(match, day_first) for match in matches], float) for day_first in (False, True)]
     unread = [np.isnan(days).sum() for days in readings]
-    day_first = (
-        given if given is not None else usual if unread[0] == unread[1] else bool(unread[1] < unread[0])
-    )
+    fitting = usual if unread[0] == unread[1] else bool(unread[1] < unread[0])
+    day_first = fitting if given is None else given
     doubtful = day_first is None and not np.array_equal(readings[0], readings[1], equal_nan=True)
     if doubtful and any("." in text for text in texts):  # Dates with points put the day first.
         day_first, doubtful = True, False

@@ -121,16 +121,10 @@ def _failure(result: Any) -> str | None:
     if result.success:
         return None
     if result.status == Outcome.NOT_FINITE.status:
-        raise ValueError(
-            "the objective became NaN or infinite. Scale the features and the targets, "
-            "or take a smaller step size if the method has one."
-        )
+        remedy = "Scale the features and the targets, or take a smaller step size if the method has one."
+        raise ValueError(f"the objective became NaN or infinite. {remedy}")
     if result.status == Outcome.MAXITER.status:
-        return (
-            f"it reached its limit after {result.nit} iterations. "
-            "Raise the limit, scale the features or raise l2."
-        )
-    return (
-        f"it made no further progress after {result.nit} iterations. "
-        "Scale the features, raise l2, loosen the tolerance or try another method."
-    )
+        remedy = "Raise the limit, scale the features or raise l2."
+        return f"it reached its limit after {result.nit} iterations. {remedy}"
+    remedy = "Scale the features, raise l2, loosen the tolerance or try another method."
+    return f"it made no further progress after {result.nit} iterations. {remedy}"

@@ -113,9 +113,7 @@ def _category(cells: Cells, at: int, is_guess: bool) -> Learned:
     if is_guess and not len(counts):
         return Ignored("empty"), None
     named = bool(_IDENTIFIER_NAME.fullmatch(str(cells.table.column(at))))
-    enough = (
-        counts.sum() > 2 if named else 2 * counts.sum() > max(len(words.codes), 2 * _FEWEST_ROWS_OF_NAMES)
-    )
+    enough = counts.sum() > (2 if named else max(len(words.codes) / 2, _FEWEST_ROWS_OF_NAMES))
     if is_guess and enough and (counts == 1).sum() > _UNIQUE_SHARE * counts.sum():
         return Ignored("identifier or free text"), None
     texts = [text for text, gap in zip(cells.table.texts(words, at), missing, strict=True) if not gap]

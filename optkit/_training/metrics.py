@@ -22,10 +22,8 @@ def class_metrics(
     known, problems = truth >= 0, zip(scores, positive_classes(n_classes), strict=True)
     areas = [auc(column[known], truth[known] == positive) for column, positive in problems]
     defined = [area for area in areas if area is not None]
-    return {
-        "accuracy": float(np.mean(predicted == truth)),
-        "auc": float(np.mean(defined)) if defined else None,
-    }
+    auc = float(np.mean(defined)) if defined else None
+    return {"accuracy": float(np.mean(predicted == truth)), "auc": auc}
 
 
 def rmse(predicted: NDArray[Any], y: NDArray[Any]) -> float:

@@ -141,18 +141,15 @@ class TrainedModel:
             with np.errstate(over="ignore"):
                 counts = np.exp(scores[:, 0])
             if np.isinf(counts).any():
-                raise ValueError(
-                    f"a row has the score {scores.max():.6g}, whose count is too large for float64"
-                )
+                raise ValueError(f"a row's score is {scores.max():.6g}, whose count is too large for float64")
             return counts
         return scores[:, 0] if self.labels is None else predicted_classes(scores)
 
     def _labelled(self, predicted: NDArray[Any]) -> NDArray[Any]:
         if self.labels is None:
             return predicted
-        return (
-            strings(self.labels.tolist(), predicted) if self._schema.text_labels else self.labels[predicted]
-        )
+        text = self._schema.text_labels
+        return strings(self.labels.tolist(), predicted) if text else self.labels[predicted]
 
     def _decisions(self, scores: NDArray[np.float64]) -> NDArray[np.float64]:
         return scores[:, 0] if scores.shape[1] == 1 else scores
@@ -162,9 +159,7 @@ class TrainedModel:
 
     def _require_probabilities(self) -> None:
         if self.loss not in ("logistic", "softmax"):
-            raise ValueError(
-                f"probabilities need the logistic loss or softmax, but this model's is {self.loss}"
-            )
+            raise ValueError(f"probabilities need the logistic loss or softmax, not the loss {self.loss}")
 
     def _measure(self, X: Any, truth: NDArray[Any]) -> dict[str, float | None]:
         """How well the model predicts `truth`, which for classes holds positions among `labels`."""

@@ -8,6 +8,7 @@ import json
 import os
 import struct
 import zlib
+from functools import partial
 from types import NoneType
 from typing import Any
 
@@ -47,9 +48,7 @@ def encode_model(model: TrainedModel) -> str:
     schema, parameters = model._schema, model._parameters
     scaling, columns = parameters.scaling, parameters.columns
     scaled = scaling.kind != "none"
-    encodings = [
-        {name: getattr(e, name) for name in _ENCODING_FIELDS[e.kind]} for e in schema.encodings or ()
-    ]
+    encodings = [{key: getattr(e, key) for key in _ENCODING_FIELDS[e.kind]} for e in schema.encodings or ()]
     fields = {
         "format": FORMAT,
         "version": VERSION,
@@ -73,10 +72,8 @@ def encode_model(model: TrainedModel) -> str:
         "intercepts": parameters.intercepts.tolist(),
     }
     fields["crc32"] = _checksum(parameters, schema, fields)
-    lines = (
-        f' "{name}": {json.dumps(value, ensure_ascii=False, allow_nan=False)}'
-        for name, value in fields.items()
-    )
+    dump = partial(json.dumps, ensure_ascii=False, allow_nan=False)
+    lines = (f' "{name}": {dump(value)}' for name, value in fields.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
@@ -169,9 +166,7 @@ def _schema(fields: dict[str, Any], text_labels: bool) -> Schema:
         target_position=position,
         text_labels=text_labels,
         encodings=encodings,
-        dialect=CsvOptions(
-            **{name: _field(dialect, name, kind, NoneType) for name, kind in _DIALECT.items()}
-        ),
+        dialect=CsvOptions(**{key: _field(dialect, key, kind, NoneType) for key, kind in _DIALECT.items()}),
         missing=_field(fields, "missing", list, items={str}),
     )
 

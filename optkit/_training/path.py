@@ -80,10 +80,8 @@ def regularization_path(
     for strength in strengths[order].tolist():
         if fits:
             start, last = _predicted(fits, last, strength, np.asarray(empty.l1_weights) > 0)
-        rule = _Continuing(
-            ProximalNewton(sample=None),  # A matrix serves many fits, so it is made exact.
-            _states=[last],
-        )
+        # A matrix serves many fits, so it is made exact.
+        rule = _Continuing(ProximalNewton(sample=None), _states=[last])
         method = methods.get("prox-newton").replace(direction=rule, host_vectors=True)
         result, last = method.minimize(_at(empty, strength), start, **settings), rule._states[-1]
         # A whole result would keep its Hessian alive.

@@ -5,8 +5,7 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
-# A spelling counts as a typing slip if another is this many times as common. A smaller ratio would merge "a"
-# with "A".
+# A spelling counts as a typing slip if another is this many times as common. Less would merge "a" with "A".
 _SLIP_RATIO = 10
 
 _CURRENCY = r"(?:[A-Z]{1,2})?[$€£¥₹₩₽]"

@@ -24,9 +24,8 @@ class Task(NamedTuple):
 
     @property
     def n_problems(self) -> int:
-        return (
-            1 if self.labels is None or is_multiclass(self.loss) else len(positive_classes(len(self.labels)))
-        )
+        labels = () if self.labels is None or is_multiclass(self.loss) else self.labels
+        return len(positive_classes(len(labels))) or 1
 
     def targets(self, y: NDArray[Any]) -> Iterable[NDArray[Any]]:
         """The target of each problem."""

@@ -50,7 +50,7 @@ class BFGS:
         square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
         if not (square and _is_positive_definite(matrix)):
             raise ValueError(
-                "The 'hess_inv0' matrix isn't positive definite. It must also be square and symmetric."
+                "The 'hess_inv0' matrix isn't positive definite. It must be square and symmetric."
             )
 
     def direction(self, state: _Memory | None, position: Position) -> Direction:
@@ -80,9 +80,7 @@ class BFGS:
             return precondition
         inverse = like(self.initial, x)
         if inverse.shape[0] != x.shape[0]:
-            raise ValueError(
-                f"hess_inv0 has shape {tuple(inverse.shape)}, but there are {x.shape[0]} variables"
-            )
+            raise ValueError(f"hess_inv0 has shape {tuple(inverse.shape)}, but x has {x.shape[0]} variables")
         return lambda vector: inverse @ vector
 
 

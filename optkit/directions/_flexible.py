@@ -33,9 +33,8 @@ class _History(NamedTuple):
 class FlexibleLBFGS:
     """L-BFGS that applies the preconditioner to each gradient once, and to nothing else.
 
-    It computes M⁻¹y as the difference of two preconditioned gradients. If M is constant, the result is the
-    same as that of `LBFGS`. Unlike `LBFGS`, it also works when M⁻¹g comes from an inexact solver, such as
-    `InnerSVRG`.
+    It computes M⁻¹y as the difference of two preconditioned gradients. With a constant M it equals `LBFGS`.
+    Unlike `LBFGS`, it also works when M⁻¹g comes from an inexact solver, such as `InnerSVRG`.
 
     Parameters
     ----------

@@ -21,9 +21,8 @@ class InverseHessian(LinearOperator):  # type: ignore[misc]
     steps, changes
         The steps s and the changes y of the gradient over them, oldest first.
     first
-        The initial matrix, given as a multiple of the identity, as its diagonal, or as a function that
-        multiplies a vector by it. A function is not pickled. It is None in the unpickled operator, which then
-        cannot be applied.
+        The initial matrix, as a multiple of the identity, its diagonal, or a function that multiplies a
+        vector by it. A function is not pickled: the unpickled operator has None, and cannot be applied.
     """
 
     __module__ = "optkit.directions"

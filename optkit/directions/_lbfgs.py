@@ -42,18 +42,15 @@ class LBFGS:
     """The limited-memory BFGS direction p = −H·g (Liu and Nocedal, 1989).
 
     H approximates the inverse Hessian. It is built from the last few pairs (s, y), and meets the secant
-    equation H·y = s of the latest. With bounds, p minimizes the same quadratic model over the variables that
-    are not held on a bound.
+    equation H·y = s of the latest. With bounds, p minimizes the same quadratic model over the free variables.
 
     Parameters
     ----------
     memory
-        The number of pairs (s, y) kept, which SciPy calls `maxcor`. None keeps 30 if there are at most 64
-        variables, and otherwise 10.
+        The number of pairs (s, y) kept, SciPy's `maxcor`. None keeps 30 for up to 64 variables, or else 10.
     rescale
-        If true, learn the scale of each variable from the steps, and use that diagonal as the initial matrix
-        in place of a multiple of the identity. This saves evaluations when the variables differ in scale. It
-        has no effect with more than 64 variables.
+        If true, and there are at most 64 variables, the initial matrix is a diagonal of their scales, which
+        are learned from the steps. This saves evaluations when the variables differ in scale.
     """
 
     memory: int | None = 10

@@ -26,8 +26,7 @@ class _State(NamedTuple):
 class SampledLBFGS:
     """Stochastic L-BFGS, which takes its curvature pairs from products with a sampled Hessian.
 
-    In each pair, s is the difference of two averages of iterates, and y is the Hessian of a minibatch times
-    s.
+    In each pair, s is the difference of two averages of iterates, and y is a minibatch's Hessian times s.
 
     Parameters
     ----------
@@ -66,9 +65,8 @@ class SampledLBFGS:
                 y = self._hessian_product(position, average, s)
                 pairs, _ = pairs.added(s, y, position.precondition(y), gradient)
         vector = pairs.descent(position.precondition(gradient), pairs.project(gradient))
-        return Direction(
-            vector, _State(pairs, total + x, seen + 1, average), step=1.0 if pairs.seen else None
-        )
+        following = _State(pairs, total + x, seen + 1, average)
+        return Direction(vector, following, step=1.0 if pairs.seen else None)
 
     def _hessian_product(self, position: Position, x: Array, vector: Array) -> Array:
         batch = draw_batch(position.problem, self.hessian_batch_size, position.rng)

@@ -17,8 +17,7 @@ from optkit.protocols import Array, Direction, Position
 LOOSEST = 0.1
 # The most products in one solve, for each variable. Rounding makes an ill-conditioned solve need over one.
 PRODUCTS_PER_VARIABLE = 3
-# The legs of the path that are kept, each of two vectors. A radius that ends before them takes its products
-# again.
+# The legs of the path that are kept, each of two vectors. A radius before them takes its products again.
 KEPT_LEGS = 12
 
 

@@ -60,8 +60,7 @@ class PlainSVRG(_Epochs):
     inner_steps
         The number of steps between snapshots. The default is enough to draw n rows, and at least 50.
     snapshot
-        Whether the next snapshot is the "last" iterate of the epoch (the paper's option I) or a "random" one
-        (option II).
+        Whether the next snapshot is the epoch's "last" iterate (the paper's option I) or a "random" one (II).
     """
 
     def estimate(self, state: _Epoch | None, problem: Problem, move: Move, rng: Generator) -> Estimate:

@@ -38,8 +38,7 @@ def draw_batch(problem: Problem, batch_size: int | None, rng: np.random.Generato
 def draw_spread(problem: Problem, size: int, rng: np.random.Generator) -> Problem:
     """Divide the rows into `size` consecutive ranges of equal length, and draw one row from each.
 
-    Every row is equally likely, sorted data is covered evenly, the indices ascend, and no memory of
-    size n is needed.
+    Every row is equally likely, sorted data is covered evenly, the indices ascend, and no n-vector is made.
     """
     n = problem.n_terms
     positions = rng.random(size)

@@ -75,8 +75,7 @@ def read_csv(
     path : str or path-like
         The file, plain or compressed with gzip, bzip2, xz or zip.
     target : str, int or None, default -1
-        The column of labels: a name, or a position counted from 0. A negative position counts from the end.
-        With None, no labels are read.
+        The column of labels: a name, or a position from 0 (from the end if negative). None reads no labels.
     columns : sequence of str or int, optional
         The feature columns, in the order wanted. Other columns are ignored, whatever they hold. By
         default, every column except the target is a feature.
@@ -159,9 +158,8 @@ def open_table(
     names = {tidy(column).casefold() for column in wanted if isinstance(column, str)}
     uncommented = {number: line for number, line in lines.items() if not line.startswith("#")} or lines
     quoting = usual.quoting if options.quoting is None else options.quoting
-    separator = (
-        options.separator or hinted or find_separator(path, uncommented, usual.separator, names, quoting)
-    )
+    known = options.separator or hinted
+    separator = known or find_separator(path, uncommented, usual.separator, names, quoting)
     # A spreadsheet that splits a semicolon-separated file at commas pads its lines with trailing commas.
     if separator == ";" and next(iter(uncommented.values())).endswith(",\n"):
         blocks = [block._replace(text=re.sub(rb"(?m)(?<!,),+$", b"", block.text)) for block in blocks]

@@ -44,9 +44,8 @@ class _Sample:
         later = records[len(records) // 2 :]
         self.width = Counter(len(record.cells) for record in reversed(later)).most_common(1)[0][0]
         columns = zip(*(record.cells for record in later if len(record.cells) == self.width), strict=True)
-        self.numeric = [
-            at for at, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) >= len(cells)
-        ]
+        numbers = [sum(map(is_number, cells)) for cells in columns]
+        self.numeric = [at for at, cells in enumerate(columns) if 2 * numbers[at] >= len(cells)]
         self.words = {
             at: Counter(record.cells[at].strip() for record in records if at < len(record.cells))
             for at in set(range(self.width)).difference(self.numeric)
@@ -59,10 +58,8 @@ class _Sample:
         best, previous_line = None, 0
         for record in above[: len(above) if self.numeric else len(self.records) // 2 + 1]:
             fresh_start = record.line > previous_line + 1
-            if self._could_name_columns(record) and (
-                best is None
-                or (_filled(record) + fresh_start > _filled(best) and not self._has_values(record))
-            ):
+            better = best and _filled(record) + fresh_start > _filled(best) and not self._has_values(record)
+            if self._could_name_columns(record) and (best is None or better):
                 best = record
             previous_line = record.last_line
         below = self.records[len(above) % len(self.records)]
@@ -99,9 +96,8 @@ class _Sample:
     def _could_name_columns(self, record: Record) -> bool:
         if record.cells[0].startswith("#") and len(record.cells) != self.width:
             return False
-        return 2 * _filled(record) > self.width or (
-            len(record.cells) == self.width and bool(record.cells[-1].strip())
-        )
+        reaches_the_end = len(record.cells) == self.width and bool(record.cells[-1].strip())
+        return 2 * _filled(record) > self.width or reaches_the_end
 
     def _names_years(self, record: Record) -> bool:
         """Return whether this row, and no other, has a sorted series of years in the numeric columns."""

@@ -90,9 +90,8 @@ def _parse(parser: LineParser, blocks: Iterator[Block]) -> Iterator[Rows]:
         first.append(block)
         size += len(block.text)
         if size >= _COMPILE_FROM_BYTES:
-            return map_ahead(
-                lambda b: parser.parse_compiled(b) or parser.parse_plain(b), chain(first, blocks)
-            )
+            every = chain(first, blocks)
+            return map_ahead(lambda block: parser.parse_compiled(block) or parser.parse_plain(block), every)
     return map(parser.parse_plain, first)
 
 

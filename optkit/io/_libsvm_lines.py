@@ -82,9 +82,8 @@ class LineParser:
             if not (colon and name.isdigit()):
                 if name == b"qid" and text.isdigit():
                     continue
-                raise ValueError(
-                    f"expected index:value with a whole index of 0 or more, found {quote(token)}"
-                )
+                wanted = "index:value with a whole index of 0 or more"
+                raise ValueError(f"expected {wanted}, found {quote(token)}")
             # `int` refuses thousands of digits; twenty significant ones are already over the limit.
             index = int(name if len(name) < 20 else name.lstrip(b"0")[:20] or b"0")
             if not self.least_index <= index <= self.greatest_index:

@@ -11,8 +11,7 @@ from optkit.protocols import Ray, SearchResult, SearchStatus
 class BisectionWolfe:
     """The CGVR paper's search for a step size that meets the strong Wolfe conditions.
 
-    It starts at 1, doubles the step size until it has bracketed a minimum, and then bisects. `StrongWolfe`
-    needs fewer trials.
+    It doubles the step size from 1 until it brackets a minimum, and then bisects. `StrongWolfe` is quicker.
 
     The parameters are those of `StrongWolfe`. When the trials run out, the best step so far is returned.
     """

@@ -22,9 +22,8 @@ FARTHEST = 1e60
 # The most trials in a bracket whose end values cannot be told apart. If the slopes have not found a step by
 # then, they are taken to be noise too.
 MOST_BLIND = 10
-# A rise in value is taken for noise if it is over JUMP times the change that the slopes predict, and under
-# LARGEST_JUMP times the known noise. Looser limits end a hopeless search sooner, and may mistake a real bump
-# for noise.
+# A rise in value is taken for noise if it is over JUMP times what the slopes predict, and under LARGEST_JUMP
+# times the known noise. Looser limits end a hopeless search sooner, and may mistake a real bump for noise.
 JUMP, LARGEST_JUMP = 100.0, 1e8
 
 
@@ -77,9 +76,8 @@ def close_in(
         blind += abs(high.value - low.value) <= ray.noise
         if blind > MOST_BLIND or step in (low.step, high.step) or _is_jump(low, high, ray.noise):
             break
-    return reserve[1] or SearchResult(
-        lowest.step, SearchStatus.EXHAUSTED if finite else SearchStatus.NOT_FINITE
-    )
+    failure = SearchStatus.EXHAUSTED if finite else SearchStatus.NOT_FINITE
+    return reserve[1] or SearchResult(lowest.step, failure)
 
 
 def _is_jump(low: Trial, high: Trial, noise: float) -> bool:

@@ -56,9 +56,8 @@ def _next_trial(ray: Ray, samples: list[_Sample], best: int) -> float:
         guess = _through(*samples[best - 1 : best + 2])
     else:
         guess = _through(*samples[best - 2 : best + 1]) if best > 1 else _from_slope(ray, samples[1])
-    return max(
-        min(guess, MOST_GROWTH * here, (here + right) / 2, ray.max_step), (samples[best - 1][0] + here) / 2
-    )
+    longest = min(MOST_GROWTH * here, (here + right) / 2, ray.max_step)
+    return max(min(guess, longest), (samples[best - 1][0] + here) / 2)
 
 
 def _from_slope(ray: Ray, sample: _Sample) -> float:

@@ -6,12 +6,10 @@ from typing import NamedTuple
 from optkit._support.arrays import norm
 from optkit.protocols import Approach, FirstTrial
 
-# After the search has accepted this many first trials in a row, the next one is doubled. A search that only
-# shortens its step could not otherwise recover from one small step. A lower number wastes trials in the other
-# searches.
+# After this many first trials in a row were accepted, the next is doubled. A search that only shortens its
+# step could not otherwise recover from one small step. A lower number wastes trials in the other searches.
 STREAK = 2
-# With no earlier step to go by, the first trial moves x by this fraction of its norm. A larger fraction jumps
-# onto plateaus more often.
+# With no earlier step to go by, the first trial moves x by this share of its norm. More jumps onto plateaus.
 BLIND_SHARE = 0.3
 
 

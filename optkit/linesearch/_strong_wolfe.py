@@ -9,8 +9,7 @@ from optkit.linesearch._by_values import search_by_values
 from optkit.linesearch._trials import check_wolfe_constants, refuse, wolfe_status
 from optkit.protocols import Ray, SearchResult, SearchStatus
 
-# The most trials with slopes once values alone have bracketed a minimum. If more are needed, the slopes are
-# inaccurate.
+# The most trials with slopes once values have bracketed a minimum. If more are needed, the slopes are wrong.
 MOST_DISPUTES = 8
 
 

@@ -66,9 +66,8 @@ class TrustRegion:
             finite, lowest = finite or fall > -math.inf, min(lowest, (ray.value - fall, step))
             ratio = (fall + ray.noise) / (predicted + ray.noise) if predicted > 0 else 0.0
             if ratio >= self.c1 and (fall > 0 or attempt == 0):
-                following = (
-                    step / 2 if ratio < POOR else max(radius, GROWTH * step) if ratio > GOOD else radius
-                )
+                grown = max(radius, GROWTH * step)
+                following = step / 2 if ratio < POOR else grown if ratio > GOOD else radius
                 status = SearchStatus.SUCCESS if fall >= self.c1 * predicted else SearchStatus.WITHIN_NOISE
                 return SearchResult(step, status, state=following)
             if not predicted > ray.noise:

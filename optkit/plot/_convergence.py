@@ -156,9 +156,8 @@ def _draw_work_axis(panel: Any, name: str) -> None:
     low, high = panel.get_xlim()
     # A short range holds too few powers of ten to read a value from.
     multiples = (1,) if high > 150 * low else (1, 3) if high > 15 * low else (1, 2, 5)
-    panel.xaxis.set_major_locator(
-        ticker.LogLocator(subs=multiples) if high > 5 * low else ticker.MaxNLocator(3)
-    )
+    locator = ticker.LogLocator(subs=multiples) if high > 5 * low else ticker.MaxNLocator(3)
+    panel.xaxis.set_major_locator(locator)
     panel.xaxis.set_major_formatter("{x:g}")
     panel.xaxis.set_minor_formatter(ticker.NullFormatter())
 

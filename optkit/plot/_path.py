@@ -21,8 +21,7 @@ def path(
     """Plot each weight against the strength of the l1 penalty, which falls from left to right.
 
     The first weights to become nonzero are named in the legend, and the others are grey. The top axis counts
-    the weights that are not zero. Intercepts are left out, and so is a fit at l1 = 0, as the axis is
-    logarithmic.
+    the nonzero weights. Intercepts are left out, and so is a fit at l1 = 0, as the axis is logarithmic.
 
     Parameters
     ----------
@@ -64,9 +63,8 @@ def path(
     axes.add_collection(collections.LineCollection(rest, colors="0.75", linewidths=0.6))
     lines = []
     for j, style in zip(used[:_NAMED], styles(map(str, range(_NAMED))).values(), strict=False):
-        label = columns[j % width].replace("$", r"\$") + (
-            f", class {j // width}" if weights.ndim == 3 else ""
-        )
+        suffix = f", class {j // width}" if weights.ndim == 3 else ""
+        label = columns[j % width].replace("$", r"\$") + suffix
         every = max(len(strengths) // _MARKERS_PER_CURVE, 1)
         lines += axes.plot(strengths, flat[:, j], label=label, markevery=every, **style)
     if lines:

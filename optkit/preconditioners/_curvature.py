@@ -33,8 +33,7 @@ DISAGREEMENT = 10.0
 # Once a model of only part of the Hessian has a decrement below this fraction of the value, it is renewed
 # less often. Renewing it restarts the conjugate directions, which then loses more than the new model gains.
 SETTLED = 0.02
-# The number of steps before a diagonal is first measured again. Later waits double, since each new diagonal
-# restarts the direction rule.
+# The steps before a diagonal is first measured again. Later waits double, as each restarts the rule.
 FIRST_DIAGONAL_AGE = 12
 
 

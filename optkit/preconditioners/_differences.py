@@ -56,8 +56,7 @@ def hessian_rows(objective: Objective, point: Point) -> Iterator[Array]:
 def factor(objective: Objective, point: Point) -> Curvature:
     """Build a positive definite model of the Hessian from differences of gradients.
 
-    Every eigenvalue is raised to at least the magnitude of the most negative one. The model gives no estimate
-    of the gap.
+    Every eigenvalue is raised to at least the magnitude of the most negative one. The model gives no gap.
     """
     hessian = np.array(list(hessian_rows(objective, point)), dtype=float)
     return Curvature(inverse((hessian + hessian.T) / 2, point.x), safety=None)

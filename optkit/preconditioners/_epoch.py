@@ -195,9 +195,8 @@ class Epoch:
         bend = xp.where(usable, MOMENTUM * walk.bend + xp.divide(abs(bend), unit), walk.bend)
         spread = xp.where(usable, MOMENTUM * walk.spread + xp.divide(spread, unit), walk.spread)
         safe, grown = xp.divide(self._boldness * bend, spread), GROWTH * walk.step
-        return walk._replace(
-            step=xp.where((bend > 0) & (safe < grown), safe, grown), bend=bend, spread=spread
-        )
+        step = xp.where((bend > 0) & (safe < grown), safe, grown)
+        return walk._replace(step=step, bend=bend, spread=spread)
 
     def _settle(self, tame: Array, ahead: _Walk, sample: Array, noise: Array) -> None:
         """If the last step was `tame`, go ahead and keep its sample of the noise. Otherwise retreat."""

@@ -8,8 +8,7 @@ and δⱼ is how far the variable has to move. δ is estimated from the moves so
 guide. The part of them that varies as a power of the noise, as it would under a change of units, is used in
 full. Of the remaining factor, only the square root is used.
 
-A part of low rank then brings the leading eigenvalues of the noise's covariance down to the rest. An
-incremental SVD keeps track of them.
+A part of low rank, from an incremental SVD, then lowers the leading eigenvalues of the noise to the rest.
 """
 
 import math
@@ -25,12 +24,10 @@ from optkit.protocols import Array
 RANK = 16
 # The share of their past that the running sums keep at an update: more is steadier, and follows more slowly.
 KEPT = 0.9
-# A variable is common if (mean |u|)² / mean u² is above this, which is about the share of batches that touch
-# it. A rare variable shows no noise in the batches that miss it, so the noise of a typical common variable is
-# added to its own.
+# A variable is common if (mean |u|)² / mean u², about the share of batches that touch it, is above this. A
+# rare one shows no noise in the batches that miss it, so a typical common variable's noise is added to it.
 COMMON = 0.2
-# This share of a variable's squared gradient is added to its noise, which limits the step of a variable that
-# no batch touched.
+# This share of a variable's squared gradient is added to its noise, to limit its step if no batch touched it.
 SIGNAL = 0.05
 # The variance of log u² that is put down to chance, not to units: less heeds small differences of scale more.
 UNIT_SPREAD = 4.0

@@ -208,10 +208,9 @@ class HasSmoothing(Objective, Protocol):
 class HasProx(Objective, Protocol):
     """A sum f + h, where f is smooth and h is a convex penalty, or the indicator of a convex set.
 
-    `value_and_gradient` gives the value of f + h, and the gradient of f alone. Such an objective can be
-    minimized only with a direction rule whose `handles_prox` is true. The rule returns a direction p such
-    that x + p is the result of a proximal step. The line search tries no step size above 1, and is given
-    g·p + h(x + p) − h(x) as the slope.
+    `value_and_gradient` gives the value of f + h, and the gradient of f alone. It needs a direction rule
+    whose `handles_prox` is true, which returns a p such that x + p is the result of a proximal step. The line
+    search tries no step size above 1, and is given g·p + h(x + p) − h(x) as the slope.
     """
 
     def penalty(self, x: Array, /) -> float:
@@ -243,9 +242,8 @@ class HessianBlock:
     descend: Callable[[Array, Array, Array, Array, Any], tuple[Array, Array, float]] | None = None
     """A function that does some coordinate descent, called as `descend(x, gradient, weights, added, rng)`.
 
-    It returns the new x, the gradient there, and its cost measured in calls of `product`. The function that
-    it lowers is Σ weights·|x| plus the quadratic that has this gradient at x, and whose Hessian is the block
-    with `added` on its diagonal.
+    It lowers Σ weights·|x| plus the quadratic that has this gradient at x, and the block with `added` on its
+    diagonal as Hessian. It returns the new x, the gradient there, and its cost in calls of `product`.
     """
     passes: float = 1.0  #: The number of passes over the data that one call of any of these functions takes.
 

@@ -235,8 +235,7 @@ class Ray(Extras, _RayFields):  # type: ignore[misc]
     value_at: Callable[[float], float] | None = None
     """A function that takes a step size and returns only the value, or None.
 
-    It is given when a value is far cheaper than `phi`, as with finite differences. It is not a field of the
-    tuple.
+    It is given when a value is far cheaper than `phi`, as with differences. It is not a field of the tuple.
     """
     decrease: Callable[[float], float] | None = None
     """The `Direction.decrease` of this step, or None. It is not a field of the tuple."""

@@ -40,9 +40,8 @@ class Problem(HasTerms, HasHessianProduct, HasCurvature, HasSmoothing, HasProx, 
 
     Its methods take and return flat vectors, and count their work in the run's totals.
 
-    If the user's objective does not supply them, Hessian products come from finite differences, the penalty
-    is zero, and the traits have their defaults. The other members work only if the user's objective offers
-    them.
+    Unless the user's objective supplies them, Hessian products come from finite differences, the penalty is
+    zero, and the traits have their defaults. The other members work only if that objective offers them.
 
     A piece may keep in its state anything that these methods return, such as a subset.
     """

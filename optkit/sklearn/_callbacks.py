@@ -25,9 +25,8 @@ def with_set_callbacks(
             subtask = task.subcontext(task_name="iteration").call_on_fit_task_begin(**data)
             return subtask.call_on_fit_task_end(**data, reconstruction_attributes=fitted)
 
-        task = estimator._init_callback_context(max_subtasks=estimator.max_iter).call_on_fit_task_begin(
-            **data
-        )
+        context = estimator._init_callback_context(max_subtasks=estimator.max_iter)
+        task = context.call_on_fit_task_begin(**data)
         work(listener)
         task.call_on_fit_task_end(**data, reconstruction_attributes={})
 

@@ -53,8 +53,7 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
     backend : {"numpy", "cupy"}, optional
         Where to fit. The coefficients and predictions are NumPy arrays either way.
     warm_start : bool, default False
-        Whether to start from the previous fit, if that had the same features and classes, and is not far
-        worse than zero.
+        Whether to start from the last fit, if its features and classes match and it is not far worse than 0.
     random_state : int, RandomState or None, default 0
         Seeds the sampling of rows. None draws a seed from NumPy's global generator.
 

@@ -69,10 +69,8 @@ def prove_kink(problem: Problem, point: Point) -> Verdict:
     if not ZOOM**2 * max(map(abs, jumps)) <= abs(aside.value - value):
         return GO_ON
     # A narrow valley makes them jump as well, but its sides rise with the square of the distance.
-    far, near = (
-        sum(problem.value(inside(problem, x + side * step)) - value for side in (share, -share))
-        for share in (1, 1 / ZOOM)
-    )
+    rises = [problem.value(inside(problem, x + k * step)) - value for k in (1, -1, 1 / ZOOM, -1 / ZOOM)]
+    far, near = sum(rises[:2]), sum(rises[2:])
     if not near > far / ZOOM**1.5:
         return GO_ON
     start = point if max_abs(size * point.gradient) > 0 else point._replace(gradient=aside.gradient)

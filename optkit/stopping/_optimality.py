@@ -41,8 +41,7 @@ SMOOTH = 0.1
 # second-order term. The test is then repeated NEARER times closer. A smaller WRONG catches smaller errors in
 # a gradient, but also rejects one that is merely approximate.
 WRONG, NEARER = 1e-3, 8.0
-# The relative residual at which the solve for Newton's step ends. A smaller one finds directions of lower
-# curvature.
+# The relative residual at which the solve for Newton's step ends. Less finds directions of lower curvature.
 UNEXPLAINED = 1e-6
 # A variable is not zero, however small, if setting it to zero would multiply the value by this much, or add
 # this many times the share CLOSE of the starting value.
@@ -51,8 +50,7 @@ WEIGHTY = 1e3
 # larger number saves steps whose progress the values cannot show.
 LEEWAY = 5.0
 # The Hessian products that a check may spend. With fewer variables than MOST_PRODUCTS, it can explore every
-# direction. A larger problem gets LEAST_PRODUCTS at first, and more as the run gets longer, since a long run
-# suggests poor conditioning.
+# direction. A larger problem gets LEAST_PRODUCTS, and more in a long run, which suggests poor conditioning.
 MOST_PRODUCTS, LEAST_PRODUCTS = 12, 3
 
 
@@ -116,9 +114,8 @@ class _Checks:
                     continue
                 depths.append(around[0].value + around[1].value - 2 * self._point.value)
                 # Probes that are too near to tell anything look like a bowl, even beside a kink.
-                if self._is_bowl(*around) and (
-                    depths[-1] > ZOOM * self._noise or not self._shows_kink(depths)
-                ):
+                telling = depths[-1] > ZOOM * self._noise or not self._shows_kink(depths)
+                if telling and self._is_bowl(*around):
                     return self._examine(share * scale, around)
                 chosen = chosen or (share * scale, around)
             share /= ZOOM
@@ -185,9 +182,8 @@ class _Checks:
         """Whether each partial derivative is small relative to its change, or too small to lower f."""
         slopes = self._xp.abs(self._point.gradient)
         falls = slopes * scale * self._radius
-        unseen = (falls <= max(self._slack, self._rounding * self._radius)) | (
-            falls * slopes <= 2 * self._slack * change
-        )
+        faint = falls <= max(self._slack, self._rounding * self._radius)
+        unseen = faint | (falls * slopes <= 2 * self._slack * change)
         return bool(self._xp.all(unseen | (slopes <= SMOOTH * change)))
 
     def _plateau(self, flat: Array, scale: Array) -> Verdict | None:

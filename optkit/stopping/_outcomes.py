@@ -4,6 +4,7 @@ from optkit.protocols import Ending, Verdict
 
 FAILED = 2
 GO_ON = Verdict()
+_RESUME = "or resume from result.state."
 
 
 class Outcome:
@@ -12,17 +13,11 @@ class Outcome:
     SHORT_STEP = Ending("short_step", "Converged: the last step, relative to x, is within xrtol.")
     GAP = Ending("gap", "Converged: the estimated relative gap to the optimum is within gap_tol.")
     STATIONARY = Ending("stationary", "Converged: x is stationary to the precision of the objective.")
-    KINK = Ending(
-        "kink", "Converged: the value has stopped falling at a kink, where the gradient cannot be small."
-    )
-    RUNNING = Ending("running", "The run has not ended. Take more steps, or resume from result.state.", 1)
-    MAXITER = Ending(
-        "maxiter", "Maximum number of iterations reached. Raise maxiter, or resume from result.state.", 1
-    )
-    MAXFUN = Ending(
-        "maxfun", "Reached maxfun evaluations. Raise it, supply a gradient, or resume from result.state.", 1
-    )
-    MAXTIME = Ending("maxtime", "Reached maxtime. Raise it, or resume from result.state.", 1)
+    KINK = Ending("kink", "Converged: the value has stopped falling at a kink, where no gradient is small.")
+    RUNNING = Ending("running", f"The run has not ended. Take more steps, {_RESUME}", 1)
+    MAXITER = Ending("maxiter", f"Maximum number of iterations reached. Raise maxiter, {_RESUME}", 1)
+    MAXFUN = Ending("maxfun", f"Reached maxfun evaluations. Raise it, supply a gradient, {_RESUME}", 1)
+    MAXTIME = Ending("maxtime", f"Reached maxtime. Raise it, {_RESUME}", 1)
     STALLED = Ending(
         "stalled",
         "No further progress, though x does not look stationary. Check the gradient with "
@@ -30,11 +25,7 @@ class Outcome:
         "variables may need rescaling.",
         2,
     )
-    UNMET = Ending(
-        "stalled",
-        "No further progress, and no tolerance is met. Give a gtol that can be met, or raise it.",
-        2,
-    )
+    UNMET = Ending("stalled", "No further progress, and no tolerance is met. Give a gtol that can be met.", 2)
     TOO_TIGHT = Ending(
         "too_tight",
         "x is stationary to the precision of the objective, but the gradient's norm cannot be brought within "
@@ -54,23 +45,15 @@ class Outcome:
         2,
     )
     UNBOUNDED = Ending(
-        "unbounded",
-        "The function fell without limit along a line. Check its sign, or add bounds or a penalty.",
-        2,
+        "unbounded", "The function fell without limit. Check its sign, or add bounds or a penalty.", 2
     )
     BAD_START = Ending(
         "bad_start", "The value or gradient is NaN or infinite at x0. Start where the function is defined.", 3
     )
     NOT_FINITE = Ending(
-        "not_finite",
-        "The value or gradient became NaN or infinite. Try a smaller step_size, or a line search.",
-        3,
+        "not_finite", "The value or gradient became NaN or infinite. Try a smaller step_size, or a search.", 3
     )
-    INTERRUPTED = Ending(
-        "interrupted",
-        "Interrupted from the keyboard. x is the best point so far; resume from result.state.",
-        98,
-    )
+    INTERRUPTED = Ending("interrupted", f"Interrupted from the keyboard. Use the best x, {_RESUME}", 98)
     CALLBACK = Ending("callback", "`callback` raised `StopIteration`.", 99)
 
 

@@ -141,9 +141,8 @@ class _Model:
                     return Verdict(restart=moved)
                 if moved:
                     break
-            if not (
-                remaining and (np.abs(step) <= FARTHEST * size).all() and stencil.move(free, step, error)
-            ):
+            trusted = remaining and (np.abs(step) <= FARTHEST * size).all()
+            if not (trusted and stencil.move(free, step, error)):
                 break
             # After a short step, the curvatures still serve to correct one sample of each variable.
             stale = length > FARTHEST * max(eigenvalues[0], least)

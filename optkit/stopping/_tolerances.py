@@ -9,8 +9,7 @@ from optkit.protocols import Iteration, Verdict
 from optkit.stopping._outcomes import FAILED, GO_ON, Outcome
 from optkit.stopping._trend import Trend, updated
 
-# A value below this share of the starting value counts as an exact fit. Then f* = 0, and the relative gap
-# never gets small.
+# A value below this share of the first counts as an exact fit, whose relative gap never gets small.
 EXACT_FIT = 1e-20
 
 
@@ -99,6 +98,5 @@ def small_gap(now: Iteration, trend: Trend) -> Verdict | None:
 def _is_exact_fit(now: Iteration) -> bool:
     """The starting value may be absurdly large, so the value must also be small beside that at x = 0."""
     problem, least = now.problem, abs(now.point.value) / EXACT_FIT
-    return (
-        least <= abs(now.start_value) and not 0 < abs(problem.value(inside(problem, 0 * now.point.x))) < least
-    )
+    zero = inside(problem, 0 * now.point.x)
+    return least <= abs(now.start_value) and not 0 < abs(problem.value(zero)) < least

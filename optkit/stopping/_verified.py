@@ -14,8 +14,7 @@ from optkit.stopping._trend import Trend, updated
 # With forward differences, a quadratic model is fitted once a minimizer seems to be within this relative
 # distance. A larger distance saves steps, but more models fail.
 WITHIN_MODEL = 1e-4
-# The checks may move a run to a lower point at most this many times. With more, they could crawl along a kink
-# in place of the method.
+# The most moves to a lower point. With more, the checks could crawl along a kink in place of the method.
 MOST_RESTARTS = 20
 # After a step that lowers the value by less than this share, the fallback checks whether the run is at a
 # kink. A larger share ends such runs sooner.

@@ -16,15 +16,13 @@ class AdaptedSearch:
     """Wraps a function with the signature of `scipy.optimize.line_search` as a `LineSearch`.
 
     The function is given a problem in one variable, along which a step of 1 is the ray's `first_step`. If it
-    has a parameter `amax`, it receives the ray's `max_step` there. Otherwise it sees infinite values beyond
-    that step.
+    has a parameter `amax`, that receives the ray's `max_step`. Otherwise it sees infinite values beyond it.
 
     Parameters
     ----------
     function
-        `function(f, gradient, x, direction)` returns the step, or a tuple that starts with it. It reports a
-        failure by returning None as the step or as the tuple's last item. Wrap a function with any other
-        signature in a lambda.
+        `function(f, gradient, x, direction)` returns the step, or a tuple that starts with it. None as the
+        step or as the tuple's last item means a failure. Wrap a function with another signature in a lambda.
     **keywords
         Further arguments of `function`. `check_line_search` reads `c1` and `c2` from them, so those two
         may be given even if `function` does not take them.
@@ -44,11 +42,8 @@ class AdaptedSearch:
         parameters = inspect.signature(function).parameters
         self._takes_amax = "amax" in parameters and "amax" not in keywords
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-        self._passed = {
-            name: value
-            for name, value in keywords.items()
-            if takes_any or name in parameters or name not in ("c1", "c2")
-        }
+        unwanted = set() if takes_any else {"c1", "c2"} - parameters.keys()
+        self._passed = {name: value for name, value in keywords.items() if name not in unwanted}
         for name in ("c1", "c2"):
             default = parameters[name].default if name in parameters else None
             if isinstance(constant := keywords.get(name, default), float):

@@ -38,9 +38,8 @@ def check_direction_rule(
     must leave its inputs and its state unchanged, and keep runs independent of each other.
 
     A rule with `keeps_bounds` is also run within bounds, and must never point out of one that x lies on. A
-    rule with `handles_prox` is also run, with `Backtracking`, under an l1 penalty and within a ball. Descent
-    then counts the penalty, and x + direction must be in the ball. The rule may refuse the ball by raising
-    ValueError.
+    rule with `handles_prox` is also run, with `Backtracking`, under an l1 penalty and within a ball, which it
+    may refuse with a ValueError. Descent then counts the penalty, and x + direction must be in the ball.
 
     Parameters
     ----------

@@ -105,10 +105,8 @@ def _trial(estimator: GradientEstimator, case: SumOfTerms, unbiased: bool) -> No
 
     if not any(step.exact for step in run_twice(build, case)):
         limit = max(LONGEST_EPOCH, 2 * int(getattr(estimator, "inner_steps", None) or 0))
-        expect(
-            any(step.exact for step in islice(steps(build(), case, case.start), limit)),
-            f"it gave no checkpoint (`Estimate.whole`) in {limit} steps, so no stopping rule could run",
-        )
+        ends = any(step.exact for step in islice(steps(build(), case, case.start), limit))
+        expect(ends, f"it gave no checkpoint (`Estimate.whole`) in {limit} steps, so no run could stop")
     if unbiased:
         _expect_unbiased(estimator, case)
 

@@ -16,8 +16,7 @@ from optkit.testing._source import Case
 from optkit.testing._strategies import cases_of, magnitudes, one_of
 from optkit.testing._watch import Inputs, expect_vector
 
-# Where the loss is compared with its tangent, relative to z. The near ones pin the derivative down, and
-# the far ones find a lack of convexity.
+# Offsets from z at which the loss must lie above its tangent. Near ones test the slope, far ones convexity.
 NEAR = 1e-5
 OFFSETS = (0.0, -2 * NEAR, -NEAR, NEAR, 2 * NEAR, -0.01, 0.01, -0.3, 0.3, -1.0, 1.0, -4.0, 4.0)
 TARGETS = (0.0, 1.0, -1.0, 0.5, 2.0, -3.0, 5.0)
@@ -84,10 +83,8 @@ def _apply(loss: Loss, method: str, z: Array, y: Array) -> Array:
     # Another row, with another target where the loss is sure to accept one, must make no difference.
     other = -y[0] if getattr(loss, "classifies", False) else y[0]
     first = getattr(loss, method)(np.array([z[0], z[0] + 7]), np.array([y[0], other]))[0]
-    expect(
-        abs(first - result[0]) <= 1e-9 * abs(first) + 1e-14,
-        f"`{method}` is not entry by entry: it gives {result[0]:.9g} or {first:.9g}, as the other rows vary",
-    )
+    complaint = f"`{method}` is not entry by entry: it gives {result[0]:.9g} or {first:.9g}"
+    expect(abs(first - result[0]) <= 1e-9 * abs(first) + 1e-14, f"{complaint}, as the other rows vary")
     return result
 
 
@@ -111,10 +108,8 @@ def _trial(loss: Loss, case: Prediction) -> None:
         curvature = _apply(loss, "curvature", z, y)[0]
         low, high = sorted(((slopes[2] - slopes[1]) / NEAR, (slopes[4] - slopes[3]) / NEAR))
         slack = 1e-3 * abs(high) + (1e-13 * abs(slopes[0]) + rounding) / NEAR
-        expect(
-            low - slack <= curvature <= high + slack,
-            f"`curvature` is {curvature:.9g}, but differences of `derivative` give {(low + high) / 2:.9g}",
-        )
+        found = f"differences of `derivative` give {(low + high) / 2:.9g}"
+        expect(low - slack <= curvature <= high + slack, f"`curvature` is {curvature:.9g}, but {found}")
 
 
 def _multiclass_trial(loss: Any, case: Prediction) -> None:

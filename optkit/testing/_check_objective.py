@@ -85,10 +85,8 @@ def _probes() -> Any:
 
 def _evaluate(objective: Objective, x: Array) -> Point:
     answer = Inputs().call(objective.value_and_gradient, x=x)
-    expect(
-        isinstance(answer, tuple | list) and len(answer) == 2 and np.size(answer[0]) == 1,
-        "`value_and_gradient` must return a number and an array",
-    )
+    paired = isinstance(answer, tuple | list) and len(answer) == 2 and np.size(answer[0]) == 1
+    expect(paired, "`value_and_gradient` must return a number and an array")
     value, gradient = np.asarray(answer[0]).item(), np.array(answer[1], dtype=float)
     expect(gradient.size == x.size, f"the gradient has shape {gradient.shape}, but x has shape {x.shape}")
     return Point(x, value, gradient.reshape(x.shape))
@@ -148,10 +146,8 @@ def _expect_proximal(objective: Any, x: Array, direction: Array) -> None:
         starts = (x, x + direction / 100, x - direction / 100, x + direction)
         targets = [objective.proximal_step(start.copy(), step) for start in starts]
         own, *others = (step * objective.penalty(z) + np.sum((z - x) ** 2) / 2 for z in targets)
-        expect(
-            own <= min(others) + np.finfo(x.dtype).eps ** 0.5 * abs(own),
-            f"proximal_step(x, {step}) does not minimize step·penalty(z) + ‖z − x‖² / 2",
-        )
+        lowest = own <= min(others) + np.finfo(x.dtype).eps ** 0.5 * abs(own)
+        expect(lowest, f"proximal_step(x, {step}) does not minimize step·penalty(z) + ‖z − x‖² / 2")
 
 
 def _expect_derivative(

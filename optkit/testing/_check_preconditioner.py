@@ -16,8 +16,7 @@ from optkit.protocols import Array, Estimate, HasTerms, Metric, Preconditioner
 from optkit.testing._falsify import Cases, expect, falsify
 from optkit.testing._watch import Spy, convex_problems, expect_close, expect_step, expect_vector, run_twice
 
-# The first this many metrics of a run are checked as whole matrices. Later ones are applied only to the
-# gradient.
+# The first this many metrics of a run are checked as whole matrices, and later ones on the gradient alone.
 EXAMINED = 4
 
 
@@ -84,10 +83,8 @@ class _Preconditioner(Spy):
         asymmetry = np.abs(inverse - inverse.T).max()
         expect(asymmetry <= tolerance, f"M is not symmetric: M⁻¹ and its transpose differ by {asymmetry:.3g}")
         least = np.linalg.eigvalsh(inverse + inverse.T)[0] / 2
-        expect(
-            least > -1e-3 * tolerance and np.diag(inverse).min() > 0,
-            f"M is not positive definite: the least eigenvalue of M⁻¹ is {least:.3g}",
-        )
+        definite = least > -1e-3 * tolerance and np.diag(inverse).min() > 0
+        expect(definite, f"M is not positive definite: the least eigenvalue of M⁻¹ is {least:.3g}")
 
 
 def _trial(preconditioner: Any, case: Any) -> None:

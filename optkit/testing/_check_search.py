@@ -53,8 +53,7 @@ _BUILT_IN: dict[Any, Conditions] = {
     linesearch.Backtracking: (armijo,),
     linesearch.BisectionWolfe | linesearch.MoreThuente | linesearch.StrongWolfe: (strong_wolfe,),
 }
-# These cases are tried before any random ones, so that every kind is covered whatever the seed. The simplest
-# come first.
+# These cases come before any random ones, simplest first, so that every kind is covered whatever the seed.
 _LANDMARKS = [
     LineFunction(kind, sharpness, length, height, first_step=first_step * length, max_step=max_step)
     for sharpness, length, height, max_step in (
@@ -82,10 +81,9 @@ def check_line_search(
 ) -> None:
     """Try a line search on `line_functions`, and raise `ConformanceError` at a fault.
 
-    It must stop, keep its trials and its step between 0 and `max_step`, give the same answer when it is given
-    the same ray again, and report its outcome truthfully. It must find a step on simple smooth functions of
-    ordinary scale. A search that never evaluates the function, such as a fixed step, is not judged by the
-    function's values.
+    It must stop, keep its trials and its step between 0 and `max_step`, answer the same ray in the same way,
+    and report its outcome truthfully. It must find a step on simple smooth functions of ordinary scale. A
+    search that never evaluates the function, such as a fixed step, is not judged by the function's values.
 
     Each line is searched with and without `ray.value_at`. A search that has `first_trial` is followed through
     up to twelve steps, on stretched copies of the line. Each is slightly lower than the last, and the search
@@ -97,9 +95,8 @@ def check_line_search(
         The line search to check.
     conditions
         The conditions that a successful step must meet. Give a predicate such as `strong_wolfe`, your own
-        function of (phi, step), or a list of which at least one must hold. A built-in search is checked
-        against its own conditions by default. For any other search, the default only requires that the value
-        does not rise.
+        function of (phi, step), or a list of which at least one must hold. By default a built-in search is
+        checked against its own conditions, and any other must only keep the value from rising.
     finds_within
         Also require a step within this many trials on every smooth float64 function that is bounded below.
     cases
@@ -166,10 +163,8 @@ def _trial(search: Any, line: LineFunction, conditions: Any, finds_within: Any, 
     first = _walk(search, line, promised, finds_within, cheap=False)
     other = LineFunction("steep", length=3 * line.length, first_step=0.7 * line.first_step)
     _search(search, _aim(search, other), cheap=False)
-    expect(
-        _search(search, _aim(search, line), cheap=False) == first,
-        "it searched the same ray differently the second time. State leaks: keep nothing between calls",
-    )
+    if _search(search, _aim(search, line), cheap=False) != first:
+        raise Fault("it searched the same ray differently the second time. State leaks between its calls")
     with circumstance("when `ray.value_at` is given, "):
         _walk(search, line, promised, None, cheap=True)
 
@@ -227,10 +222,9 @@ def _search(search: LineSearch, ray: Ray, cheap: bool) -> tuple[SearchResult, li
 
     found = search.search(ray._replace(phi=phi, value_at=(lambda step: phi(step)[0]) if cheap else None))
     check_answer(search, "search", found, SearchResult)
-    expect(
-        0 <= found.step <= ray.max_step and found.step < math.inf,
-        f"it returned the step {found.step}, not a finite number in [0, max_step] = [0, {ray.max_step}]",
-    )
+    if not (0 <= found.step <= ray.max_step and found.step < math.inf):
+        allowed = f"a finite number in [0, max_step] = [0, {ray.max_step}]"
+        raise Fault(f"it returned the step {found.step}, not {allowed}")
     return found, trials
 
 

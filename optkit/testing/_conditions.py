@@ -105,9 +105,8 @@ def approximate_wolfe(
 ) -> Verdict:
     """Test the approximate Wolfe conditions of Hager and Zhang (2005).
 
-    They are c2·φ'(0) ≤ φ'(α) ≤ (2·c1 − 1)·φ'(0), and φ(α) ≤ φ(0) + epsilon·|φ(0)|. The decrease is judged by
-    slopes, which stay accurate where differences of values are lost to rounding. The other arguments are
-    those of `armijo`.
+    They are c2·φ'(0) ≤ φ'(α) ≤ (2·c1 − 1)·φ'(0), and φ(α) ≤ φ(0) + epsilon·|φ(0)|. Slopes judge the decrease,
+    since they stay accurate where values lose it to rounding. The other arguments are those of `armijo`.
     """
     start, end = _ends(phi, step)
     ceiling = start[0] + epsilon * abs(start[0]) + noise

@@ -115,7 +115,6 @@ def _shrink(strategy: Any, fails: Callable[[Any], bool], max_examples: int | Non
         deadline=None,
         derandomize=False,
     )
-    # A piece with hidden state may fail only now and then. That still counts as a failure, although its case
-    # may not be the smallest.
+    # A piece with hidden state may fail only now and then. That counts, though the case may not be smallest.
     with suppress(hypothesis.errors.NoSuchExample, hypothesis.errors.Flaky):
         hypothesis.find(strategy, fails, settings=settings, random=Random(seed))

@@ -93,8 +93,7 @@ SHAPES: dict[str, Shape] = {
 class LineFunction(Case):
     """A test function for line searches, φ(α) = height·(offset + shape(α / length)).
 
-    Calling it with a step size returns (value, slope). It also holds the first and the largest step size of a
-    search along it.
+    Calling it with a step size returns (value, slope). It also holds a search's first and largest step size.
 
     Parameters
     ----------

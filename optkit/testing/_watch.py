@@ -21,8 +21,7 @@ from optkit.testing._strategies import DTYPES, finite_sums, smooth_objectives
 STEPS = 24
 # This many early calls in each run are made twice, and the two answers are compared.
 REPEATED_CALLS = 6
-# A run ends once its gradient has shrunk this much. Beyond that, rounding errors could explain almost any
-# answer.
+# A run ends once its gradient has shrunk this much. Beyond that, rounding could explain almost any answer.
 REDUCTION = {"float64": 1e-5, "float32": 1e-2}
 
 

@@ -260,9 +260,8 @@ def _varied_rows(y: Any) -> Array:
     _, y = next(entries(y))
     distinct = np.unique(y.reshape(len(y), -1).sum(1).cpu().double(), return_index=True)[1]
     places = np.linspace(0, 1, PROBED_ROWS // 2)
-    return np.append(
-        distinct[(places * (len(distinct) - 1)).astype(int)], (places * (len(y) - 1)).astype(int)
-    )
+    varied = distinct[(places * (len(distinct) - 1)).astype(int)]
+    return np.append(varied, (places * (len(y) - 1)).astype(int))
 
 
 def _takes_whole(net: Any, X: Mapping[str, Any]) -> bool:
@@ -279,9 +278,7 @@ def _rows(name: str, data: Array) -> Any:
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a tensor or a dense array of numbers ({error})") from None
     if tensor.ndim == 0 or len(tensor) == 0 or tensor.layout != torch.strided:
-        raise ValueError(
-            f"{name} must be dense and have at least one row, but has shape {tuple(tensor.shape)}"
-        )
+        raise ValueError(f"{name} must be dense and have at least one row, not shape {tuple(tensor.shape)}")
     return tensor.detach()
 
 

@@ -15,8 +15,7 @@ from optkit._support.arrays import beside, is_array, to_host
 from optkit._support.warning import warn
 from optkit.protocols import Array
 
-# Between saves, the run works for this many times as long as the last save took. A larger number loses more
-# work in a crash.
+# Between saves, the run works for this many times as long as the last save took. More loses more in a crash.
 WORK_PER_SAVE = 40.0
 
 _INDEX = "optkit-checkpoint.json"
@@ -32,10 +31,8 @@ class StateFile:
         self._due, self._written = 0.0, False
 
     def refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"the checkpoint {self._path} {reason}. It is left as it is: to start afresh, delete it or "
-            "give another path."
-        )
+        remedy = "It is left as it is: to start afresh, delete it or give another path."
+        return ValueError(f"the checkpoint {self._path} {reason}. {remedy}")
 
     def read(self, model: Array) -> dict[str, Any] | None:
         """The saved data, or None if there is no file. Device arrays go to the device of `model`."""

@@ -2,9 +2,8 @@
 
 The data is a list of nodes. Each is a list that starts with its kind, and refers to earlier nodes by their
 numbers, so an object that was shared is still shared after decoding. A record (a NamedTuple, a dataclass, or
-an instance of a class defined beside one of the pieces) is saved as a label and its fields. It is rebuilt as
-the class that is already loaded and has that label and those fields. Nothing is imported, and no constructor
-is called.
+an instance of a class defined beside a piece) is saved as a label and its fields. It is rebuilt as the loaded
+class that has that label and those fields. Nothing is imported, and no constructor is called.
 """
 
 import dataclasses
@@ -70,8 +69,7 @@ class Codec:
     def encode(self, root: object, earlier: Collection[Node] = ()) -> list[Node]:
         """Return the nodes of `root`, itself the last. They follow `earlier`, to which it may `Refer`.
 
-        Arrays are not copied. A value that is not plain data is kept as it is, in a node of the kind
-        "object".
+        Arrays are not copied. A value that is not plain data is kept as it is, in an "object" node.
         """
         nodes = list(earlier)
         seen: dict[int, tuple[int, object]] = {}  # It holds each value, so that no id is used twice.

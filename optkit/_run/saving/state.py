@@ -1,8 +1,7 @@
 """The `state` of a result: a run's progress as versioned plain data, and how a run is restored from it.
 
-The data has two parts. Its `memory` holds the pieces' states, and can be used only if the classes of those
-states still have the same names and fields. The rest means the same in every release, and is enough to
-restart the pieces from x.
+The data's `memory` holds the pieces' states, and can be used only if their classes still have the same names
+and fields. The rest means the same in every release, and is enough to restart the pieces from x.
 """
 
 import math
@@ -102,9 +101,8 @@ def saved_problem(data: Mapping[str, Any], objective: Objective, x0: Array | Non
     """Return the objective's view with the saved space and counts, after checking `x0` and `bounds`."""
     start, box = data["start"], data["bounds"] and Box(*data["bounds"])
     xp = namespace(start)
-    structure = (saved := data["structure"]) and Structure(
-        **saved | {"skeleton": Codec(()).decode(saved["skeleton"])}
-    )
+    saved = data["structure"]
+    structure = saved and Structure(**saved | {"skeleton": Codec(()).decode(saved["skeleton"])})
     space = Space(start, tuple(data["shape"]), xp.float32 if data["single"] else xp.float64, box, structure)
     if x0 is not None and structure:
         structure.join(x0, start, "x0")
