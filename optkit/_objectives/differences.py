@@ -52,15 +52,12 @@ class Site(NamedTuple):
 
     x: Array
     value: float
-    scale: Array
-    """The scale of each variable, to which its difference step is proportional."""
-    widest_scale: Array
-    """The most that `scale` may be stretched where the value does not respond."""
+    scale: Array  #: The scale of each variable, to which its difference step is proportional.
+    widest_scale: Array  #: The most that `scale` may be stretched where the value does not respond.
     precision: float
     lower: Array | float = -math.inf
     upper: Array | float = math.inf
-    noise: float = 0.0
-    """The error of values, where it is more than their precision explains."""
+    noise: float = 0.0  #: The error of values, where it is more than their precision explains.
 
 
 def typical_sizes(start: Array) -> Array:
@@ -87,8 +84,7 @@ class Differences:
     relative_step: Any = None
     map: Callable[[Callable[[Array], Any], Iterable[Array]], Iterable[Any]] | None = None
     """Evaluates many points at once."""
-    stretch: float = 1.0
-    """A factor on the steps that are chosen automatically."""
+    stretch: float = 1.0  #: A factor on the steps that are chosen automatically.
     adaptive: bool = False
     """A run starts with forward differences, and turns to this scheme once their error matters."""
 

@@ -28,8 +28,7 @@ class GradientCheck:
     passed: bool
     relative_error: float
     """The largest relative error of any entry, after allowing for the error of the differences."""
-    worst: tuple[int, ...]
-    """The index of that entry."""
+    worst: tuple[int, ...]  #: The index of that entry.
     gradient: Array
     differences: Array
 

@@ -22,8 +22,7 @@ class Meter:
     accuracy: Accuracy
     values: int = 0
     gradients: int = 0
-    products: int = 0
-    """The objective's own Hessian products."""
+    products: int = 0  #: The objective's own Hessian products.
     passes: float = 0.0
     rounds: int = 0
     lowest: Point | None = None
@@ -39,8 +38,7 @@ class Account(NamedTuple):
 
     meter: Meter
     space: Space | None = None
-    share: float = 1.0
-    """Its share of the terms."""
+    share: float = 1.0  #: Its share of the terms.
     whole: bool = True
 
     def charge(self, values: int = 0, gradients: int = 0, sweeps: float = 0.0) -> None:

@@ -18,8 +18,7 @@ from optkit.protocols import Array, Traits
 
 @dataclass(frozen=True)
 class Space:
-    start: Array
-    """A flat vector within the bounds, in the precision to work in."""
+    start: Array  #: A flat vector within the bounds, in the precision to work in.
     shape: tuple[int, ...]
     result_dtype: Any
     box: Box | None = None

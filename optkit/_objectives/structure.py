@@ -103,8 +103,7 @@ class Template(str):
 class Structure:
     """How a flat vector divides into the caller's arrays. Imaginary parts follow their array's real parts."""
 
-    skeleton: Any
-    """x0, with each array's number in its place."""
+    skeleton: Any  #: x0, with each array's number in its place.
     shapes: list[list[int]]
     dtypes: list[str]
     jax: bool

@@ -84,8 +84,7 @@ class Pieces:
     estimator: Any
     rule: Any
     preconditioner: Any
-    pace: Any
-    """The piece that chooses first trials, which is the line search if it can."""
+    pace: Any  #: The piece that chooses first trials, which is the line search if it can.
     line_search: Any
     stop: Any
     trusted: bool = False

@@ -45,8 +45,7 @@ class Memory(NamedTuple):
     search: Any = None
     metric: Any = None
     last_step: float = 0.0
-    curved: bool = True
-    """The last direction held functions, or there was none."""
+    curved: bool = True  #: The last direction held functions, or there was none.
 
 
 @dataclass(slots=True)

@@ -19,8 +19,7 @@ class Choices(CsvOptions):
     columns: Sequence[str | int] | None = None
     kinds: Sequence[tuple[str | int, str]] = ()
     """Columns, each with the kind of encoding that it is to have."""
-    missing: Sequence[str] = ()
-    """Further spellings of a missing value."""
+    missing: Sequence[str] = ()  #: Further spellings of a missing value.
     date_order: Literal["dmy", "mdy"] | None = None
     text_labels: bool = False
 

@@ -49,12 +49,9 @@ PARTS: dict[str, Callable[[Days], NDArray[np.int64]]] = {
 
 
 class Moments(NamedTuple):
-    days: Days
-    """NaN where a cell is not a date or a time."""
-    day_first: bool | None
-    """Whether 01/02/2024 is in February. None if the data does not show the order."""
-    is_guess: bool
-    """Whether some dates were read month first, though the other order fits as well."""
+    days: Days  #: NaN where a cell is not a date or a time.
+    day_first: bool | None  #: Whether 01/02/2024 is in February. None if the data does not show the order.
+    is_guess: bool  #: Whether some dates were read month first, though the other order fits as well.
 
 
 def read_moments(words: Words, given: bool | None = None, usual: bool | None = None) -> Moments:

@@ -71,10 +71,8 @@ class Fit(NamedTuple):
     objectives: NDArray[np.float64]
     iterations: NDArray[np.intp]
     passes: NDArray[np.float64]
-    slopes: NDArray[np.float64]
-    """The largest entry of the gradient, which leaves out an l1 penalty."""
-    complaint: str | None
-    """What to tell the user if any run did not converge."""
+    slopes: NDArray[np.float64]  #: The largest entry of the gradient, which leaves out an l1 penalty.
+    complaint: str | None  #: What to tell the user if any run did not converge.
 
 
 def fit(

@@ -21,10 +21,8 @@ EXACT_INTEGERS = 2**53
 
 
 class Labels(NamedTuple):
-    y: NDArray[Any]
-    """The labels of the rows that have one, in float64 or as strings."""
-    present: NDArray[np.bool_]
-    """Which rows those are."""
+    y: NDArray[Any]  #: The labels of the rows that have one, in float64 or as strings.
+    present: NDArray[np.bool_]  #: Which rows those are.
 
 
 def target_unit(sample: Sequence[str]) -> str:

@@ -15,8 +15,7 @@ _ACCURACIES, _KINKED_ACCURACIES = (1e-12, 1e-9, 1e-6), (1e-6, 1e-4)
 
 class Optimum(NamedTuple):
     value: float
-    accuracy: float
-    """Relative to the value."""
+    accuracy: float  #: Relative to the value.
 
 
 def find_optimum(objective: LinearObjective) -> Optimum | None:

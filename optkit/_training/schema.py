@@ -17,10 +17,8 @@ from optkit.io._csv import CsvOptions
 class Schema:
     """The layout of a training file. Fields that were added after the first release have defaults."""
 
-    n_features: int
-    """The number of columns of X."""
-    zero_based: bool | None = None
-    """The index base of a LIBSVM file; None for a table."""
+    n_features: int  #: The number of columns of X.
+    zero_based: bool | None = None  #: The index base of a LIBSVM file; None for a table.
     feature_names: Sequence[str] | None = None
     """The names of a table's columns, before they are encoded; None without a header."""
     target_name: str | None = None
@@ -31,8 +29,7 @@ class Schema:
     """One for each column of a table but the target. None stands for numbers that may not be missing."""
     dialect: CsvOptions = CsvOptions()  # noqa: RUF009 (frozen)
     """How the table was read. It is used where a later file's own format is ambiguous."""
-    missing: Sequence[str] = ()
-    """The user's own spellings of a missing value."""
+    missing: Sequence[str] = ()  #: The user's own spellings of a missing value.
 
     @property
     def n_inputs(self) -> int:
@@ -90,5 +87,4 @@ class Dataset(NamedTuple):
     X: csr_matrix | NDArray[np.float64]
     schema: Schema
     y: NDArray[Any] = np.empty(0)
-    labelled: NDArray[np.bool_] | None = None
-    """The rows to which `y` belongs, if not to all."""
+    labelled: NDArray[np.bool_] | None = None  #: The rows to which `y` belongs, if not to all.

@@ -19,8 +19,7 @@ REGRESSION_LOSSES = ("squared", "poisson")
 
 class Task(NamedTuple):
     loss: str
-    labels: NDArray[Any] | None
-    """The sorted labels, or None for regression."""
+    labels: NDArray[Any] | None  #: The sorted labels, or None for regression.
 
     @property
     def n_problems(self) -> int:

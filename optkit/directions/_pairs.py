@@ -24,8 +24,7 @@ class Pairs(NamedTuple):
     pair to the same ring again therefore changes nothing, so an interrupted step can be taken again.
     """
 
-    rows: Array
-    """Row 2k holds s, and row 2k + 1 holds M⁻¹y, of the pair in slot k."""
+    rows: Array  #: Row 2k holds s, and row 2k + 1 holds M⁻¹y, of the pair in slot k.
     inverse: Array
     yy: Array
     sy: Array

@@ -16,8 +16,7 @@ from optkit.protocols import Array, Direction, HasTerms, Position
 
 class _State(NamedTuple):
     pairs: Pairs
-    total: Array
-    """The sum of the iterates since the last average."""
+    total: Array  #: The sum of the iterates since the last average.
     seen: int
     average: Array | None
 

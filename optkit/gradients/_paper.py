@@ -15,12 +15,9 @@ PAPER_INNER_STEPS = 50
 
 class _Epoch(NamedTuple):
     snapshot: Point
-    steps: int
-    """The number of steps in this epoch, including the one that is about to be taken."""
-    chosen: int
-    """The index of the iterate that becomes the next snapshot."""
-    successor: Array
-    """That iterate, once it has been reached."""
+    steps: int  #: The number of steps in this epoch, including the one that is about to be taken.
+    chosen: int  #: The index of the iterate that becomes the next snapshot.
+    successor: Array  #: That iterate, once it has been reached.
 
 
 @dataclass(frozen=True)

@@ -21,13 +21,10 @@ REPORT_INTERVAL = 25
 
 class _Rounding(NamedTuple):
     width: float
-    problem: Problem
-    """The objective, smoothed over `width`."""
+    problem: Problem  #: The objective, smoothed over `width`.
     inner: Estimate
-    coarser: float = math.inf
-    """The last stage's final value."""
-    floor: float = -math.inf
-    """A lower bound on the true optimum."""
+    coarser: float = math.inf  #: The last stage's final value.
+    floor: float = -math.inf  #: A lower bound on the true optimum.
     steps: int = 0
 
 

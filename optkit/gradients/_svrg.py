@@ -33,8 +33,7 @@ class _Epoch(NamedTuple):
     size: int
     origin: Point
     """The local objective at the start of the epoch. Except in the first epoch, this is the snapshot."""
-    value: float
-    """The local function's value where the current step began."""
+    value: float  #: The local function's value where the current step began.
     steps: int = 0
     opening: bool = False
     last_decrease: float = math.inf

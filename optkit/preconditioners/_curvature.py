@@ -44,15 +44,12 @@ class _Kept(NamedTuple):
 
     curvature: Curvature | None
     factored: bool
-    age: int
-    """Steps since `curvature` was made."""
+    age: int  #: Steps since `curvature` was made.
     steps: int
-    decrement: float = 0.0
-    """gᵀM⁻¹g when it was made."""
+    decrement: float = 0.0  #: gᵀM⁻¹g when it was made.
     cautious: bool = False
     """Whether `curvature` leaves out important curvature, as judged by `DISAGREEMENT`."""
-    latest: float = 0.0
-    """gᵀM⁻¹g at the last step."""
+    latest: float = 0.0  #: gᵀM⁻¹g at the last step.
 
     def older(self) -> "_Kept":
         return self._replace(age=self.age + 1, steps=self.steps + 1)

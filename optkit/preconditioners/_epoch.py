@@ -66,10 +66,8 @@ class Experience(NamedTuple):
 
     sketch: Sketch
     step: float
-    bend: float = 0.0
-    """A running sum of δ·y."""
-    spread: float = 0.0
-    """A running sum of y·M⁻¹y."""
+    bend: float = 0.0  #: A running sum of δ·y.
+    spread: float = 0.0  #: A running sum of y·M⁻¹y.
     plain_steps: int = 0
 
     @classmethod

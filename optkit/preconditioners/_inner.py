@@ -44,8 +44,7 @@ class _Proposal(NamedTuple):
 
     point: Point
     passes: float = 1.0
-    promised: float | None = None
-    """g·z, if an epoch proposed the step −z."""
+    promised: float | None = None  #: g·z, if an epoch proposed the step −z.
     corrected: bool = False
 
 
@@ -59,8 +58,7 @@ class _Sampler(NamedTuple):
 class _Memory(NamedTuple):
     sampler: _Sampler
     batch: Batch | None
-    calls: float
-    """The time of a pass, as a multiple of the fixed cost of a call."""
+    calls: float  #: The time of a pass, as a multiple of the fixed cost of a call.
     due: float
     """The iterations before a model may be built. The first waits until the steps have cost as much."""
     values: tuple[float, ...] = ()

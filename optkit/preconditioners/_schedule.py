@@ -24,17 +24,13 @@ ROUNDINGS = 1000
 
 class Schedule(NamedTuple):
     sampling: bool
-    opening: float
-    """The value when the window opened."""
-    wait: int = 1
-    """The windows left before the next trial."""
-    patience: int = 1
-    """The number of windows with which the current wait began."""
+    opening: float  #: The value when the window opened.
+    wait: int = 1  #: The windows left before the next trial.
+    patience: int = 1  #: The number of windows with which the current wait began.
     spent: float = 0.0
     last_rate: float = math.inf
     on_trial: bool = False
-    caution: float = 1.0
-    """The factor by which epochs shorten their steps."""
+    caution: float = 1.0  #: The factor by which epochs shorten their steps.
 
     def advanced(self, passes: float, point: Point, poor: bool) -> Self:
         """Return the schedule after a step that cost `passes`, ended at `point`, and may have been `poor`."""

@@ -58,8 +58,7 @@ class Sketch(NamedTuple):
     scales: Array
     axes: Array = None
     cuts: Array = None
-    strengths: tuple[float, ...] = ()
-    """The root of the scaled noise's sum of squares along each axis."""
+    strengths: tuple[float, ...] = ()  #: The root of the scaled noise's sum of squares along each axis.
     moments: Moments = Moments()
 
     def solve(self, vector: Array) -> Array:

@@ -1,6 +1,7 @@
 """What the estimators share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -17,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from optkit._linear.objective import LinearObjective
 from optkit._linear.stores.pairing import computed
 from optkit._objectives.backend import sent
+from optkit._run.optimizer import Optimizer
 from optkit._support.warning import warn
 from optkit._training.fitting import Fit, Solver, fit
 
@@ -31,8 +33,20 @@ class PairedScore:
         return float(super().score(*computed(X, y, sample_weight)))  # type: ignore[misc]
 
 
+@dataclass(repr=False, eq=False, kw_only=True)
 class LinearEstimator(BaseEstimator):  # type: ignore[misc]
-    """Subclasses set the parameters, since scikit-learn reads them from the signature of `__init__`."""
+    """The parameters of both estimators. scikit-learn reads them from the signature of `__init__`."""
+
+    l2: float = 1e-4
+    fit_intercept: bool = True
+    penalize_intercept: bool = False
+    method: str | Optimizer = "cgvr"
+    max_iter: int | None = None
+    tol: float | None = None
+    options: Mapping[str, Any] | None = None
+    backend: str | None = None
+    warm_start: bool = False
+    random_state: Any = 0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,6 +1,7 @@
 """The classifier."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -8,7 +9,6 @@ from numpy.typing import NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 
-from optkit._run.optimizer import Optimizer
 from optkit._training.classes import class_log_probabilities, class_targets, is_multiclass, predicted_classes
 from optkit._training.fitting import Fit
 from optkit.losses import Logistic, Loss, Softmax
@@ -24,6 +24,7 @@ def _has_probabilities(classifier: "LinearClassifier") -> bool:
     return True
 
 
+@dataclass(repr=False, eq=False)
 class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: ignore[misc]
     """A linear classifier that minimizes mean(loss(xᵢ·w + b, ±1)) + l2·‖w‖².
 
@@ -79,34 +80,8 @@ class LinearClassifier(PairedScore, ClassifierMixin, LinearEstimator):  # type: 
     ['high']
     """
 
-    def __init__(
-        self,
-        loss: str | Loss = "logistic",
-        *,
-        l2: float = 1e-4,
-        fit_intercept: bool = True,
-        penalize_intercept: bool = False,
-        class_weight: Mapping[Any, float] | Literal["balanced"] | None = None,
-        method: str | Optimizer = "cgvr",
-        max_iter: int | None = None,
-        tol: float | None = None,
-        options: Mapping[str, Any] | None = None,
-        backend: str | None = None,
-        warm_start: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.loss = loss
-        self.l2 = l2
-        self.fit_intercept = fit_intercept
-        self.penalize_intercept = penalize_intercept
-        self.class_weight = class_weight
-        self.method = method
-        self.max_iter = max_iter
-        self.tol = tol
-        self.options = options
-        self.backend = backend
-        self.warm_start = warm_start
-        self.random_state = random_state
+    loss: str | Loss = "logistic"
+    class_weight: Mapping[Any, float] | Literal["balanced"] | None = field(default=None, kw_only=True)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their labels. A weight of 2 counts a row twice."""

@@ -1,6 +1,6 @@
 """The regressor."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from sklearn.base import RegressorMixin
 
 from optkit._linear.objective import LOSSES
-from optkit._run.optimizer import Optimizer
 from optkit.losses import Loss, Poisson
 from optkit.sklearn._base import LinearEstimator, PairedScore, checked, scores_of, warm_starts
 
 
+@dataclass(repr=False, eq=False)
 class LinearRegressor(PairedScore, RegressorMixin, LinearEstimator):  # type: ignore[misc]
     """A linear regressor that minimizes mean(loss(xᵢ·w + b, yᵢ)) + l2·‖w‖².
 
@@ -45,32 +45,7 @@ class LinearRegressor(PairedScore, RegressorMixin, LinearEstimator):  # type: ig
     array([7.])
     """
 
-    def __init__(
-        self,
-        loss: str | Loss = "squared",
-        *,
-        l2: float = 1e-4,
-        fit_intercept: bool = True,
-        penalize_intercept: bool = False,
-        method: str | Optimizer = "cgvr",
-        max_iter: int | None = None,
-        tol: float | None = None,
-        options: Mapping[str, Any] | None = None,
-        backend: str | None = None,
-        warm_start: bool = False,
-        random_state: Any = 0,
-    ) -> None:
-        self.loss = loss
-        self.l2 = l2
-        self.fit_intercept = fit_intercept
-        self.penalize_intercept = penalize_intercept
-        self.method = method
-        self.max_iter = max_iter
-        self.tol = tol
-        self.options = options
-        self.backend = backend
-        self.warm_start = warm_start
-        self.random_state = random_state
+    loss: str | Loss = "squared"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of X, dense or sparse, and their targets. A weight of 2 counts a row twice."""

@@ -84,8 +84,7 @@ def solve(
 class Replacement(PairedScore):
     """A mixin that each replacement lists before the scikit-learn class that it replaces."""
 
-    _honoured: ClassVar[tuple[str, ...]]
-    """The arguments that `fit` deals with itself."""
+    _honoured: ClassVar[tuple[str, ...]]  #: The arguments that `fit` deals with itself.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Arguments that scikit-learn has added since the estimator was pickled get their defaults."""

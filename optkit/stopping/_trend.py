@@ -29,8 +29,7 @@ class Trend:
     least_norm: float
     last: Point | None = None
     last_norm: float = math.inf
-    idle: int = 0
-    """The iterations in a row that improved neither the value nor the gradient."""
+    idle: int = 0  #: The iterations in a row that improved neither the value nor the gradient.
     stuck: bool = False
     next_check: float = 0.0
     refused_norm: float = math.inf
