@@ -4,6 +4,7 @@
 
 Each fit runs in a new process with an empty cache of kernels, and then in another with the cache that the
 first filled. The seconds are those of the whole process. Words choose the rows whose titles contain one.
+The output is the manual's table, and a fit whose bits differ between the two processes is an error.
 """
 
 import os
@@ -31,13 +32,12 @@ print(zlib.crc32(open(sys.argv[2], "rb").read()))"""
 
 # The data set, whether it is made dense, the loss and l1.
 FITS = [
-    *(("ijcnn1", True, loss, 0) for loss in ("logistic", "hinge", "squared")),
+    *(("ijcnn1", True, loss, 0) for loss in ("logistic", "squared", "poisson", "hinge")),
     ("dna.scale", True, "softmax", 0),
     ("ijcnn1", True, "logistic", 1e-3),
-    *(("a9a", False, loss, 0) for loss in ("logistic", "hinge", "squared")),
+    *(("a9a", False, loss, 0) for loss in ("logistic", "squared", "poisson", "hinge")),
     ("dna.scale", False, "softmax", 0),
     ("a9a", False, "logistic", 1e-3),
-    ("rcv1_1k", False, "hinge", 0),
     ("rcv1_1k", False, "logistic", 1e-4),
 ]
 
@@ -57,22 +57,23 @@ def run(program, *arguments, cache):
 def compare(title, program, *arguments):
     with tempfile.TemporaryDirectory() as cache:
         (first, answer), (later, again) = (run(program, *arguments, cache=cache) for _ in range(2))
-    cells = "".join(f"{wall:8.1f}{cpu:6.1f}" for wall, cpu in (first, later, first - later))
-    print(f"{title:36}{cells}{'yes' if answer == again else 'NO':>11}", flush=True)
+    assert answer == again, f"{title}: the cache changed the result"
+    wall, cpu = first - later
+    print(f"| {title} | {first[0]:.1f} s | {later[0]:.1f} s | {wall:.1f} s | {cpu:.1f} s |", flush=True)
 
 
 def main(folder, *words):
     def wanted(title):
         return not words or any(word in title for word in words)
 
-    print(f"{'':36}{'first':>14}{'later':>14}{'added':>14}\n{'':36}{'    wall   CPU' * 3}  same bits")
+    print("| fit | first process | later process | added | added CPU time |\n" + "| --- " * 5 + "|")
     with tempfile.TemporaryDirectory() as scratch:
 
         def stored(name, dense):
             path = Path(scratch) / f"{name}-{dense}"
             if not path.exists():
                 X, y = datasets.real(folder, name)
-                path.write_bytes(pickle.dumps((X.toarray() if dense else X, y)))
+                path.write_bytes(pickle.dumps((X.toarray() if dense else X, y - y.min())))  # Also counts.
             return path
 
         for name, dense, loss, l1 in FITS:
@@ -81,8 +82,8 @@ def main(folder, *words):
         if wanted(title := "optkit train ijcnn1.bz2"):
             compare(title, COMMAND, Path(folder) / "ijcnn1.bz2", Path(scratch) / "model")
         if wanted(title := "a9a, scikit-learn's liblinear"):
-            (wall, cpu), _ = run(LOAD + PEER, stored("a9a", False), cache=scratch)
-            print(f"{title:36}{wall:8.1f}{cpu:6.1f}")
+            (wall, _), _ = run(LOAD + PEER, stored("a9a", False), cache=scratch)
+            print(f"\n{title}: {wall:.1f} s")
 
 
 if __name__ == "__main__":

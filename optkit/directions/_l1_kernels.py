@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from optkit._support.jit import cached_kernel
 
 _kernel = cached_kernel(nogil=True, error_model="numpy", fastmath={"contract"})
@@ -15,7 +17,7 @@ def sweep(matrix: Any, weights: Any, floor: Any, count: int, x: Any, gradient: A
         for j in range(len(x)):
             pull = matrix[j, j] * x[j] - gradient[j]
             excess = abs(pull) - weights[j]
-            best = max(math.copysign(excess, pull) / matrix[j, j] if excess > 0 else 0.0, floor[j])
+            best = math.copysign(excess, pull) / matrix[j, j] if excess > 0 and pull > floor[j] else 0.0
             change = best - x[j]
             if change != 0:
                 x[j] = best
@@ -26,13 +28,12 @@ def sweep(matrix: Any, weights: Any, floor: Any, count: int, x: Any, gradient: A
 @_kernel
 def leave_out(upper: Any, j: int) -> None:
     """Given UᵀU = A, make U the factor of A with row and column j replaced by those of the identity."""
-    spare = upper[j]
     for k in range(j + 1, len(upper)):  # Givens rotations fold row j into the rows below it.
-        length = math.hypot(upper[k, k], spare[k])
-        cosine, sine = upper[k, k] / length, spare[k] / length
-        row, rest = upper[k, k:], spare[k:]
-        for i in range(len(row)):
-            row[i], rest[i] = cosine * row[i] + sine * rest[i], cosine * rest[i] - sine * row[i]
+        length = math.hypot(upper[k, k], upper[j, k])
+        cosine, sine = upper[k, k] / length, upper[j, k] / length
+        for i in range(np.uint64(k), np.uint64(len(upper))):
+            own, spare = upper[k, i], upper[j, i]
+            upper[k, i], upper[j, i] = cosine * own + sine * spare, cosine * spare - sine * own
     for k in range(len(upper)):
         upper[j, k] = upper[k, j] = 0.0
     upper[j, j] = 1.0

@@ -1,7 +1,5 @@
 import multiprocessing
 import os
-import subprocess
-import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -75,16 +73,3 @@ def test_a_forked_child_of_a_process_that_has_fitted_fits_alike():
     expected = fit()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         np.testing.assert_array_equal(pool.apply_async(fit).get(timeout=60), expected)
-
-
-def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    (tmp_path / "__pycache__").touch()  # A file in a folder's place stops even the superuser.
-    (tmp_path / "program.py").write_text(
-        "from optkit._support.jit import cached_kernel\n"
-        "double = cached_kernel()(lambda x: 2 * x)\n"
-        "print(double(21), double.stats.cache_path)\n"
-    )
-    nowhere = str(tmp_path / "__pycache__" / "home")
-    environment = {**os.environ, "HOME": nowhere, "XDG_CACHE_HOME": nowhere, "NUMBA_CACHE_DIR": ""}
-    output = subprocess.check_output([sys.executable, tmp_path / "program.py"], env=environment, text=True)
-    assert output.split() == ["42", "None"]

@@ -55,6 +55,15 @@ def _call(context: Any, address: Any, arguments: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def _bits(context: Any, number: Any) -> Any:
+    """A float64's bits as an int64, or the reverse. A scalar's `view` takes far longer to compile."""
+    other = types.int64 if number == types.float64 else types.float64
+    return other(number), lambda context, builder, _, given: builder.bitcast(
+        *given, context.get_value_type(other)
+    )
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def _polynomial(context: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule, written out. A loop here would keep the loop around it from being vectorized."""
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import typeof
 
-from optkit._linear.rows.compiling import _exact_helper, _kernel, _min, _polynomial
+from optkit._linear.rows.compiling import _bits, _exact_helper, _kernel, _min, _polynomial
 from optkit._linear.rows.formats import _row
 from optkit.losses import LARGEST_EXPONENT, Hinge, Logistic, Poisson, Squared, SquaredHinge
 
@@ -30,7 +30,7 @@ def _exp_of_minus(t: float) -> float:
     shifted = -t / math.log(2) + _ROUNDER
     k = shifted - _ROUNDER
     r = (-t - k * _LN2_HIGH) - k * _LN2_LOW
-    power = np.int64((np.float64(shifted).view(np.int64) + 1023) << 52).view(np.float64)
+    power = _bits((_bits(shifted) + 1023) << 52)
     return 0.0 if t > 708 else _polynomial(r, _EXP_SERIES) * power
 
 
@@ -46,8 +46,8 @@ def _log1p(e: float) -> float:
 @_exact_helper
 def _log(v: float) -> float:
     """ln(v) for a positive v that is not subnormal, from its exponent and its significand."""
-    bits = np.float64(v).view(np.int64)
-    significand = np.int64(bits & (1 << 52) - 1 | 1023 << 52).view(np.float64)
+    bits = _bits(v)
+    significand = _bits(bits & (1 << 52) - 1 | 1023 << 52)
     return ((bits >> 52) - 1023) * math.log(2) + _log1p(significand - 1)  # type: ignore[no-any-return]
 
 
