@@ -1,5 +1,6 @@
 """Checks the caller's X, y and weights, and wraps them in the `Rows` that suit where X is stored."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from types import SimpleNamespace
@@ -10,11 +11,11 @@ import numpy as np
 from optkit._linear import validation
 from optkit._linear.centring import far_centre, shifted, spread_rows
 from optkit._linear.curvature.models import LARGEST_FACTOR
-from optkit._linear.rows.array import ArrayRows, as_arrays, is_sparse
+from optkit._linear.rows.array import ArrayRows, is_sparse, stored
 from optkit._linear.rows.base import HostArray, Rows
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.relayed import RelayedRows
-from optkit._linear.rows.resident import COMPILED_ENTRIES, as_targets, in_float64, resident_rows
+from optkit._linear.rows.resident import COMPILED_ENTRIES, as_targets, resident_rows
 from optkit._linear.stores.base import Store
 from optkit._linear.stores.mapped import MappedStore, is_worth_streaming
 from optkit._linear.stores.pairing import computed
@@ -23,10 +24,7 @@ from optkit._linear.transfer import to_numpy
 from optkit._support.arrays import beside, device_of, namespace, to_host
 from optkit.losses import Hinge, Loss
 
-__all__ = ["COMPILED_ENTRIES", "centre_of", "check_finite", "moved", "prepare", "shift", "with_host_vectors"]
-
-# An X of up to this many entries is searched for NaN at once. In a larger one, the first pass finds a NaN at
-# no extra cost.
+# An X of up to this many entries is searched for NaN at once. In a larger one, the first pass notices it.
 EAGER_CHECK_ENTRIES = 250_000
 # With more variables than this, operations on vectors are assumed to take longer on the host than on a
 # device, despite the device's overhead of launches and waits.
@@ -55,9 +53,12 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
         if is_worth_streaming(matrix):
             data = _in_blocks(MappedStore(matrix, y, sample_weight), loss)
         else:
-            with device_of(validation.stored(matrix)):
+            with device_of(stored(matrix)):
                 data = _in_memory(matrix, y, sample_weight, loss)
-    validation.check_total_weight(data.total_weight)
+    if not 0 < (total := data.total_weight) < math.inf:
+        raise ValueError(
+            f"sample_weight must have a positive, finite sum, not {total:g}: is every weight zero?"
+        )
     if data.rows.entries <= EAGER_CHECK_ENTRIES:
         check_finite(data.rows)
     return data
@@ -66,7 +67,7 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
 def centre_of(rows: Rows, sample: Any = None) -> HostArray | None:
     """See `far_centre`. X in blocks comes with its `sample`. X on a device is not searched."""
     if sample is None:
-        if namespace((plain := as_arrays(rows)).y) is not np:
+        if namespace((plain := rows.plain()).y) is not np:
             return None
         sample = plain.matrix[spread_rows(rows.shape[0], plain.weights)]
     return far_centre(sample, rows.entries < COMPILED_ENTRIES)
@@ -76,7 +77,7 @@ def shift(rows: Rows, centre: HostArray) -> Rows:
     """Subtract `centre` from each row. A large X on the host is shifted a block at a time, as it is read."""
     if isinstance(rows, BlockRows):
         return rows.shifted(centre)
-    plain = as_arrays(rows)
+    plain = rows.plain()
     if namespace(plain.y) is not np or rows.entries < COMPILED_ENTRIES:
         return resident_rows(shifted(plain.matrix, centre), plain.y, plain.weights)
     store = MappedStore(plain.matrix, plain.y, plain.weights, max(CENTRED_ENTRIES, rows.shape[1] ** 2))
@@ -88,24 +89,15 @@ def check_finite(rows: Rows) -> None:
         found = rows.find_non_finite()
     if found:
         row, column, value = found
-        raise ValueError(
-            f"X contains {validation.name_of(value)} at row {row}, column {column}. Drop or impute it."
-        )
+        name = validation.name_of(value)
+        raise ValueError(f"X contains {name} at row {row}, column {column}. Drop or impute it.")
 
 
 def moved(rows: Rows, send: Callable[[Any], Any]) -> Rows:
     """Return `rows` on the backend to which `send` copies arrays, or `rows` itself if it is already there."""
     if send(probe := rows.zeros(0)) is probe:
         return rows
-    if isinstance(rows, BlockRows):
-        if not isinstance(rows.store, MappedStore):
-            raise ValueError(
-                "X is a Dask array, whose sums are made on its workers' CPUs. Leave backend out, or pass "
-                "X.compute() if it fits on the device."
-            )
-        plain = rows.as_arrays(rows.store.whole)
-    else:
-        plain = as_arrays(rows)
+    plain = rows.plain()
     weights = None if plain.weights is None else send(plain.weights)
     return resident_rows(validation.as_matrix(send(plain.matrix)), send(plain.y), weights)
 
@@ -116,7 +108,7 @@ def with_host_vectors(rows: Rows, loss: Loss, variables: int) -> tuple[Rows, Los
         return None
     # The hinge on wide sparse data needs dual sweeps, which are sequential and so run only on the host.
     sweeps = loss == Hinge() and is_sparse(rows.matrix) and rows.shape[1] > min(rows.shape[0], LARGEST_FACTOR)
-    if (sweeps and rows.entries >= COMPILED_ENTRIES) or shares_host_memory(validation.stored(rows.matrix)):
+    if (sweeps and rows.entries >= COMPILED_ENTRIES) or shares_host_memory(stored(rows.matrix)):
         is_ours = type(loss).__module__ == Loss.__module__
         return moved(rows, to_numpy), loss if is_ours else _given_arrays_like(rows.y, loss)
     return (RelayedRows(rows), loss) if variables <= MOST_HOST_VARIABLES else None
@@ -139,17 +131,9 @@ def shares_host_memory(array: Any) -> bool:
 
 
 def _in_memory(matrix: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
-    validation.check_structure(matrix)
-    model, n = validation.stored(matrix), matrix.shape[0]
-    y = beside(validation.as_vector("y", y, n), model)
-    classes = validation.labels_in(y, loss)
-    encoding = validation.encoding(classes, loss)
-    weights, total = None, float(n)
-    if sample_weight is not None:
-        weights = in_float64(beside(validation.as_vector("sample_weight", sample_weight, n), model))
-        total = validation.sum_of_weights(weights)
-    rows = resident_rows(matrix, as_targets(y, encoding), weights)
-    return Data(rows, total, model.dtype == namespace(model).float32, tuple(classes))
+    y, classes, weights, total = validation.checked(matrix, y, sample_weight, loss)
+    rows = resident_rows(matrix, as_targets(y, validation.encoding(classes, loss)), weights)
+    return Data(rows, total, matrix.dtype == namespace(y).float32, tuple(classes))
 
 
 def _in_blocks(store: Store, loss: Loss) -> Data:

@@ -14,10 +14,10 @@ from optkit._linear import inputs, review
 from optkit._linear.centring import Centring
 from optkit._linear.curvature import models, multiclass
 from optkit._linear.l1.hessian import hessian_block
-from optkit._linear.l1.penalty import L1Penalty
-from optkit._linear.model import Model
+from optkit._linear.model import L1Penalty, Model
 from optkit._linear.rows.base import Margins, Rows
 from optkit._linear.rows.block import BlockRows
+from optkit._linear.rows.resident import COMPILED_ENTRIES
 from optkit._support.arrays import beside, device_of, inners, like, max_abs, namespace
 from optkit._support.checks import check_choice, check_positive
 from optkit._support.contracts import check_entrywise, check_piece, withdraw_shortcuts
@@ -45,8 +45,7 @@ LOSSES: dict[str, Loss] = {
 # Default tolerances on the relative gap. With the hinge's kink, high accuracy takes many steps. On a small
 # problem it takes about a millisecond, and makes the coefficients accurate too.
 USUAL_GAP, KINKED_GAP, SMALL_PROBLEM_GAP = 1e-6, 1e-4, 1e-14
-# If factoring the Hessian takes no longer than this many steps, Newton steps beat even the quickest dual
-# sweeps.
+# If factoring the Hessian takes at most this many steps, Newton steps beat even the quickest dual sweeps.
 CHEAP_HESSIAN = 2.0
 # About how many Hessians a fit by Newton steps takes. Least squares takes one, and is then exact.
 HESSIANS = 8
@@ -103,15 +102,8 @@ class LinearObjective:
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
-        shortcuts = (
-            "line",
-            "hessian_product",
-            "hessian_block",
-            "curvature_model",
-            "gap_bound",
-            "dual_ascent",
-        )
-        withdraw_shortcuts(cls, LinearObjective, (*shortcuts, "centred"))
+        shortcuts = "line hessian_product hessian_block curvature_model gap_bound dual_ascent centred"
+        withdraw_shortcuts(cls, LinearObjective, shortcuts.split())
 
     def __init__(
         self,
@@ -177,7 +169,7 @@ class LinearObjective:
         """The objective and its gradient at x, in one pass over the rows."""
         model, x = self._model, self._parameters(x)
         with device_of(x):
-            value, gradient = model.finish(x, *model.rows.sums(model.loss, model.extend(x)))
+            value, gradient = model.evaluate(x)
         if self._unchecked and not math.isfinite(value):
             inputs.check_finite(self._all_rows)
             self._unchecked.clear()
@@ -185,19 +177,13 @@ class LinearObjective:
 
     @property
     def penalty(self) -> Callable[[Array], float] | None:
-        """A function that returns the l1 penalty at x.
-
-        If l1 is 0, this and the other members of `HasL1` are None.
-        """
+        """A function of x that gives the l1 penalty. If l1 is 0, this and the rest of `HasL1` are None."""
         l1 = self._l1
         return None if l1 is None else lambda x: l1(self._parameters(x))
 
     @property
     def proximal_step(self) -> Callable[[Array, float], Array] | None:
-        """A function of (x, step) that returns the proximal step of the l1 penalty.
-
-        It moves each penalized parameter towards zero by step·l1, and stops at zero.
-        """
+        """A function of (x, step) that moves each penalized parameter towards 0 by up to step·l1."""
         l1 = self._l1
         return None if l1 is None else lambda x, step: l1.proximal_step(self._parameters(x), step)
 
@@ -207,21 +193,17 @@ class LinearObjective:
         return self._l1 and self._l1.weights(self._model.shape)
 
     def hessian_block(self, x: Array, variables: Array) -> HessianBlock:
-        """Return the Hessian at x, restricted to `variables`.
-
-        `variables` holds increasing indices into the flattened x, and x must be 0 at all other indices.
-        """
-        x = namespace(x).reshape(x, self._model.shape)
-        model = self._model
+        """Return the Hessian at x, restricted to `variables`. See `HasHessianBlock`."""
+        model, l1 = self._model, self._l1
+        x = self._parameters(namespace(x).reshape(x, model.shape))
+        # A multiclass loss does not change if all unpenalized intercepts move equally.
+        tied = bool(model.outputs and l1 and l1.count < model.size)
         if model.centring:
             model = model._replace(rows=inputs.shift(model.rows, -model.centring.centre), centring=None)
-        return hessian_block(model, self._l1, self._parameters(x), np.asarray(variables))
+        return hessian_block(model, x, np.asarray(variables), tied)
 
     def centred(self) -> tuple[Self, Centring | None]:
-        """Return the objective in the parameters of the centred columns, and the conversion to those.
-
-        If no column is centred, they are the objective itself and None.
-        """
+        """Return the objective in the parameters of the centred columns. See `HasCentring`."""
         centring = self._model.centring
         return self._with(centring=None) if centring else self, centring
 
@@ -248,9 +230,9 @@ class LinearObjective:
 
         X·direction is computed once. After that, each trial step size takes O(rows) time.
         """
-        return (
-            _MarginLine(self, start, direction) if self._model.rows.keeps_margins and not self._l1 else None
-        )
+        if self._l1 or type(self._model.rows) is BlockRows:
+            return None
+        return _MarginLine(self, start, direction)
 
     def curvature_model(self, request: CurvatureRequest) -> Curvature:
         """Return a factored model of the Hessian, or a diagonal one if the request is rough.
@@ -272,9 +254,9 @@ class LinearObjective:
         """Return the bound on f − f* from the l2 penalty's strong convexity, and the passes that it took."""
         if self._l1:
             return math.inf, 0
-        inner, centring = LinearObjective.centred(self)
-        point = centring.point(point) if centring else point
-        return models.gap_bound(inner._model, point, wanted, self._hessians.diagonal)
+        if centring := self._model.centring:
+            point = centring.point(point)
+        return models.gap_bound(self._model._replace(centring=None), point, wanted, self._hessians.diagonal)
 
     def dual_ascent(self, request: DualRequest) -> Dual | None:
         """Run one round of coordinate ascent on the dual problem, which has one multiplier for each row.
@@ -283,7 +265,7 @@ class LinearObjective:
         ascent does not apply, or if Newton steps would be quicker.
         """
         model = self._model
-        if self._l1 or model.centring or not model.l2 or model.rows.entries < inputs.COMPILED_ENTRIES:
+        if self._l1 or model.centring or not model.l2 or model.rows.entries < COMPILED_ENTRIES:
             return None
         cost = math.inf if self.kinked else min(models.factor_costs(model))
         cost /= HESSIANS if isinstance(model.loss, losses.Squared) else 1
@@ -307,7 +289,7 @@ class LinearObjective:
         """Hints for the run, such as the starting point, the default `gap_tol` and the cost of a Hessian."""
         rows, whole = self._model.rows, self._all_rows
         enough = KINKED_GAP if self.kinked else USUAL_GAP
-        small = rows.entries < inputs.COMPILED_ENTRIES and not self.kinked
+        small = rows.entries < COMPILED_ENTRIES and not self.kinked
         store: Any = whole.store if isinstance(whole, BlockRows) else None
         return Traits(
             start=self._initial_point,
@@ -318,29 +300,24 @@ class LinearObjective:
             running=rows.running,
             rounds=(lambda: store.rounds) if store and store.rounds is not None else None,
             review=self._review,
-            moved=self._moved,
+            moved=lambda send: self._on(inputs.moved(rows, send)),
             on_host=self._on_host,
         )
 
     def _review(self, x: Array, returned: Array) -> str | None:
-        (inner, centring), x, returned = (
-            LinearObjective.centred(self),
+        model, x, returned = (
+            self._model._replace(centring=None),
             self._parameters(x),
             self._parameters(returned),
         )
-        model = inner._model
-        if centring:
+        if centring := self._model.centring:
             x, returned = centring.parameters(x), centring.parameters(returned)
-        return (None if self._l1 else review.separation(model, x)) or review.rounding(
-            model, x, returned, USUAL_GAP
-        )
+        separation = None if self._l1 else review.separation(model, x)
+        return separation or review.rounding(model, x, returned, USUAL_GAP)
 
     @property
     def _hessians(self) -> Any:
         return multiclass if self._model.outputs else models
-
-    def _moved(self, send: Callable[[Any], Any]) -> Self:
-        return self._on(inputs.moved(self._model.rows, send))
 
     def _on_host(self) -> tuple[Self, Callable[[Array], Array]] | None:
         model = self._model
@@ -361,7 +338,7 @@ class LinearObjective:
     def _hold(self, rows: Rows, sample: Any = None) -> None:
         """Take `rows` as all the data. Their far columns are centred if a free intercept makes up for it."""
         model, l1 = self._model, self._l1
-        free = model.fit_intercept and not model.intercept_l2 and not (l1 and l1.count == model.size)
+        free = model.free_intercept and not (l1 and l1.count == model.size)
         if free and not model.centring and (centre := inputs.centre_of(rows, sample)) is not None:
             rows = inputs.shift(rows, centre)
             self._model = model._replace(rows=rows, centring=Centring(centre, model.shape))

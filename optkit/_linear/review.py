@@ -20,12 +20,12 @@ def separation(model: Model, x: Array) -> str | None:
     """Warn if the classes are separable and there is no penalty, since the loss then has no minimum."""
     if model.l2 or not isinstance(model.loss, Logistic | Softmax):
         return None
-    value = _evaluate(model, x)[0]
-    if _evaluate(model, 2 * x)[0] > value / 2:
+    value = model.evaluate(x)[0]
+    if model.evaluate(2 * x)[0] > value / 2:
         if model.outputs or (model.rows.shape[0] + 10 * model.size) * model.size**2 > MOST_PRODUCTS:
             return None
         ray = _saturated_part(model, x)
-        if not max_abs(ray) or _evaluate(model, x + ray)[0] > value * (1 + SATURATED**2):
+        if not max_abs(ray) or model.evaluate(x + ray)[0] > value * (1 + SATURATED**2):
             return None
     return (
         "the classes are separable, wholly or in part, so without a penalty the loss has no minimum. The "
@@ -56,11 +56,11 @@ def rounding(model: Model, x: Array, returned: Array, gap: float) -> str | None:
     if n > WITNESSES:
         witnesses = model.rows.take(np.arange(WITNESSES) * n // WITNESSES)
         model = model._replace(rows=witnesses, scale=model.scale * n / WITNESSES)
-    value, gradient = _evaluate(model, x)
+    value, gradient = model.evaluate(x)
     # Any rounding is large relative to the value of an exact fit, so the rise is also compared with how much
     # the model explains.
-    explained = _evaluate(model, 0 * x)[0] if not isinstance(model.loss, Squared) else _spread(model, x)
-    rise = _evaluate(model, returned)[0] - value - inner(gradient, error)
+    explained = model.evaluate(0 * x)[0] if not isinstance(model.loss, Squared) else _spread(model, x)
+    rise = model.evaluate(returned)[0] - value - inner(gradient, error)
     if rise <= gap * (abs(value) + abs(explained) / 100):
         return None
     return (
@@ -76,7 +76,3 @@ def _spread(model: Model, x: Array) -> float:
     sums = model.rows.hessian_product(model.loss, zero, model.extend(x))
     mass = float(model.rows.hessian_product(model.loss, zero, unit)[-1])
     return (inner(model.extend(x), sums) - float(sums[-1]) ** 2 / mass) / mass if mass else 0.0
-
-
-def _evaluate(model: Model, x: Array) -> tuple[float, Array]:
-    return model.finish(x, *model.rows.sums(model.loss, model.extend(x)))

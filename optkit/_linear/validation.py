@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from optkit._linear.rows.array import is_sparse
+from optkit._linear.rows.array import is_sparse, stored
 from optkit._linear.rows.device_csr import DeviceCsr, is_device_sparse
-from optkit._support.arrays import detached, is_array, namespace, to_host
+from optkit._support.arrays import beside, detached, is_array, namespace, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array
 
@@ -31,9 +31,21 @@ def as_matrix(X: Any) -> Any:
     return X
 
 
-def stored(matrix: Any) -> Array:
-    """The array that holds the values of a dense or CSR matrix."""
-    return matrix.data if is_sparse(matrix) else matrix
+def checked(matrix: Any, y: Any, weights: Any, loss: Loss, first: int = 0) -> tuple[Array, Any, Array, float]:
+    """Check a block's data. Return y beside X, its distinct labels, the weights in float64, and their sum."""
+    check_structure(matrix)
+    model, n = stored(matrix), matrix.shape[0]
+    xp, y = namespace(model), beside(as_vector("y", y, n), model)
+    classes = _labels_in(y, loss, first)
+    if weights is None:
+        return y, classes, None, float(n)
+    weights = xp.astype(beside(as_vector("sample_weight", weights, n), model), xp.float64, copy=False)
+    _check_finite("sample_weight", weights, first)
+    if (least := float(xp.min(weights))) < 0:
+        row = first + int(xp.argmin(weights))
+        raise ValueError(f"sample_weight must not be negative, but is {least:g} at row {row}")
+    with np.errstate(over="ignore"):
+        return y, classes, weights, float(xp.sum(weights))
 
 
 def as_numbers(name: str, values: Any) -> Array:
@@ -83,45 +95,43 @@ def check_structure(matrix: Any) -> None:
         return
     indices, indptr = matrix.indices, matrix.indptr
     xp, used = namespace(indptr), int(indptr[-1])
-    stored = min(indices.shape[0], matrix.data.shape[0])
-    if int(indptr[0]) != 0 or used > stored or bool(xp.any(indptr[1:] < indptr[:-1])):
+    room, last = min(indices.shape[0], matrix.data.shape[0]), matrix.shape[1] - 1
+    if int(indptr[0]) != 0 or used > room or bool(xp.any(indptr[1:] < indptr[:-1])):
         raise ValueError("X is a damaged CSR matrix: indptr must rise from 0 to the number of entries")
     if xp is np:  # Viewed as unsigned, negative indices are large, so the maximum finds them too.
         indices = indices.view(indices.dtype.str.replace("i", "u"))
-    if used and (int(xp.max(indices[:used])) >= matrix.shape[1] or (xp is not np and xp.min(indices) < 0)):
-        raise ValueError(
-            f"X is a damaged CSR matrix: it has column indices outside 0 to {matrix.shape[1] - 1}"
-        )
+    if used and (int(xp.max(indices[:used])) > last or (xp is not np and xp.min(indices) < 0)):
+        raise ValueError(f"X is a damaged CSR matrix: it has column indices outside 0 to {last}")
 
 
 def name_of(value: float) -> str:
     return "NaN" if math.isnan(value) else "infinity"
 
 
-def check_vector_finite(name: str, values: Array, first: int = 0) -> None:
+def _check_finite(name: str, values: Array, first: int = 0) -> None:
     xp = namespace(values)
     if xp.isdtype(values.dtype, "real floating") and not bool(xp.all(xp.isfinite(values))):
         row = int(xp.nonzero(~xp.isfinite(values))[0][0])
         raise ValueError(f"{name} contains {name_of(float(values[row]))} at row {first + row}")
 
 
-def classes_in(labels: Array, first: int = 0) -> list[Any]:
+def _classes_in(labels: Array, first: int) -> list[Any]:
     """The distinct labels, in rising order."""
     xp = namespace(labels)
     labels = xp.astype(labels, xp.int8) if labels.dtype == xp.bool else labels
     low, high = xp.min(labels), xp.max(labels)
     ends = to_host(xp.stack([low, high]))
     if not np.isfinite(ends).all():
-        check_vector_finite("y", labels, first)
+        _check_finite("y", labels, first)
     only_ends = bool(xp.all((labels == low) | (labels == high)))
     return np.unique(ends if only_ends else to_host(labels)).tolist()  # type: ignore[no-any-return]
 
 
-def labels_in(y: Array, loss: Loss, first: int = 0) -> list[Any]:
+def _labels_in(y: Array, loss: Loss, first: int) -> list[Any]:
     """Check the targets against `loss`. Return their distinct values if it is for classes, else none."""
     if getattr(loss, "classifies", False) or getattr(loss, "multiclass", False):
-        return classes_in(y, first)
-    check_vector_finite("y", y, first)
+        return _classes_in(y, first)
+    _check_finite("y", y, first)
     if (least := getattr(loss, "least_target", None)) is not None:
         xp = namespace(y)
         y = xp.astype(y, xp.float64, copy=False)
@@ -135,13 +145,21 @@ def labels_in(y: Array, loss: Loss, first: int = 0) -> list[Any]:
 
 
 def encoding(classes: list[Any], loss: Loss, complete: bool = True) -> Any:
-    """Return the encoding for `as_targets`.
+    """Check the number of `classes`, and return the encoding for `as_targets`.
 
-    It is the label that becomes +1 for a binary loss, the tuple of all labels for a multiclass loss, and None
-    for a regression.
+    If `complete` is false, a long list holds only the smallest labels, so a message gives no exact count.
     """
     if not getattr(loss, "multiclass", False):
-        return positive_class(classes, complete) if classes else None
+        if len(classes) in (0, 2):
+            return max(classes, default=None)
+        more = len(classes) > LABELS_SHOWN
+        shown = ", ".join(f"{label:g}" for label in classes[:LABELS_SHOWN]) + ", ..." * more
+        count = f"more than {LABELS_SHOWN}" if more and not complete else len(classes)
+        raise ValueError(
+            f"this loss needs labels of exactly two classes, but y has {count}: {shown}. Use "
+            'loss="squared" for regression, and loss="softmax" or optkit.sklearn.LinearClassifier for more '
+            "classes."
+        )
     if len(classes) < 2:
         raise ValueError(f"this loss needs at least two classes, but every label in y is {classes[0]:g}")
     if len(classes) > MOST_FRACTIONAL_LABELS and (odd := next((c for c in classes if c % 1), None)):
@@ -150,39 +168,3 @@ def encoding(classes: list[Any], loss: Loss, complete: bool = True) -> Any:
             'Use loss="squared" for regression, or number the classes.'
         )
     return tuple(classes)
-
-
-def positive_class(classes: list[Any], complete: bool = True) -> Any:
-    """Return the larger of `classes`, or raise an error if there are not exactly two.
-
-    If `complete` is false, a long list holds only the smallest labels, so the message gives no exact count.
-    """
-    if len(classes) == 2:
-        return classes[1]
-    more = len(classes) > LABELS_SHOWN
-    shown = ", ".join(f"{label:g}" for label in classes[:LABELS_SHOWN]) + ", ..." * more
-    count = f"more than {LABELS_SHOWN}" if more and not complete else len(classes)
-    raise ValueError(
-        f"this loss needs labels of exactly two classes, but y has {count}: {shown}. "
-        'Use loss="squared" for regression, and loss="softmax" or optkit.sklearn.LinearClassifier for more '
-        "classes."
-    )
-
-
-def sum_of_weights(weights: Array, first: int = 0) -> float:
-    xp = namespace(weights)
-    check_vector_finite("sample_weight", weights, first)
-    if float(xp.min(weights)) < 0:
-        row = int(xp.argmin(weights))
-        raise ValueError(
-            f"sample_weight must not be negative, but is {float(weights[row]):g} at row {first + row}"
-        )
-    with np.errstate(over="ignore"):
-        return float(xp.sum(weights))
-
-
-def check_total_weight(total: float) -> None:
-    if not 0 < total < math.inf:
-        raise ValueError(
-            f"sample_weight must have a positive, finite sum, not {total:g}: is every weight zero?"
-        )

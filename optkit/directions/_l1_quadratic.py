@@ -11,8 +11,7 @@ from scipy.linalg import blas, lapack
 
 from optkit.protocols import Array, HessianBlock, Position
 
-# The sweeps of coordinate descent between two factorizations. More sweeps identify the zeros better, but cost
-# as much time as they save.
+# The sweeps between two factorizations. More identify the zeros better, but cost as much time as they save.
 SWEEPS = 8
 # The most factorizations for one matrix. Only rounding makes more than a few necessary.
 MOST_FACTORS = 30

@@ -112,10 +112,8 @@ class ProximalNewton:
         x, gradient = _on_host(point), _on_host(slopes)
         errors = abs(violation(x, gradient, weights, floor))
         if not 0 < errors.max() < math.inf:
-            gap = 0.0 if errors.max() == 0 else math.inf
-            return Direction(
-                namespace(position.x).zeros_like(position.x), state, 1.0, _with_gap(position.problem, gap)
-            )
+            diagnostics = _with_gap(position.problem, 0.0 if errors.max() == 0 else math.inf)
+            return Direction(namespace(position.x).zeros_like(position.x), state, 1.0, diagnostics)
 
         def model_on(variables: Array) -> Quadratic:
             start = Iterate(x[variables], gradient[variables])
@@ -131,9 +129,7 @@ class ProximalNewton:
         if solution is None:
             variables = self._choose(x, gradient, weights, floor, state is None or state.matrix is not None)
             model = model_on(variables)
-            solution, sampled = _minimize(
-                model, position, like(x, position.x), variables, depth * len(variables)
-            )
+            solution, sampled = _minimize(model, position, like(x, position.x), variables, depth)
 
         vector = np.zeros_like(x)
         vector[variables] = solution.x - x[variables]
@@ -179,10 +175,8 @@ def _updated(matrix: Array, last: Iterate, now: Iterate) -> Array:
     move, change = now.x - last.x, now.gradient - last.gradient
     image = matrix @ move
     expected, found = float(move @ image), float(move @ change)
-    if (
-        not 0 < expected / 2 < found < 2 * expected
-    ):  # Either the step was all rounding, or the matrix is wrong.
-        return matrix
+    if not 0 < expected / 2 < found < 2 * expected:
+        return matrix  # Either the step was all rounding, or the matrix is wrong.
     pair = np.array([change / math.sqrt(found), image / math.sqrt(expected)])
     return matrix + (pair.T * [1, -1]) @ pair
 
@@ -193,9 +187,7 @@ def _on_host(array: Array) -> Array:
 
 def _weights(position: Position) -> Array:
     problem = position.problem
-    if problem.offers(HasL1):
-        return _on_host(problem.l1_weights)
-    return np.zeros(position.x.shape)
+    return _on_host(problem.l1_weights) if problem.offers(HasL1) else np.zeros(position.x.shape)
 
 
 def _with_gap(problem: Problem, gap: float) -> dict[str, float]:
@@ -251,14 +243,14 @@ def _damping(state: Memory | None, position: Position) -> float:
 
 
 def _minimize(
-    model: Quadratic, position: Position, x: Array, variables: Array, rows: float
+    model: Quadratic, position: Position, x: Array, variables: Array, depth: float
 ) -> tuple[Solution, bool]:
-    """The model's minimizer, and whether its matrix came from a sample of so many `rows`.
+    """The model's minimizer, and whether its matrix came from a sample of `depth` terms for each variable.
 
     If the matrix is expensive, an iterative solver runs first. The matrix is formed only if that solver has
     not finished by the time that it has cost as much.
     """
-    problem = position.problem
+    problem, rows = position.problem, depth * len(variables)
     block, sampled = _block(problem, x, variables), False
     if model.floor.max() == 0:  # A block's own descent knows of no bounds.
         block = replace(block, descend=None)
@@ -288,9 +280,9 @@ def _gap(solution: Solution, position: Position, errors: Array, weights: Array, 
     roots, value = np.sqrt(solution.diagonal), position.value
     blur = ROUNDING * (float(roots @ abs(_on_host(position.x)[variables])) + math.sqrt(abs(value)))
     fall = max(
-        solution.fall - min(blur**2, position.problem.run_traits.gap_enough * abs(value)) / SAFETY, 0.0
+        SAFETY * solution.fall - min(blur**2, position.problem.run_traits.gap_enough * abs(value)), 0.0
     )
-    predicted, errors = SAFETY * fall * float(errors @ errors) / inside if inside else math.inf, errors.copy()
+    predicted, errors = fall * float(errors @ errors) / inside if inside else math.inf, errors.copy()
     errors[variables] -= blur * roots
     ratio = float(np.max(errors / weights, where=weights > 0, initial=0.0))
     smooth = abs(value - float(weights[variables] @ abs(solution.x)))

@@ -7,27 +7,15 @@ from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
-from optkit.protocols import (
-    Array,
-    DualRequest,
-    Estimate,
-    GradientEstimator,
-    HasDual,
-    Move,
-    Point,
-    Problem,
-)
+from optkit.protocols import Array, DualRequest, Estimate, GradientEstimator, HasDual, Move, Point, Problem
 
-# The largest number of passes in a round, which is the ascent between two iterates. Each of those takes
-# one more pass. It is also about the number of steps, each with a new Hessian, that the fallback estimator
-# needs.
+# The most passes in a round, which is the ascent between two iterates. Each of those takes one more pass.
+# It is also about the number of steps, each with a new Hessian, that the fallback estimator needs.
 ROUND = 16
 # The cost of a Hessian, in steps, is capped at this, since the fallback does without a more expensive one.
-# For an objective with a kink the cap is multiplied by `ROUND`, because smoothing without a Hessian takes
-# that many times as many steps.
+# With a kink the cap is `ROUND` times as high, as is the number of steps of smoothing without a Hessian.
 DEAREST = 40.0
-# The gap is never reported as less than this fraction of the value, since the lower bound has rounding
-# errors.
+# The least gap that is reported, as a fraction of the value, since the lower bound has rounding errors.
 RESOLUTION = 1e-12
 
 

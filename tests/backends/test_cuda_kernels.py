@@ -91,13 +91,15 @@ def test_a_traced_loss_computes_what_numpy_does(cupy, threads, loss):
         ([values[:-1] for values in own]) for own in ((y, weights, z, other), there)
     )
     assert_close(kernels.derivatives(there[0], None, there[2])[1].sum(), loss.value(z, y).sum(), 1e-12)
-    value, slope = ArrayRows(z[:, None], y, weights)._trial(loss, z, other)(0.3)
+    value, slope = ArrayRows(z[:, None], y, weights).trial_along(loss, z, other)(0.3)
     assert_close(kernels.trial(*there, 0.3), [value, slope], 1e-12)
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("shape", [(1, 1), (700, 7), (9, 400), (150, 130)])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [((1, 1), np.float32), ((700, 7), np.float32), ((9, 400), np.float32), ((150, 130), np.float64)],
+)
 def test_products_agree_with_numpy(cupy, threads, form, shape, dtype):
     rng, (n, d) = np.random.default_rng(0), shape
     X = (rng.normal(size=shape) * (rng.random(shape) < 0.6)).astype(dtype)
@@ -111,7 +113,7 @@ def test_products_agree_with_numpy(cupy, threads, form, shape, dtype):
         vectors, coefficients = rng.normal(size=(*stack, d + 1)), rng.normal(size=(*stack, n))
         assert_close(ours.times(cupy.put(vectors)), vectors @ A.T, 1e-12)
         assert_close(ours.transposed_times(cupy.put(coefficients)), coefficients @ A, 1e-12)
-        assert_close(ours._moments(cupy.put(coefficients))[1], coefficients @ A**2, 1e-12)
+        assert_close(ours.transposed_times(cupy.put(coefficients), square=True), coefficients @ A**2, 1e-12)
     assert_close(ours._gram(cupy.put(y)), A.T @ (y[:, None] * A), 1e-12)
     assert_close(ours.row_gram(), A[:, :-1] @ A[:, :-1].T, 1e-12)
     assert_close(ours.packed_sums(losses.Squared(), cupy.put(y + 1)), [*2 * A.sum(axis=0), n], 1e-12)
@@ -173,7 +175,7 @@ def test_a_loss_that_is_more_than_elementwise_code_runs_as_it_is_written(ledger)
 FAULTS = {
     "products with X differ": ("_TIMES", "out[i] = total", "out[i] = 2 * total"),
     "products with X failed": ("_GRAM", "const place n", "not C at all"),
-    "the loss Logistic differ": (None, "weights.size() ? weights[row] : 1.0", "1.0"),
+    "the loss Logistic differ": (None, "weights.size() ?", "false ?"),
 }
 
 

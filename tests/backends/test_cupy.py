@@ -110,10 +110,13 @@ def test_without_a_gpu_the_real_cupy_gives_an_error_and_no_fallback():
 
 @forms
 @methods
-def test_X_goes_up_once_and_nothing_of_its_length_comes_down(ledger, form, method):
+def test_X_goes_up_once_and_little_comes_down_in_a_few_waits_per_evaluation(ledger, form, method):
     X, y = data(form, n=4000)
     stored = [X.size] if form == "dense" else [X.nnz, X.nnz, len(y) + 1]
-    minimize(LinearObjective(X, y), method=method, options=short_run(method), backend="cupy")
+    objective = on_cupy(X, y)
+    before = ledger.waits
+    result = minimize(objective, method=method, options=short_run(method))
+    assert ledger.waits - before <= 3 * result.nfev
     assert sorted(size for size in ledger.uploads if size >= len(y)) == sorted([*stored, len(y)])
     assert max(ledger.downloads) <= 10 * 6
 
@@ -142,15 +145,6 @@ def test_a_trial_costs_one_wait_and_no_upload(ledger, form, dtype, loss):
     assert (ledger.waits, ledger.uploads) == (3, [])
 
 
-@forms
-@methods
-def test_whole_runs_wait_a_few_times_per_evaluation(ledger, form, method):
-    objective = on_cupy(*data(form, n=4000))
-    ledger.reset()
-    result = minimize(objective, method=method, options=short_run(method))
-    assert ledger.waits <= 3 * result.nfev
-
-
 @needs_compiler
 @forms
 @pytest.mark.parametrize(("dtype", "large"), [(np.float32, False), (np.float64, True)])
@@ -177,7 +171,8 @@ def test_a_fit_of_real_data_with_few_columns_stays_within_its_waits_and_launches
 
 @needs_compiler
 def test_a_softmax_fit_stays_within_its_launches(ledger):
-    assert 0 < device_benchmark.fit_cost(*device_benchmark.labelled(3000, 8), "softmax").launches < 700
+    X, y = device_benchmark.labelled(3000, 8, dtype=np.float32)  # Its conversion adds launches.
+    assert 0 < device_benchmark.fit_cost(X, y, "softmax").launches < 700
 
 
 @needs_compiler
@@ -190,7 +185,8 @@ def test_dense_softmax_reads_X_once_for_all_classes(ledger, dtype):
     limit = size * (2 if dtype == np.float64 else 3.5)
     assert device_benchmark.cost_of(lambda: rows.times(x)).moved < limit
     assert device_benchmark.cost_of(lambda: rows.transposed_times(z)).moved < limit
-    assert device_benchmark.cost_of(lambda: rows._by_column(z)).moved > 10 * X.nbytes  # Our own kernel.
+    own_kernel = device_benchmark.cost_of(lambda: rows._by_column(z, cupy_double.empty(0)))
+    assert own_kernel.moved > 10 * X.nbytes
 
 
 @needs_compiler

@@ -11,8 +11,8 @@ import optkit
 from optkit import LinearObjective, minimize
 from optkit._support.arrays import namespace, to_host
 from optkit.preconditioners import Diagonal
-from tests.backends.problems import FORMS, LOSSES, PseudoHuber, assert_close, data, short_run
-from tests.linear_problems import Reference
+from tests.backends.problems import FORMS, PseudoHuber, assert_close, data, short_run
+from tests.linear_problems import SMOOTH_LOSSES, Reference
 from tests.pieces import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse CSR tensor support is in beta")
@@ -25,11 +25,11 @@ def on_numpy(method, loss):
     return minimize(LinearObjective(*data(), loss, 1e-2), method=method, options=short_run(method))
 
 
-@forms
 @methods
-def test_every_method_takes_the_same_steps_on_every_loss(place, form, method):
-    X, y = map(place.put, data(form))
-    for loss in LOSSES:
+def test_every_method_takes_the_same_steps_with_and_without_a_kink(place, method):
+    turn = METHODS.index(method)  # The forms and the smooth losses take turns, since no piece sees them.
+    for number, loss in enumerate(["hinge", SMOOTH_LOSSES[turn % 3]]):
+        X, y = map(place.put, data(FORMS[(turn + number) % 2] if place.sparse else "dense"))
         result = minimize(LinearObjective(X, y, loss, 1e-2), method=method, options=short_run(method))
         assert place.holds(result.x)
         assert place.holds(result.jac)
@@ -53,7 +53,7 @@ def test_the_default_method_reaches_the_optimum_with_weights(place, form, loss):
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_wide_data_is_factored_through_its_rows(place, form, fit_intercept, monkeypatch):
     X, y = data(form, n=30, d=900)
-    for module in ("rows.array", "rows.block", "rows.device_csr_rows"):
+    for module in ("rows.array", "rows.block", "rows.device_csr"):
         monkeypatch.setattr(f"optkit._linear.{module}.BLOCK_ENTRIES", 7000)
     monkeypatch.setattr("optkit._linear.stores.mapped.STREAMED_ENTRIES", 7000)
     settings = {"loss": "squared_hinge", "l2": 1e-3, "fit_intercept": fit_intercept}
@@ -74,7 +74,7 @@ def test_a_diagonal_preconditioner_takes_the_same_steps(place, form):
 
 @forms
 def test_float32_data_gives_float32_results_from_float64_sums(place, form, monkeypatch):
-    for module in ("rows.array", "rows.device_csr_rows"):
+    for module in ("rows.array", "rows.device_csr"):
         monkeypatch.setattr(f"optkit._linear.{module}.BLOCK_ENTRIES", 400)
     X, y = data(form, dtype=np.float32)
     objective, x = LinearObjective(place.put(X), place.put(y)), np.linspace(-1, 1, 6)

@@ -25,7 +25,7 @@ def test_a_fit_takes_numpy_s_very_steps_on_the_same_memory(form):
     objective = LinearObjective(tensor(X), tensor(y))
     result = minimize(objective)
     assert torch.equal(result.x, torch.from_numpy(minimize(LinearObjective(X, y)).x))
-    viewed = objective.run_traits.on_host()[0]._model.rows._as_arrays().matrix
+    viewed = objective.run_traits.on_host()[0]._model.rows.plain().matrix
     assert np.shares_memory(*(own.data if form == "csr" else own for own in (viewed, X)))
 
 

@@ -70,7 +70,7 @@ def test_kernels_agree_with_array_code(form, subset):
             close(compiled.moments(loss, x)[1], plain.moments(loss, x)[1])
         ours, theirs = compiled.margins(loss, x, p, None), plain.margins(loss, x, p, None)
         close(ours.trial(0.7), theirs.trial(0.7))
-        close(np.hstack(ours.sums(ours.start + ours.rate)), np.hstack(plain.sums(loss, x + p)))
+        close(np.hstack(ours.at(1.0)[1:]), np.hstack(plain.sums(loss, x + p)))
 
 
 def test_the_vectorised_logistic_is_accurate_over_its_whole_range():

@@ -181,6 +181,15 @@ def test_a_start_where_the_curvature_almost_underflows_reaches_the_optimum(loss)
     assert result.fun == pytest.approx(best.fun)
 
 
+def test_wide_sparse_data_may_have_no_row_with_curvature():
+    X, y = classification(20, 3000)
+    objective = optkit.LinearObjective(scipy.sparse.csr_array(X), y, "squared_hinge", 0.5)
+    x = np.append(1e3 * y @ X, 0.0)
+    point = optkit.protocols.Point(x, *objective.value_and_gradient(x))
+    step = objective.curvature_model(optkit.protocols.CurvatureRequest(point)).solve(point.gradient)
+    np.testing.assert_allclose(step, x)
+
+
 def test_the_hinge_stops_when_rounding_keeps_it_from_its_tolerance():
     objective = optkit.LinearObjective(*classification(100, 8, noise=0.1), "hinge", 1e-6)
     result = optkit.minimize(objective, options={"gap_tol": 1e-20, "maxiter": 60})

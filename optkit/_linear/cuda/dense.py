@@ -7,8 +7,7 @@ As in `Rows`, a row a of X ends in a 1. Vectors come in stacks, and X is read on
 from optkit._linear.cuda.launch import LEAST_TERMS, Kernel, added, cupy, lanes_for, lanes_in_row, nothing
 from optkit.protocols import Array
 
-# Each thread sums a square tile of a Gram matrix with this side. A larger tile saves reads, but takes more
-# registers.
+# Each thread sums a square tile of a Gram matrix with this side. More saves reads, but takes registers.
 TILE = 4
 
 _TIMES = Kernel(
@@ -90,20 +89,17 @@ def transposed_times(X: Array, coefficients: Array, tail: Array, squared: bool) 
     return added(out, axis=0)
 
 
-def gram(X: Array, weights: Array) -> Array:
+def gram(X: Array, weights: Array, intercept: bool = True) -> Array:
     """The upper triangle of Σ weight·aaᵀ, for each vector of weights."""
-    return _gram(X, weights, X.shape[1] + 1)
-
-
-def row_gram(X: Array) -> Array:
-    """The upper triangle of XXᵀ."""
-    return _gram(X.T, nothing()[None, :], X.shape[0])[0]
-
-
-def _gram(X: Array, weights: Array, side: int) -> Array:
+    side = X.shape[1] + intercept
     tiles = len(weights) * (-(-side // TILE)) ** 2
     # Each lane has its own matrix, so a lane must cover many rows for these matrices to stay smaller than X.
     lanes = lanes_for(X.shape[0], tiles, max(LEAST_TERMS, 8 * side * len(weights)))
     out = cupy().empty((lanes, len(weights), side, side))
     _GRAM(lanes * tiles, X, weights, lanes, out)
     return added(out, axis=0)
+
+
+def row_gram(X: Array) -> Array:
+    """The upper triangle of XXᵀ."""
+    return gram(X.T, nothing()[None, :], intercept=False)[0]

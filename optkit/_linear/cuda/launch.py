@@ -15,8 +15,7 @@ from optkit.protocols import Array
 THREADS = 1 << 16
 # The fewest terms in a lane. With fewer, small data uses more threads, but the lanes take more memory.
 LEAST_TERMS = 32
-# Up to this many neighbouring threads share a long row, so that they read neighbouring memory. It is the size
-# of a warp.
+# Up to a warp of neighbouring threads share a long row, so that they read neighbouring memory.
 MOST_SHARING = 32
 
 _PREAMBLE = """

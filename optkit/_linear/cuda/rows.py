@@ -12,8 +12,7 @@ from optkit._linear.cuda.launch import cupy, nothing
 from optkit._linear.cuda.loss import SOFTMAX, FusedLoss, fused
 from optkit._linear.rows.array import ArrayRows, Trial, is_sparse
 from optkit._linear.rows.base import HostArray, hessian_columns
-from optkit._linear.rows.device_csr import CupyCsr
-from optkit._linear.rows.device_csr_rows import DeviceCsrRows
+from optkit._linear.rows.device_csr import CupyCsr, DeviceCsrRows
 from optkit._support.arrays import beside, to_host
 from optkit._support.warning import warn
 from optkit.losses import Loss, Softmax
@@ -21,15 +20,14 @@ from optkit.protocols import Array
 
 # From this many columns on, matrix products are limited by arithmetic, which cuBLAS does faster.
 CUBLAS_COLUMNS = 128
-# How much a kernel's result may differ from the plain code's. A curvature from finite differences has only
-# about ten correct digits.
+# How much a kernel may differ from the plain code. A curvature from differences has about ten good digits.
 TOLERANCE = 1e-7
 
 _verdicts: dict[tuple[Any, ...], bool] = {}
 
 
 class FusedRows(ArrayRows):
-    """See `Rows`. Several vectors meet a dense X in one matrix product, which reads X once for all."""
+    """Several vectors meet a dense X in one matrix product, which reads X once for all."""
 
     _products: Any = dense
 
@@ -38,18 +36,13 @@ class FusedRows(ArrayRows):
             return super().times(vector)
         return _on_stack(partial(self._products.times, self.matrix), vector)
 
-    def transposed_times(self, coefficients: Array) -> Array:
+    def transposed_times(self, coefficients: Array, square: bool = False) -> Array:
         if self._is_matrix_product(coefficients):
-            return super().transposed_times(coefficients)
-        return self._by_column(coefficients)
-
-    def gram(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> HostArray:
-        if self._suits_cublas:
-            return super().gram(loss, x, probe, known)
-        return self._gram(self.curvatures(loss, x, probe, known))
+            return super().transposed_times(coefficients, square)
+        return self._by_column(coefficients, nothing(), square)
 
     def multiclass_matrix(self, loss: Loss, x: Array, outputs: HostArray, places: HostArray) -> HostArray:
-        columns = map(self._weigh, hessian_columns(loss, self.times(beside(x, self.y)), self._targets()))
+        columns = map(self._weigh, hessian_columns(loss, self.times(beside(x, self.y)), self._targets))
         return _mirrored(multiclass.hessian(self.matrix, columns, outputs, places))
 
     def row_gram(self) -> HostArray:
@@ -59,28 +52,21 @@ class FusedRows(ArrayRows):
         if (kernels := self._kernels(loss, z)) is None:
             return super().packed_sums(loss, z)
         derivatives, values = kernels.derivatives(self.y, self.weights, z)
-        if z.ndim == 1:
+        if not self._is_matrix_product(z):
             return self._by_column(derivatives, values)
-        return cupy().concatenate([self.transposed_times(derivatives).ravel(), values.sum().reshape(1)])
+        # On no columns, our kernel makes only the last two sums.
+        ends = dense.transposed_times(self.matrix[:, :0], derivatives, values, False)
+        return cupy().concatenate([self._column_sums(derivatives), ends], axis=1)
 
-    def _sums_at(self, loss: Loss, z: Array) -> tuple[float, Array]:
-        packed = self.packed_sums(loss, z)
-        return float(packed[-1]), packed[:-1].reshape(*z.shape[:-1], -1)
-
-    def _trial(self, loss: Loss, start: Array, rate: Array) -> Trial:
+    def trial_along(self, loss: Loss, start: Array, rate: Array) -> Trial:
         if (kernels := self._kernels(loss, start)) is None:
-            return super()._trial(loss, start, rate)
+            return super().trial_along(loss, start, rate)
         return lambda step: tuple(to_host(kernels.trial(self.y, self.weights, start, rate, step)).tolist())
 
     def _curvatures_at(self, loss: Loss, z: Array, probe_z: Array | None) -> Array:
         if z.ndim == 2 or (kernels := self._kernels(loss, z)) is None:
             return super()._curvatures_at(loss, z, probe_z)
         return kernels.curvatures(self.y, self.weights, z, z if probe_z is None else probe_z)
-
-    def _moments(self, curvatures: Array) -> tuple[Array, Array]:
-        if self._is_matrix_product(curvatures):
-            return super()._moments(curvatures)
-        return self._by_column(curvatures), self._by_column(curvatures, squared=True)
 
     def _gram(self, curvatures: Array) -> HostArray:
         if self._suits_cublas:
@@ -96,13 +82,11 @@ class FusedRows(ArrayRows):
 
     @property
     def _suits_cublas(self) -> bool:
-        if is_sparse(matrix := self.matrix) or matrix.dtype != np.float64:
-            return False
-        return self.shape[1] >= CUBLAS_COLUMNS and (matrix.flags.c_contiguous or matrix.flags.f_contiguous)
+        suits = not is_sparse(self.matrix) and self.matrix.dtype == np.float64 and self.matrix.flags.forc
+        return suits and self.shape[1] >= CUBLAS_COLUMNS
 
-    def _by_column(self, coefficients: Array, tail: Array | None = None, squared: bool = False) -> Array:
-        tail = nothing() if tail is None else tail
-        product = partial(self._products.transposed_times, self.matrix, tail=tail, squared=squared)
+    def _by_column(self, coefficients: Array, tail: Array, square: bool = False) -> Array:
+        product = partial(self._products.transposed_times, self.matrix, tail=tail, squared=square)
         return _on_stack(product, coefficients)
 
     def _kernels(self, loss: Loss, z: Array) -> FusedLoss | None:
@@ -166,9 +150,10 @@ def _compare_products(
             matrix = CupyCsr(*[send(part.astype(dtype)) for part, dtype in parts], width=d)  # type: ignore[misc]
         vector, weights, picks = send(rng.random(d + 1)), send(rng.random(n)), rng.integers(n, size=n)
         both = [kind(matrix, weights, None).take(picks) for kind in (ours, plain)]
-        answers = [(r.times(vector), *r._moments(weights), r._gram(weights), r.row_gram()) for r in both]
+        answers = [(r.times(vector), r._gram(weights), r.row_gram()) for r in both]
         block = multiclass.hessian(both[0].matrix, [weights[None, :]], np.zeros(d + 1), np.arange(d + 1))
         pairs += [*zip(*answers, strict=True), (_mirrored(block), both[1]._gram(weights))]
+        pairs += [tuple(r.transposed_times(weights, square) for r in both) for square in (False, True)]
     return pairs
 
 
@@ -182,9 +167,9 @@ def _compare_losses(loss: Loss, kernels: FusedLoss, dtype: Any) -> list[tuple[An
     plain = ArrayRows(weights[:, None], y, weights)
     derivatives, values = kernels.derivatives(y, weights, z)
     pairs = [
-        (kernels.trial(y, weights, z, rate, 0.5), np.array(plain._trial(loss, z, rate)(0.5))),
-        (values, weights * loss.value(z, plain._targets())),
-        (derivatives, weights * loss.derivative(z, plain._targets())),
+        (kernels.trial(y, weights, z, rate, 0.5), np.array(plain.trial_along(loss, z, rate)(0.5))),
+        (values, weights * loss.value(z, plain._targets)),
+        (derivatives, weights * loss.derivative(z, plain._targets)),
     ]
     if kernels is not SOFTMAX:
         pairs.append((kernels.curvatures(y, weights, z, rate), plain._curvatures_at(loss, z, rate)))

@@ -5,34 +5,38 @@ that is not elementwise, such as a reduction or an `if` on an array, raises an e
 """
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral, Real
+from types import ModuleType
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-_NUMBER, _TRUTH = np.dtype(np.float64), np.dtype(bool)
-
 _C_FUNCTIONS = "exp expm1 log log1p log2 log10 sqrt sin cos tan atan sinh cosh tanh asinh floor ceil"
-# The array API's name of each function, its C, and the special method that Python calls for it, if any.
-_ARITHMETIC: dict[str, tuple[str, str | None]] = {
-    **{name: (f"{name}({{0}})", None) for name in _C_FUNCTIONS.split()},
-    "add": ("{0} + {1}", "add"),
-    "subtract": ("{0} - {1}", "sub"),
-    "multiply": ("{0} * {1}", "mul"),
-    "divide": ("{0} / {1}", "truediv"),
-    "negative": ("-{0}", "neg"),
-    "abs": ("fabs({0})", "abs"),
-    "square": ("{0} * {0}", None),
-    "hypot": ("hypot({0}, {1})", None),
-    "copysign": ("copysign({0}, {1})", None),
+_BINARY = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
+_BINARY |= {"logical_and": "&&", "logical_or": "||", "logical_xor": "!="}
+# The C for each function of the array API. A truth value is 0.0 or 1.0.
+_FORMULAS = {
+    **{name: f"{name}({{0}})" for name in _C_FUNCTIONS.split()},
+    **{name: f"{name}({{0}}, {{1}})" for name in ("pow", "hypot", "copysign")},
+    **{name: f"{{0}} {sign} {{1}}" for name, sign in _BINARY.items()},
+    "negative": "-{0}",
+    "logical_not": "!{0}",
+    "abs": "fabs({0})",
+    "square": "{0} * {0}",
+    "where": "{0} ? {1} : {2}",
+    "zeros_like": "0.0",
+    "ones_like": "1.0",
+    "full_like": "{1}",
     # C's own fmax and fmin would drop a NaN.
-    "maximum": ("{0} > {1} || {0} != {0} ? {0} : {1}", None),
-    "minimum": ("{0} < {1} || {0} != {0} ? {0} : {1}", None),
-    "sign": ("{0} > 0 ? 1.0 : {0} < 0 ? -1.0 : {0}", None),
-    "logaddexp": ("fmax({0}, {1}) + log1p({0} == {1} ? 1.0 : exp(-fabs({0} - {1})))", None),
+    "maximum": "{0} > {1} || {0} != {0} ? {0} : {1}",
+    "minimum": "{0} < {1} || {0} != {0} ? {0} : {1}",
+    "sign": "{0} > 0 ? 1.0 : {0} < 0 ? -1.0 : {0}",
+    "logaddexp": "fmax({0}, {1}) + log1p({0} == {1} ? 1.0 : exp(-fabs({0} - {1})))",
 }
-_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-_LOGIC = {"and": "{0} && {1}", "or": "{0} || {1}", "xor": "{0} != {1}", "not": "!{0}"}
+# The C operator for each of Python's special methods that take two operands.
+_OPERATORS = {"add": "+", "sub": "-", "mul": "*", "truediv": "/", "and": "&&", "or": "||", "xor": "!="}
+_OPERATORS |= {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 
 
 class Program(NamedTuple):
@@ -46,64 +50,22 @@ class Program(NamedTuple):
 def traced(function: Callable[..., tuple[Any, ...]], *names: str) -> Program:
     """The C for `function`, whose arguments are the doubles with these `names`."""
     tape = Tape()
-    results = function(*(Symbol(tape, name, _NUMBER) for name in names))
-    returned = tuple(tape.number(result) for result in results)
-    return Program("\n".join(tape.statements), returned, tuple(tape.constants))
-
-
-class Symbol:
-    """Stands for a vector, of which the C code sees one entry."""
-
-    __array_ufunc__ = None  # A NumPy scalar on the left then leaves the operation to the symbol.
-    ndim, device = 1, None
-
-    def __init__(self, tape: "Tape", name: str, dtype: np.dtype[Any]) -> None:
-        self.tape, self.name, self.dtype = tape, name, dtype
-
-    def __array_namespace__(self, api_version: str | None = None) -> "_Namespace":
-        return _NAMESPACE
-
-    def __bool__(self) -> NoReturn:
-        raise TypeError("a symbol has no truth value")
-
-    def __array__(self, *args: Any, **keywords: Any) -> NoReturn:
-        raise TypeError("a symbol has no entries")
-
-    def __pow__(self, exponent: Any) -> "Symbol":
-        return self.tape.pow(self, exponent)
-
-
-class _Namespace:
-    """The array namespace of all symbols. Each function is a method of its operands' tape."""
-
-    __name__ = __name__  # array-api-compat takes a namespace for a module.
-    float64 = _NUMBER
-
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        method = getattr(Tape, name)
-
-        def function(*operands: Any, **keywords: Any) -> Any:
-            tapes = [operand.tape for operand in operands if isinstance(operand, Symbol)]
-            return method(tapes[0], *operands, **keywords)
-
-        return function
-
-
-_NAMESPACE = _Namespace()
+    results = tuple(map(tape.number, function(*(Symbol(tape, name) for name in names))))
+    statements = (f"const double {name} = {expression};" for expression, name in tape.names.items())
+    return Program("\n".join(statements), results, tuple(tape.constants))
 
 
 class Tape:
-    """Writes a C statement for each operation that it has not met before."""
+    """The C expressions so far, each with the name of its result, and the constants in them."""
 
     def __init__(self) -> None:
-        self.statements: list[str] = []
+        self.names: dict[str, str] = {}
         self.constants: list[float] = []
-        self._known: dict[str, Symbol] = {}
 
     def number(self, operand: Any) -> str:
-        """The C for a symbol or a scalar, as a double."""
+        """The C for a symbol or a scalar."""
         if isinstance(operand, Symbol):
-            return operand.name if operand.dtype == _NUMBER else f"(double){operand.name}"
+            return operand.name
         if isinstance(operand, Integral):
             return f"({int(operand)}.0)"
         if not isinstance(operand, Real):
@@ -111,54 +73,51 @@ class Tape:
         self.constants.append(float(operand))
         return f"c{len(self.constants) - 1}"
 
-    def record(self, expression: str, dtype: np.dtype[Any] = _NUMBER) -> Symbol:
-        if expression not in self._known:
-            symbol = self._known[expression] = Symbol(self, f"t{len(self._known)}", dtype)
-            kind = "double" if dtype == _NUMBER else "bool"
-            self.statements.append(f"const {kind} {symbol.name} = {expression};")
-        return self._known[expression]
 
-    def pow(self, base: Any, exponent: Any) -> Symbol:
-        formula = "{0} * {0}" if isinstance(exponent, int) and exponent == 2 else "pow({0}, {1})"
-        return self.record(formula.format(self.number(base), self.number(exponent)))
+class Symbol:
+    """Stands for a vector, of which the C code sees one entry."""
 
-    def where(self, condition: Symbol, yes: Any, no: Any) -> Symbol:
-        return self.record(f"{condition.name} ? {self.number(yes)} : {self.number(no)}")
+    __array_ufunc__ = None  # A NumPy scalar on the left then leaves the operation to the symbol.
+    ndim, device, dtype = 1, None, np.dtype(np.float64)
 
-    def clip(self, values: Symbol, min: Any = None, max: Any = None) -> Symbol:
-        for name, limit in (("maximum", min), ("minimum", max)):
-            values = values if limit is None else getattr(self, name)(values, limit)
-        return values
+    def __init__(self, tape: Tape, name: str) -> None:
+        self.tape, self.name = tape, name
 
-    def astype(self, values: Symbol, dtype: Any, copy: bool = True) -> Symbol:
-        if dtype != _NUMBER:
-            raise TypeError(f"{dtype} cannot be traced")
-        return self.record(self.number(values))
+    def __array_namespace__(self, api_version: str | None = None) -> Any:
+        return _xp
 
-    def full_like(self, model: Symbol, fill_value: float) -> Symbol:
-        return self.record(self.number(fill_value))
+    def __bool__(self) -> NoReturn:
+        raise TypeError("a symbol has no truth value")
 
-    def zeros_like(self, model: Symbol) -> Symbol:
-        return self.full_like(model, 0)
+    def __array__(self, *args: Any, **keywords: Any) -> NoReturn:
+        raise TypeError("a symbol has no entries")
 
-    def ones_like(self, model: Symbol) -> Symbol:
-        return self.full_like(model, 1)
+    def __pow__(self, exponent: Any) -> Any:
+        return _xp.square(self) if isinstance(exponent, int) and exponent == 2 else _xp.pow(self, exponent)
 
 
-def _define(formula: str, name: str | None, special: str | None, dtype: np.dtype[Any] = _NUMBER) -> None:
-    def function(tape: Tape, *operands: Any) -> Symbol:
-        return tape.record(formula.format(*map(tape.number, operands)), dtype)
-
-    if name:
-        setattr(Tape, name, function)
-    if special:
-        setattr(Symbol, f"__{special}__", lambda self, *other: function(self.tape, self, *other))
-        setattr(Symbol, f"__r{special}__", lambda self, other: function(self.tape, other, self))
+def _record(formula: str, *operands: Any) -> Symbol:
+    tape = next(operand.tape for operand in operands if isinstance(operand, Symbol))
+    expression = formula.format(*map(tape.number, operands))
+    return Symbol(tape, tape.names.setdefault(expression, f"t{len(tape.names)}"))
 
 
-for _name, (_formula, _special) in _ARITHMETIC.items():
-    _define(_formula, _name, _special)
-for _name, _sign in _COMPARISONS.items():
-    _define(f"{{0}} {_sign} {{1}}", None, _name, _TRUTH)
-for _name, _formula in _LOGIC.items():
-    _define(_formula, f"logical_{_name}", "invert" if _name == "not" else _name, _TRUTH)
+def _clip(values: Symbol, min: Any = None, max: Any = None) -> Any:
+    values = values if min is None else _xp.maximum(values, min)
+    return values if max is None else _xp.minimum(values, max)
+
+
+def _astype(values: Symbol, dtype: Any, copy: bool = True) -> Symbol:
+    if dtype != Symbol.dtype:
+        raise TypeError(f"{dtype} cannot be traced")
+    return values
+
+
+_xp: Any = ModuleType(__name__)  # The array namespace of symbols.
+_xp.float64, _xp.clip, _xp.astype = Symbol.dtype, _clip, _astype
+vars(_xp).update({name: partial(_record, formula) for name, formula in _FORMULAS.items()})
+for _name, _sign in _OPERATORS.items():
+    setattr(Symbol, f"__{_name}__", lambda *both, sign=_sign: _record(f"{{0}} {sign} {{1}}", *both))
+    setattr(Symbol, f"__r{_name}__", lambda *both, sign=_sign: _record(f"{{1}} {sign} {{0}}", *both))
+for _name, _function in {"neg": _xp.negative, "abs": _xp.abs, "invert": _xp.logical_not}.items():
+    setattr(Symbol, f"__{_name}__", lambda self, function=_function: function(self))

@@ -7,21 +7,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
 from optkit._linear.curvature.cholesky import Cholesky, Solver
 from optkit._linear.model import Model
-from optkit._linear.rows.base import FewRows, HostArray, Rows
+from optkit._linear.rows.base import HostArray
 from optkit._support.arrays import dot, inner, like, namespace, to_host
 from optkit.losses import Hinge, Loss, Squared, SquaredHinge
 from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
 # The side of the largest matrix that is factored. Such a matrix takes 300 MB.
 LARGEST_FACTOR = 6000
-# Rough times in nanoseconds for one step's overhead, for reading or scattering one entry, and for one
-# multiplication in BLAS.
+# Rough nanoseconds for a step's overhead, to read or scatter an entry, and for a multiplication in BLAS.
 STEP_TIME, SWEEP_TIME, BLAS_TIME = 4e5, 0.5, 0.04
 # If summing aaᵀ over all rows is expensive, the sum is *thinned*, which means estimated from this many rows
 # for each column. A Newton step then divides the gap by about this number.
@@ -44,56 +43,52 @@ FAINT_RIDGE = 1e-10
 MOST_PROMISE = 1e9
 
 
-class Thinnable(Protocol):
-    def thinned(self, kept: float) -> Rows:
-        """Return the same rows, with a `gram` that is estimated from at most about this fraction of them."""
-
-
 def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
     """Factor the Hessian, leaving out the curvature that vanishes along `request.heading`.
 
     `share` is the fraction of all the rows that `model` holds.
     """
-    point, heading, kept = request.point, request.heading, 1.0 if request.exact else _kept(model)
-    x, probe = model.extend(point.x), None
-    if heading is not None and not isinstance(model.loss, Squared):
-        steps = KINK_PROBE if isinstance(model.loss, Hinge | SquaredHinge) else TAIL_PROBE
-        probe = model.extend(point.x + steps * heading)
-    safety = max(SAFETY, min(1 / share, SAMPLE_SAFETY)) if kept == 1 else SAMPLE_SAFETY
+    point, kept = request.point, 1.0 if request.exact else _kept(model)
+    x, probe, safety = model.extend(point.x), probe_for(model, request), safety_for(share if kept == 1 else 0)
     by_columns, by_rows = _costs(model, kept)
+    solve: Solver
     if by_rows < by_columns:
         rows, roots = model.rows.curved_rows(model.loss, x, probe)
         products = rows.row_gram() if roots.shape[0] else np.zeros((0, 0))
-        woodbury = RowFactor(model, rows, math.sqrt(model.scale) * roots, products)
-        found = Curvature(woodbury, woodbury.bound, safety, passes=3, passes_per_solve=2)
-        return (
-            _trusted(_sharpened(model, found), point) if model.l2 else Curvature(woodbury, None, None, 3, 2)
-        )
-    summed = model if kept == 1 else model._replace(rows=cast(Thinnable, model.rows).thinned(kept))
-    hessian = gram(summed, model.loss, x, probe, point.memo)[: model.size, : model.size]
-    hessian *= model.scale
-    hessian.flat[:: model.size + 1] += 2 * model.penalize(np.ones(model.size))
-    bound = ConvexityBound.of(model, like(hessian[-1].copy(), x))
-    solve = Cholesky(hessian, x)
-    product = partial(model.hessian_product, x, probe=probe)
-    refined = solve.refine(product, None if model.l2 else model.rows.shape[1])
-    found = Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns)
-    return _trusted(_sharpened(model, found), point)
+        solve = RowFactor(model, rows, math.sqrt(model.scale) * roots, products)
+        if not model.l2:
+            return Curvature(solve, None, None, passes=3, passes_per_solve=2)
+        bound, found = solve.bound, Curvature(solve, solve.bound, safety, passes=3, passes_per_solve=2)
+    else:
+        whole: Any = model.rows
+        summed = model if kept == 1 else model._replace(rows=whole.thinned(kept))
+        hessian = gram(summed, model.loss, x, probe, point.memo)[: model.size, : model.size]
+        hessian.flat[:: model.size + 1] += model.ridge
+        bound = ConvexityBound.of(model, like(hessian[-1].copy(), x))
+        solve = Cholesky(hessian, x)
+        product = partial(model.hessian_product, x, probe=probe)
+        refined = solve.refine(product, None if model.l2 else whole.shape[1])
+        found = Curvature(solve, bound, safety, passes=1 + refined, cost=by_columns)
+    if not isinstance(model.loss, Squared):
+        return _trusted(found, point)
+    # The Hessian is the same at every point, so Newton's decrement is a bound too. Under a weak penalty, the
+    # gradient's rounding errors alone keep the bound from strong convexity too large.
+    return replace(found, bound=lambda g: min(bound(g), safety * abs(dot(g, solve(g))) / 2))
 
 
-def _sharpened(model: Model, curvature: Curvature) -> Curvature:
-    """Add Newton's decrement to the bound of least squares, whose Hessian is the same at every point.
+def probe_for(model: Model, request: CurvatureRequest) -> Array | None:
+    if request.heading is None or isinstance(model.loss, Squared):
+        return None
+    steps = KINK_PROBE if isinstance(model.loss, Hinge | SquaredHinge) else TAIL_PROBE
+    return model.extend(request.point.x + steps * request.heading)
 
-    Under a weak penalty, the gradient's rounding errors alone keep the bound from strong convexity too large.
-    """
-    solve, convexity, safety = curvature.solve, curvature.bound, curvature.safety
-    if not (isinstance(model.loss, Squared) and convexity and safety):
-        return curvature
-    return replace(curvature, bound=lambda g: min(convexity(g), safety * abs(dot(g, solve(g))) / 2))
+
+def safety_for(share: float) -> float:
+    return max(SAFETY, 1 / max(share, 1 / SAMPLE_SAFETY))
 
 
 def gram(model: Model, loss: Loss, x: Array, probe: Array | None, known: Array | None) -> HostArray:
-    """Return `Rows.gram`, with a safeguard for a model that has no penalty.
+    """Return `Rows.gram` as a mean, with a safeguard for a model that has no penalty.
 
     There a small part of the curvature that the probe leaves out is kept, since otherwise nothing would limit
     the length of a step.
@@ -101,6 +96,7 @@ def gram(model: Model, loss: Loss, x: Array, probe: Array | None, known: Array |
     total = model.rows.gram(loss, x, probe, known)
     if probe is not None and not model.l2:
         total += model.rows.gram(loss, x, None, known) / TAIL_PROBE**2
+    total *= model.scale
     return total
 
 
@@ -143,7 +139,7 @@ def gap_bound(
     bound is likely to be below `wanted`.
     """
     plain = ConvexityBound(model.l2, None)(point.gradient)
-    if not model.fit_intercept or model.intercept_l2:
+    if not model.free_intercept:
         return plain, 0
     bound = diagonal(model, point).bound if plain <= wanted / (2 * SAFETY) else None
     return (bound(point.gradient), 1) if bound else (math.inf, 0)
@@ -153,6 +149,10 @@ def step_time(model: Model) -> float:
     """Estimate the time of one step in nanoseconds. Several outputs share each read of X."""
     (n, d), entries = model.rows.shape, model.rows.entries
     return STEP_TIME + (2 * SWEEP_TIME * (entries + 10 * n) + 20 * d) * max(1, model.outputs / 4)
+
+
+def factoring_time(size: int) -> float:
+    return BLAS_TIME * size**3 / 2 + 5 * size**2
 
 
 def factor_costs(model: Model) -> tuple[float, float]:
@@ -179,8 +179,7 @@ def _costs(model: Model, kept: float) -> tuple[float, float]:
 
     def cost(size: int, vectors: int) -> float:
         products = min(BLAS_TIME * vectors * size**2, SWEEP_TIME * entries**2 / vectors) / 2
-        time = kept * products + BLAS_TIME * size**3 / 2 + 5 * size**2
-        return time / step if size <= LARGEST_FACTOR else math.inf
+        return (kept * products + factoring_time(size)) / step if size <= LARGEST_FACTOR else math.inf
 
     # The rows × rows factor divides by l2 and is less accurate, so it is not used if the other is cheap.
     by_rows = cost(n, d) if (n < d and model.l2) or _is_underdetermined(model) else math.inf
@@ -200,7 +199,7 @@ class ConvexityBound:
 
     @classmethod
     def of(cls, model: Model, coupling: Array) -> Self:
-        return cls(model.l2, coupling if model.fit_intercept and not model.intercept_l2 else None)
+        return cls(model.l2, coupling if model.free_intercept else None)
 
     def __call__(self, gradient: Array, /) -> float:
         if not self.l2:
@@ -219,7 +218,7 @@ class RowFactor(Solver):
     steps are combinations of the rows, so they lead from zero to the weights of least norm.
     """
 
-    def __init__(self, model: Model, rows: FewRows, roots: Array, products: HostArray) -> None:
+    def __init__(self, model: Model, rows: Any, roots: Array, products: HostArray) -> None:
         self._rows, self._roots = rows, roots
         host_roots = to_host(roots)
         kernel = host_roots[:, None] * products * host_roots
@@ -267,12 +266,11 @@ class CentredDiagonal:
         self._gain = left / (1 + left * dot(self._mean, self._leaning))
 
     def __call__(self, vector: Array) -> Array:
-        weights = self._eliminate(vector) if self._fit_intercept else vector
+        weights = vector
+        if self._fit_intercept:
+            weights = vector[:-1] - (self._mass / self._intercept_mass) * vector[-1] * self._mean
         solved = weights / self._variances - self._gain * (self._leaning @ weights) * self._leaning
         if not self._fit_intercept:
             return solved
         intercept = (vector[-1:] - self._mass * (self._mean @ solved)) / self._intercept_mass
         return namespace(vector).concat([solved, intercept])
-
-    def _eliminate(self, vector: Array) -> Array:
-        return vector[:-1] - (self._mass / self._intercept_mass) * vector[-1] * self._mean

@@ -22,8 +22,7 @@ from optkit._support.arrays import like, namespace, to_host
 from optkit.losses import Loss, Softmax
 from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
-# The whole Hessian is factored if that costs no more than this many steps. The second limit applies if there
-# is no penalty. It is higher because nothing else then bounds the gap.
+# The most steps that factoring the whole Hessian may cost. With no penalty, nothing else bounds the gap.
 WHOLE_COST, WHOLE_COST_UNPENALIZED = 10.0, 200.0
 # A row enters a class's block exactly if its curvature exceeds the class's least by this fraction of the
 # class's mean; see `_Split`. A smaller fraction gives better blocks, but sums more rows. With this one, all
@@ -39,32 +38,31 @@ Solve = Callable[[Array], Array]
 def factor(model: Model, request: CurvatureRequest, share: float) -> Curvature:
     point = request.point
     if _whole_cost(model) < math.inf:
-        return _whole(model, point, request.heading, share)
+        return _whole(model, request, share)
     x = model.extend(point.x)
     by_columns, by_rows = models.factor_costs(model)
     if by_rows < by_columns:
         rows, roots = model.rows.curved_rows(model.loss, x, None)
         products, roots = rows.row_gram(), math.sqrt(model.scale) * roots
         parts = [RowFactor(model, rows, roots[k, :], products) for k in range(model.outputs)]
-        solves, bounds = parts, [part.bound for part in parts]
-        return _by_class(model, solves, bounds, passes=2 + len(parts), passes_per_solve=2 * len(parts))
+        passes = {"passes": 2 + len(parts), "passes_per_solve": 2 * len(parts)}
+        return _centred(model, _by_class(parts), [part.bound for part in parts], None, **passes)
     split: Any = _Split(model.loss)
     first_moments = model.scale * model.rows.sums(split, x)[1]
-    grams = model.rows.gram(split, x, None, point.memo)
-    grams *= model.scale
+    grams = models.gram(model, split, x, None, point.memo)
     blocks, shared = grams[:-1], grams[-1]
     for block, mass in zip(blocks, to_host(first_moments[:, -1]), strict=True):
         block += max(mass - block[-1, -1], 0) / (shared[-1, -1] or 1) * shared
-    blocks = _with_penalty(model, blocks, point)
+    solves = [Cholesky(block, x) for block in _with_penalty(model, blocks)]
     bounds = [ConvexityBound.of(model, first_moments[k, :]) for k in range(model.outputs)]
-    return _by_class(model, [Cholesky(block, x) for block in blocks], bounds, passes=2)
+    return _centred(model, _by_class(solves), bounds, None, passes=2)
 
 
 def diagonal(model: Model, point: Point) -> Curvature:
     xp, moments = namespace(point.x), model.rows.moments(model.loss, model.extend(point.x))
     first, second = (model.scale * (moment + LEAST_SHARE * xp.sum(moment, axis=0)) for moment in moments)
     parts = [CentredDiagonal(model, first[k, :], second[k, :]) for k in range(model.outputs)]
-    return _by_class(model, parts, [part.bound for part in parts])
+    return _centred(model, _by_class(parts), [part.bound for part in parts], None)
 
 
 def factor_costs(model: Model) -> tuple[float, ...]:
@@ -75,18 +73,14 @@ def factor_costs(model: Model) -> tuple[float, ...]:
     size = model.rows.shape[0] if by_rows < by_columns else model.size
     if model.outputs * size**2 > models.LARGEST_FACTOR**2:
         return (math.inf,)
-    factoring = model.outputs * _factoring_cost(model, size)
+    factoring = model.outputs * models.factoring_time(size) / models.step_time(model)
     return (2 + factoring + (by_rows if by_rows < by_columns else SPLIT_GRAMS * by_columns),)
-
-
-def _factoring_cost(model: Model, size: int) -> float:
-    return (models.BLAS_TIME * size**3 / 2 + 5 * size**2) / models.step_time(model)
 
 
 def _whole_cost(model: Model) -> float:
     """The time to factor the whole Hessian, in steps; infinite if it is not worth it."""
     size, pairs = model.outputs * model.size, math.comb(model.outputs, 2)
-    cost = pairs * models.factor_costs(model)[0] + _factoring_cost(model, size)
+    cost = pairs * models.factor_costs(model)[0] + models.factoring_time(size) / models.step_time(model)
     worthwhile = cost <= (WHOLE_COST if model.l2 else WHOLE_COST_UNPENALIZED)
     return cost if worthwhile and size <= models.LARGEST_FACTOR else math.inf
 
@@ -131,25 +125,25 @@ class _Couplings:
         return xp.abs(xp.concat([column[first:, :] for first, column in columns]))
 
 
-def _whole(model: Model, point: Point, heading: Array | None, share: float) -> Curvature:
+def _whole(model: Model, request: CurvatureRequest, share: float) -> Curvature:
     """Factor the whole Hessian, which is Σ (eₖ − eₗ)(eₖ − eₗ)ᵀ ⊗ Gₖₗ over the pairs of classes.
 
     Gₖₗ is the Gram matrix whose rows are weighted by the coupling between the classes k and l.
     """
-    x, (count, size), xp = model.extend(point.x), model.shape, namespace(point.x)
-    probe = None if heading is None else model.extend(point.x + models.TAIL_PROBE * heading)
+    point, (count, size) = request.point, model.shape
+    xp, x = namespace(point.x), model.extend(point.x)
     couplings: Any = _Couplings(model.loss)
-    grams = model.scale * models.gram(model, couplings, x, probe, point.memo)[:, :size, :size]
+    grams = models.gram(model, couplings, x, models.probe_for(model, request), point.memo)[:, :size, :size]
     hessian, own = np.empty((count, size, count, size)), np.zeros((count, size, size))
     for gram, (k, other) in zip(grams, combinations(range(count), 2), strict=True):
         hessian[k, :, other] = hessian[other, :, k] = -gram
         own[k] += gram
         own[other] += gram
-    own = _with_penalty(model, own, point)
+    own = _with_penalty(model, own)
     bounds = [ConvexityBound.of(model, like(block[-1].copy(), x)) for block in own]
     # The loss does not change if a parameter moves equally in all classes. If that parameter has no penalty,
     # one class gets extra curvature in it, so that the matrix is not singular.
-    (free,) = np.nonzero(_ridge(model, point) == 0)
+    (free,) = np.nonzero(model.ridge == 0)
     own[own[:, free, free].argmax(axis=0), free, free] *= 2
     hessian[range(count), :, range(count)] = own
     factored = Cholesky(hessian.reshape(count * size, -1), x)
@@ -157,60 +151,39 @@ def _whole(model: Model, point: Point, heading: Array | None, share: float) -> C
     def solve(vectors: Array) -> Array:
         return xp.reshape(factored(xp.reshape(vectors, (-1,))), model.shape)
 
-    safety = max(models.SAFETY, min(1 / share, models.SAMPLE_SAFETY))
-    return Curvature(_Centred(model, solve), _Bound(bounds) if model.l2 else None, safety)
+    return _centred(model, solve, bounds, models.safety_for(share))
 
 
-def _by_class(
-    model: Model, solves: Sequence[Solve], bounds: list[ConvexityBound], **passes: float
-) -> Curvature:
-    def solve(vectors: Array) -> Array:
-        return namespace(vectors).stack([own(vectors[k, :]) for k, own in enumerate(solves)])
-
-    return Curvature(_Centred(model, solve), _Bound(bounds) if model.l2 else None, safety=None, **passes)
+def _by_class(solves: Sequence[Solve]) -> Solve:
+    return lambda vectors: namespace(vectors).stack([own(vectors[k, :]) for k, own in enumerate(solves)])
 
 
-def _ridge(model: Model, point: Point) -> HostArray:
-    """The penalty's curvature, which is the same for each class."""
-    return to_host(2 * model.penalize(namespace(point.x).ones_like(point.x[0, :])))
-
-
-def _with_penalty(model: Model, blocks: HostArray, point: Point) -> HostArray:
+def _with_penalty(model: Model, blocks: HostArray) -> HostArray:
     """Add the penalty's curvature and `LEAST_SHARE` to the diagonals of `blocks`, in place.
 
     Return the blocks without the intercept's row and column if the model has no intercept.
     """
-    diagonal = np.arange(model.size)
-    blocks[:, diagonal, diagonal] += _ridge(model, point) + LEAST_SHARE * blocks[:, diagonal, diagonal].sum(
-        axis=0
-    )
-    return np.asarray(blocks[:, : model.size, : model.size])
+    own = np.arange(model.size)
+    blocks[:, own, own] += model.ridge + LEAST_SHARE * blocks[:, own, own].sum(axis=0)
+    return blocks[:, : model.size, : model.size]
 
 
-class _Centred:
-    """Applies `solve` to the differences between the classes, and solves for their mean separately.
+def _centred(model: Model, solve: Solve, bounds: Any, safety: float | None, **passes: float) -> Curvature:
+    """Apply `solve` to the differences between the classes, and solve for their mean separately.
 
     The loss does not depend on the mean over the classes, so its only curvature is the penalty's. A mean that
     has no penalty, such as that of the intercepts, stays as it was at the start.
     """
 
-    def __init__(self, model: Model, solve: Solve) -> None:
-        self._model, self._solve = model, solve
-
-    def __call__(self, vectors: Array) -> Array:
-        xp, model = namespace(vectors), self._model
+    def centred(vectors: Array) -> Array:
+        xp = namespace(vectors)
         mean = xp.sum(vectors, axis=0) / model.outputs
-        solved = self._solve(vectors - mean)
+        solved = solve(vectors - mean)
         shift = model.penalize(mean) / model.l2 / (2 * model.l2) if model.l2 else 0.0
         return solved + (shift - xp.sum(solved, axis=0) / model.outputs)
 
+    def by_class(gradient: Array) -> Any:
+        return sum(bound(gradient[k, :]) for k, bound in enumerate(bounds))
 
-@dataclass(frozen=True)
-class _Bound:
-    by_class: list[ConvexityBound]
-
-    def __call__(self, gradient: Array) -> float:
-        # Without an unpenalized intercept, one bound serves all classes.
-        if self.by_class[0].coupling is None:
-            return self.by_class[0](gradient)
-        return sum(bound(gradient[k, :]) for k, bound in enumerate(self.by_class))
+    bound = by_class if model.free_intercept else bounds[0]  # Only the intercepts make the bounds differ.
+    return Curvature(centred, bound if model.l2 else None, safety, **passes)

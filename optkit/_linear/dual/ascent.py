@@ -134,7 +134,7 @@ class Ascent:
         self._table, self._strength = self._state.table.copy(), self._state.strength
         used = np.flatnonzero(self._state.squares != 0)
         squares, x = self._state.squares[used], request.x[used]
-        ridge = 2 / model.scale * model.penalize(np.ones(model.size))[used]
+        ridge = model.ridge[used] / model.scale
         root, least = np.sqrt(self._strong * squares), squares / rows.shape[0]
         self._columns = _Columns(used, ridge, root, least, self._state.pulls[used], x, x.copy())
         # Large data is swept in two halves, each with its own copy of w. A pull moves a copy twice as far as
@@ -177,7 +177,7 @@ class Ascent:
         whole[self._columns.used] = values
         return whole
 
-    def _pulls_of(self, u: HostArray) -> HostArray:
+    def _pulls_of(self, u: HostArray) -> Any:
         return self._rows.transposed_times(self._rows.weigh(u))[: self._model.size]
 
     def _begin(self) -> _Multipliers:
@@ -247,7 +247,7 @@ class Ascent:
         first shifted, within their bounds, to make that sum zero.
         """
         rows, u = self._rows, self._table[:, 0]
-        if self._model.fit_intercept and not self._model.intercept_l2:
+        if self._model.free_intercept:
             room = self._conjugate.room(u, rows.y)
             excess, capacity = float(rows.weigh(u).sum()), float(rows.weigh(room).sum())
             if not u.any() or (abs(excess) >= capacity and self._conjugate.least >= 0):

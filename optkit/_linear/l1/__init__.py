@@ -1,1 +1,1 @@
-"""The l1 penalty of a linear model, and the Hessian on a working set."""
+"""The Hessian on a working set, for the l1 penalty."""

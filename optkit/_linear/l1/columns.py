@@ -10,7 +10,6 @@ from numpy.random import Generator
 
 from optkit._linear.l1 import kernels
 from optkit._linear.model import Model
-from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import HostArray, Rows, curvature_of, curvature_times
 from optkit._support.threads import get_num_threads, map_in_order
 
@@ -60,16 +59,8 @@ class Columns:
     objective. Their sum is kept constant.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        plain: ArrayRows,
-        variables: HostArray,
-        x: HostArray,
-        ridge: HostArray,
-        tied: HostArray,
-    ) -> None:
-        self._model, self._plain, self._variables = model, plain, variables
+    def __init__(self, model: Model, variables: HostArray, x: HostArray, ridge: HostArray, tied: HostArray):
+        self._model, self._plain, self._variables = model, model.rows.plain(), variables
         self._x, self._ridge, self._tied = x, ridge, tied
 
     @property
@@ -77,9 +68,7 @@ class Columns:
         """The cost of a pass over these columns, as a fraction of a pass over X."""
         if len(self._variables) == np.prod(self._model.shape):
             return 1.0
-        return (
-            sum(output.entries for output in self._outputs) / len(self._outputs) / (self._plain.entries or 1)
-        )
+        return float(np.mean([output.entries for output in self._outputs]) / (self._plain.entries or 1))
 
     def diagonal(self) -> HostArray:
         return np.asarray(self._moments[1] + self._ridge)

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from optkit._linear.l1.penalty import L1Penalty
 from optkit._linear.model import Model
-from optkit._linear.rows.array import BLOCK_ENTRIES, as_arrays, is_sparse
-from optkit._linear.rows.base import HostArray, Rows, hessian_columns
+from optkit._linear.rows.array import BLOCK_ENTRIES, densified, is_sparse
+from optkit._linear.rows.base import HostArray, Rows, hessian_columns, slices
 from optkit._linear.rows.block import BlockRows
 from optkit._linear.rows.device_csr import DeviceCsr
 from optkit._linear.rows.relayed import RelayedRows
@@ -24,8 +23,7 @@ from optkit.protocols import Array, HessianBlock
 
 # The block is formed as a matrix only if it has at most this many entries, or this fraction of X's entries.
 MATRIX_ENTRIES, MATRIX_SHARE = 4e6, 1 / 8
-# Rough times in nanoseconds for one entry in a Hessian product, for one multiplication in BLAS, and for one
-# in sparse code.
+# Rough nanoseconds for an entry in a Hessian product, a multiplication in BLAS, and one in sparse code.
 ENTRY_TIME, BLAS_TIME, SCATTER_TIME = 1.0, 0.02, 0.3
 # The time for each entry of X when some columns are copied out of its rows.
 PICKING_TIME = 5.0
@@ -33,16 +31,16 @@ PICKING_TIME = 5.0
 CALL_TIME, ROUND_TIME = 1e5, 2e7
 
 
-def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: HostArray) -> HessianBlock:
-    """See `HasHessianBlock`."""
-    narrow, count = _Narrow(model, penalty, x, variables), len(variables)
+def hessian_block(model: Model, x: Array, variables: HostArray, tied: bool) -> HessianBlock:
+    """See `HasHessianBlock`. If `tied`, curvature is added that keeps the sum of the intercepts constant."""
+    narrow, count = _Narrow(model, tied, x, variables), len(variables)
     rows, n, entries = model.rows, model.rows.shape[0], model.rows.entries
     share = len(narrow.columns) / rows.shape[1]
     sweeps = None
     if _is_host_sparse(rows):
         from optkit._linear.l1.columns import Columns
 
-        sweeps = Columns(model, as_arrays(rows), variables, narrow.x, narrow.ridge, narrow.tied)
+        sweeps = Columns(model, variables, narrow.x, narrow.ridge, narrow.tied)
         share = sweeps.share
 
     gram = BLAS_TIME * n * count**2
@@ -68,7 +66,7 @@ def hessian_block(model: Model, penalty: L1Penalty | None, x: Array, variables: 
 class _Narrow:
     """The model on the columns that `variables` use. All other parameters are zero."""
 
-    def __init__(self, model: Model, penalty: L1Penalty | None, x: Array, variables: HostArray) -> None:
+    def __init__(self, model: Model, tied: bool, x: Array, variables: HostArray) -> None:
         self._model, d = model, model.rows.shape[1]
         self._outputs, own = np.divmod(variables, model.size)
         self.columns = np.unique(own[own < d]) if model.outputs else own[own < d]
@@ -78,10 +76,7 @@ class _Narrow:
         self._index = (self._outputs, places) if model.outputs else (places,)
         self.x = to_host(x).reshape(-1)[variables]
         self.ridge = 2 * np.where(own < d, model.l2, model.intercept_l2)
-        # A multiclass loss does not change if all unpenalized intercepts move equally. These are `tied`,
-        # which means that curvature is added in that direction to keep their sum constant.
-        free = model.outputs and penalty and penalty.count == d
-        self.tied = np.nonzero(own == d)[0] if free else own[:0]
+        self.tied = np.nonzero(own == d)[0] if tied else own[:0]
 
     def matrix(self) -> HostArray:
         model, count = self._model, len(self.x)
@@ -136,7 +131,7 @@ class _Narrow:
 
 
 def _is_host_sparse(rows: Rows) -> bool:
-    """Whether X is a SciPy sparse matrix. This avoids `as_arrays`, which would copy the rows of a sample."""
+    """Whether X is a SciPy sparse matrix. This avoids `plain`, which would copy the rows of a sample."""
     return bool(scipy.sparse.issparse(getattr(getattr(rows, "_plain", rows), "matrix", None)))
 
 
@@ -149,12 +144,12 @@ def _narrowed(rows: Rows, columns: HostArray) -> Rows:
     if len(columns) == rows.shape[1]:
         return rows
     if isinstance(rows, RelayedRows):
-        return RelayedRows(as_arrays(_narrowed(rows.remote, columns)))
-    plain = as_arrays(rows)
+        return RelayedRows(_narrowed(rows.remote, columns).plain())
+    plain = rows.plain()
     xp, matrix = namespace(plain.y), plain.matrix
     index = xp.asarray(columns, device=plain.y.device)
     if isinstance(matrix, DeviceCsr):
-        matrix = _device_columns(matrix, index)
+        matrix = matrix.columns(index)
     elif xp is np and not is_sparse(matrix) and matrix.flags.c_contiguous:
         matrix = _host_columns(matrix, columns)
     elif xp is np or is_sparse(matrix):  # NumPy's take copies the whole of an array that is not C-ordered.
@@ -166,20 +161,9 @@ def _narrowed(rows: Rows, columns: HostArray) -> Rows:
 
 def _host_columns(matrix: HostArray, columns: HostArray) -> HostArray:
     out = np.empty((len(matrix), len(columns)), matrix.dtype)
-    height = max(BLOCK_ENTRIES // matrix.shape[1], 1)
-    slabs = [slice(first, first + height) for first in range(0, len(matrix), height)]
+    slabs = list(slices(0, len(matrix), BLOCK_ENTRIES // matrix.shape[1]))
     map_in_order(lambda rows: np.take(matrix[rows], columns, axis=1, out=out[rows], mode="clip"), slabs)
     return out
-
-
-def _device_columns(matrix: DeviceCsr, columns: Array) -> DeviceCsr:
-    xp = namespace(columns)
-    indices = xp.astype(matrix.indices, columns.dtype, copy=False)
-    places = xp.clip(xp.searchsorted(columns, indices), 0, columns.shape[0] - 1)
-    (kept,) = xp.nonzero(xp.take(columns, places) == indices)
-    indptr = xp.searchsorted(kept, xp.astype(matrix.indptr, kept.dtype))
-    pattern = (xp.astype(part, matrix.indptr.dtype) for part in (xp.take(places, kept), indptr))
-    return type(matrix)(xp.take(matrix.data, kept), *pattern, columns.shape[0])  # type: ignore[call-arg]
 
 
 def _multiclass_matrix(loss: Loss, x: Array, outputs: HostArray, places: HostArray, rows: Rows) -> HostArray:
@@ -188,16 +172,15 @@ def _multiclass_matrix(loss: Loss, x: Array, outputs: HostArray, places: HostArr
     The entry for two variables is a sum over the rows. Each term is the loss's second derivative with respect
     to their two classes, times the row's entries in their two columns.
     """
-    plain, count = as_arrays(rows), len(outputs)
+    plain, count = rows.plain(), len(outputs)
     if hasattr(plain, "multiclass_matrix"):  # A kernel on the device needs no slabs.
         return np.asarray(plain.multiclass_matrix(loss, x, outputs, places))
     xp, n, device = namespace(plain.y), rows.shape[0], plain.y.device
     starts = np.searchsorted(outputs, np.arange(x.shape[0] + 1)).tolist()
     upper = xp.zeros((count, count), dtype=xp.float64, device=device)
-    height = max(BLOCK_ENTRIES // 16 // max(count, x.shape[0]), 256)
-    for first in range(0, n, height):
-        slab = plain.take(np.arange(first, min(first + height, n)))
-        dense = xp.astype(slab.matrix.toarray() if is_sparse(slab.matrix) else slab.matrix, xp.float64)
+    for some in slices(0, n, max(BLOCK_ENTRIES // 16 // max(count, x.shape[0]), 256)):
+        slab = plain.take(np.arange(some.start, some.stop))
+        dense = xp.astype(densified(slab.matrix), xp.float64)
         dense = xp.concat([dense, xp.ones_like(dense[:, :1])], axis=1)
         z = like(x, dense) @ dense.T
         entries = xp.take(dense.T, xp.asarray(places, device=device), axis=0)

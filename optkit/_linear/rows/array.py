@@ -6,13 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from optkit._linear.rows.base import HostArray, Margins, curvature_of, curvature_times
+from optkit._linear.rows.base import HostArray, Margins, Rows, curvature_of, curvature_times, slices
 from optkit._support.arrays import device_of, fetched, floats, namespace, to_host
 from optkit.losses import Loss
 from optkit.protocols import Array
 
-# This many entries are converted to float64 or scaled at a time. More takes memory, and fewer takes more
-# calls.
+# The entries that are converted to float64 or scaled at a time. More takes memory, and fewer takes calls.
 BLOCK_ENTRIES = 1 << 22
 
 Trial = Callable[[float], Any]
@@ -22,10 +21,22 @@ def is_sparse(matrix: Any) -> bool:
     return hasattr(matrix, "tocsr")
 
 
-class ArrayRows:
-    """A dense array or a CSR matrix, with targets and weights on its device. See `Rows`."""
+def stored(matrix: Any) -> Array:
+    """The array that holds the values of a dense or CSR matrix."""
+    return matrix.data if is_sparse(matrix) else matrix
 
-    keeps_margins = True
+
+def densified(matrix: Any) -> Array:
+    return matrix.toarray() if is_sparse(matrix) else matrix
+
+
+def unpacked(packed: Array) -> tuple[float, Array]:
+    """The value and the gradient in a result of `ArrayRows.packed_sums`."""
+    return float(packed[(-1,) * packed.ndim]), packed[..., :-1]
+
+
+class ArrayRows(Rows):
+    """A dense array or a CSR matrix, with targets and weights on its device."""
 
     def __init__(self, matrix: Any, y: Array, weights: Array | None) -> None:
         self.matrix, self.y, self.weights = matrix, y, weights
@@ -50,32 +61,37 @@ class ArrayRows:
             weights = None if self.weights is None else xp.take(self.weights, index)
             return type(self)(self._rows_at(index), xp.take(self.y, index), weights)
 
+    def plain(self) -> Self:
+        return self
+
     def sums(self, loss: Loss, x: Array) -> tuple[float, Array]:
-        return self._sums_at(loss, self.times(x))
+        return unpacked(self.packed_sums(loss, self.times(x)))
 
     def margins(self, loss: Loss, x: Array, direction: Array, known: Array | None) -> Margins:
         start, rate = self.times(x) if known is None else known, self.times(direction)
-        return Margins(start, rate, self._trial(loss, start, rate), lambda z: self._sums_at(loss, z))
+        trial = self.trial_along(loss, start, rate)
+        return Margins(trial, lambda step: (z := start + step * rate, *unpacked(self.packed_sums(loss, z))))
 
     def packed_sums(self, loss: Loss, z: Array) -> Array:
-        """The gradient and then the value of `sums` at the predictions z, as one vector on the device."""
-        xp = self._xp
-        return xp.concat([xp.reshape(part, (-1,)) for part in self._lazy_sums(loss, z)[::-1]])
+        """`sums` at the predictions z, as one array on the device. Each row of it ends in the value."""
+        xp, y = self._xp, self._targets
+        # Adding 0·z makes the value NaN if X holds a NaN or an infinity, even where the loss would be finite.
+        value = xp.sum(self._weigh(loss.value(z, y)) + 0 * (z if z.ndim == 1 else z[0, :]))
+        gradient = self.transposed_times(self._weigh(loss.derivative(z, y)))
+        return xp.concat([gradient, xp.broadcast_to(value, (*z.shape[:-1], 1))], axis=-1)
 
     def hessian_product(self, loss: Loss, x: Array, vector: Array, probe: Array | None = None) -> Array:
         if x.ndim == 2:
-            products = curvature_times(loss, self.times(x), self._targets(), self.times(vector))
+            products = curvature_times(loss, self.times(x), self._targets, self.times(vector))
             return self.transposed_times(self._weigh(products))
         return self.transposed_times(self.curvatures(loss, x, probe) * self.times(vector))
 
     def moments(self, loss: Loss, x: Array) -> tuple[Array, Array]:
-        return self._moments(self.curvatures(loss, x, None))
+        curvatures = self.curvatures(loss, x, None)
+        return self.transposed_times(curvatures), self.transposed_times(curvatures, square=True)
 
     def gram(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> HostArray:
-        curvatures = self.curvatures(loss, x, probe, known)
-        if curvatures.ndim == 1:
-            return self._gram(curvatures)
-        return np.stack([self._gram(curvatures[k, :]) for k in range(curvatures.shape[0])])
+        return self._gram(self.curvatures(loss, x, probe, known))
 
     def curved_rows(self, loss: Loss, x: Array, probe: Array | None) -> "tuple[ArrayRows, Array]":
         xp, curvatures = self._xp, self.curvatures(loss, x, probe)
@@ -85,36 +101,40 @@ class ArrayRows:
         return self, xp.sqrt(curvatures)  # Leaving rows out would copy the rest.
 
     def row_gram(self) -> HostArray:
+        """XXᵀ, without the intercept's column of 1s."""
         n, d = self.shape
         if is_sparse(self.matrix):
             matrix = self._widen(self.matrix)
-            return to_host(_dense(matrix @ matrix.T))
-        width = max(1, BLOCK_ENTRIES // n)
-        columns = (self._widen(self.matrix[:, j : min(j + width, d)]) for j in range(0, d, width))
+            return to_host(densified(matrix @ matrix.T))
+        columns = (self._widen(self.matrix[:, some]) for some in slices(0, d, BLOCK_ENTRIES // n))
         return to_host(sum(block @ block.T for block in columns))
 
     def times(self, vector: Array) -> Array:
+        """a·vector for each row."""
         parts = [_product(vector[..., :-1], block, transposed=True) for _, block in self._blocks()]
         return (parts[0] if len(parts) == 1 else self._xp.concat(parts, axis=-1)) + vector[..., -1:]
 
-    def transposed_times(self, coefficients: Array) -> Array:
-        parts = (_product(coefficients[..., rows], block) for rows, block in self._blocks())
-        columns = sum(parts, next(parts))  # Starting from 0 would cost a device one more launch.
-        return self._xp.concat([columns, self._xp.sum(coefficients, axis=-1, keepdims=True)], axis=-1)
+    def transposed_times(self, coefficients: Array, square: bool = False) -> Array:
+        """Σ coefficient·a, or Σ coefficient·a² entry by entry."""
+        ones = self._xp.sum(coefficients, axis=-1, keepdims=True)
+        return self._xp.concat([self._column_sums(coefficients, square), ones], axis=-1)
 
     def find_non_finite(self) -> tuple[int, int, float] | None:
         xp = self._xp
-        if not xp.isdtype(self.matrix.dtype, "real floating"):
-            return None
         for rows, block in self._views(split=True):
-            if not bool(xp.all(xp.isfinite(block.data if is_sparse(block) else block))):
-                if is_sparse(block):
-                    k = int(xp.nonzero(~xp.isfinite(block.data))[0][0])
-                    row = int(xp.sum(block.indptr <= k)) - 1
-                    return rows.start + row, int(block.indices[k]), float(block.data[k])
-                row, column = (int(axis[0]) for axis in xp.nonzero(~xp.isfinite(block)))
-                return rows.start + row, column, float(block[row, column])
+            values = stored(block)
+            if xp.isdtype(values.dtype, "real floating") and not bool(xp.all(xp.isfinite(values))):
+                at = tuple(int(axis[0]) for axis in xp.nonzero(~xp.isfinite(values)))
+                row, column = (
+                    (xp.sum(block.indptr <= at[0]) - 1, block.indices[at]) if is_sparse(block) else at
+                )
+                return rows.start + int(row), int(column), float(values[at])
         return None
+
+    def _column_sums(self, coefficients: Array, square: bool = False) -> Array:
+        blocks = ((rows, self._square(block) if square else block) for rows, block in self._blocks(square))
+        parts = (_product(coefficients[..., rows], block) for rows, block in blocks)
+        return sum(parts, next(parts))  # Starting from 0 would cost a device one more launch.
 
     def _rows_at(self, index: Array) -> Any:
         xp = self._xp
@@ -128,34 +148,24 @@ class ArrayRows:
         """Yield the matrix, in blocks of rows if it is not float64 or the caller will copy it."""
         n = self.shape[0]
         whole = self.entries <= BLOCK_ENTRIES or (not split and self.matrix.dtype == self._xp.float64)
-        if whole:
-            yield slice(0, n), self.matrix
-            return
-        height = max(1, int(n * BLOCK_ENTRIES / self.entries))
-        for first in range(0, n, height):
-            rows = slice(first, min(first + height, n))
-            yield rows, self.matrix[rows, :]
-
-    def _moments(self, curvatures: Array) -> tuple[Array, Array]:
-        blocks = self._blocks(split=True)
-        squares = sum(_product(curvatures[..., rows], self._square(block)) for rows, block in blocks)
-        first = self.transposed_times(curvatures)
-        return first, self._xp.concat([squares, first[..., -1:]], axis=-1)
+        for rows in [slice(0, n)] if whole else slices(0, n, n * BLOCK_ENTRIES / self.entries):
+            yield rows, self.matrix if whole else self.matrix[rows, :]
 
     def _gram(self, curvatures: Array) -> HostArray:
+        if curvatures.ndim == 2:
+            return np.stack([self._gram(curvatures[k, :]) for k in range(curvatures.shape[0])])
         gram = np.empty((self.shape[1] + 1,) * 2)
-        gram[:-1, :-1], gram[-1] = fetched(sum(self._grams(curvatures)), self.transposed_times(curvatures))
+        inner = sum(self._block_gram(block, curvatures[rows]) for rows, block in self._blocks(split=True))
+        gram[:-1, :-1], gram[-1] = fetched(inner, self.transposed_times(curvatures))
         gram[:, -1] = gram[-1]
         return gram
 
     def _square(self, block: Any) -> Any:
         return block.multiply(block) if is_sparse(block) else block * block
 
-    def _grams(self, curvatures: Array) -> Iterator[Array]:
-        """Xᵀ·diag(curvatures)·X of each block."""
-        for rows, block in self._blocks(split=True):
-            column = curvatures[rows, None]
-            yield _dense(block.T @ (block.multiply(column).tocsr() if is_sparse(block) else column * block))
+    def _block_gram(self, block: Any, curvatures: Array) -> Array:
+        column = curvatures[:, None]
+        return densified(block.T @ (block.multiply(column).tocsr() if is_sparse(block) else column * block))
 
     def _widen(self, block: Any) -> Any:
         xp = self._xp
@@ -163,14 +173,15 @@ class ArrayRows:
             return block
         return block.astype(xp.float64) if is_sparse(block) else xp.astype(block, xp.float64)
 
+    @property
     def _targets(self) -> Array:
         return self._widen(self.y)
 
     def _weigh(self, values: Array) -> Array:
         return values if self.weights is None else self.weights * values
 
-    def _trial(self, loss: Loss, start: Array, rate: Array) -> Trial:
-        xp, y = self._xp, self._targets()
+    def trial_along(self, loss: Loss, start: Array, rate: Array) -> Trial:
+        xp, y = self._xp, self._targets
 
         def trial(step: float) -> tuple[float, float]:
             z = start + step * rate
@@ -180,28 +191,12 @@ class ArrayRows:
 
         return trial
 
-    def _sums_at(self, loss: Loss, z: Array) -> tuple[float, Array]:
-        value, gradient = self._lazy_sums(loss, z)
-        return float(value), gradient
-
-    def _lazy_sums(self, loss: Loss, z: Array) -> tuple[Array, Array]:
-        y = self._targets()
-        # Adding 0·z makes the value NaN if X holds a NaN or an infinity, even where the loss would be finite.
-        value = self._xp.sum(self._weigh(loss.value(z, y)) + 0 * (z if z.ndim == 1 else z[0, :]))
-        return value, self.transposed_times(self._weigh(loss.derivative(z, y)))
-
     def curvatures(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> Array:
         z = self.times(x) if known is None else known
         return self._curvatures_at(loss, z, None if probe is None else self.times(probe))
 
     def _curvatures_at(self, loss: Loss, z: Array, probe_z: Array | None) -> Array:
-        return self._weigh(curvature_of(loss, z, self._targets(), probe_z))
-
-
-def as_arrays(rows: Any) -> ArrayRows:
-    """The plain arrays behind any `Rows` that are in one memory."""
-    plain: ArrayRows = rows if isinstance(rows, ArrayRows) else rows._as_arrays()
-    return plain
+        return self._weigh(curvature_of(loss, z, self._targets, probe_z))
 
 
 def _product(vectors: Array, block: Any, transposed: bool = False) -> Array:
@@ -210,7 +205,3 @@ def _product(vectors: Array, block: Any, transposed: bool = False) -> Array:
     if vectors.ndim == 1:
         return left @ vectors
     return (left @ vectors.T).T if is_sparse(block) else vectors @ left.T
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if is_sparse(matrix) else matrix

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from optkit._support.arrays import namespace
+from optkit._support.threads import serial_blas
 from optkit.losses import Loss
 from optkit.protocols import Array
 
@@ -16,30 +17,10 @@ HostArray = np.ndarray[Any, np.dtype[Any]]
 class Margins(NamedTuple):
     """The predictions along a line, start + step·rate. With them, a trial step size takes O(rows) time."""
 
-    start: Array
-    rate: Array
-    trial: Callable[[float], tuple[float, float]]
-    """A function that takes a step size, and returns the summed loss and its slope."""
-    sums: Callable[[Array], tuple[float, Array]]
-    """A function that takes predictions, and returns the summed loss and its gradient."""
-
-    def at(self, step: float) -> tuple[Array, float, Array]:
-        """The predictions at `step`, the summed loss and its gradient."""
-        predictions = self.start + step * self.rate
-        return predictions, *self.sums(predictions)
-
-
-class FewRows(Protocol):
-    """A matrix with so few rows that XXᵀ can be formed. See `Rows` for the conventions."""
-
-    def row_gram(self) -> HostArray:
-        """XXᵀ, without the intercept's column of 1s."""
-
-    def times(self, vector: Array) -> Array:
-        """a·vector for each row."""
-
-    def transposed_times(self, coefficients: Array) -> Array:
-        """Σ coefficient·a."""
+    trial: Callable[[float], tuple[float, float]]  #: From a step size to the summed loss and its slope.
+    at: Callable[
+        [float], tuple[Array, float, Array]
+    ]  #: To the predictions, the summed loss and its gradient.
 
 
 class Rows(Protocol):
@@ -53,24 +34,21 @@ class Rows(Protocol):
     results of `moments`, `gram` and `curved_rows` have the same leading axis as the loss's curvature.
     """
 
-    @property
-    def shape(self) -> tuple[int, int]: ...
-
-    @property
-    def entries(self) -> float:
-        """About how many entries are stored."""
-
-    @property
-    def keeps_margins(self) -> bool:
-        """Whether vectors with an entry per row are cheap, so that `margins` may be called."""
+    shape: tuple[int, int]
+    entries: float  #: About how many entries are stored.
 
     def zeros(self, size: int) -> Array:
         """A float64 vector on the device where the sums are made."""
+        return np.zeros(size)
 
     def running(self) -> AbstractContextManager[object]:
         """The context in which to compute sums. It may select a device, or limit BLAS to one thread."""
+        return serial_blas()
 
     def take(self, rows: HostArray) -> "Rows": ...
+
+    def plain(self) -> Any:
+        """The same data as `ArrayRows`. It is a copy if these rows are a subset."""
 
     def sums(self, loss: Loss, x: Array) -> tuple[float, Array]:
         """Σ loss and Σ loss'·a. If X holds a NaN or an infinity, so does one of them."""
@@ -90,11 +68,22 @@ class Rows(Protocol):
         `known` may hold the predictions at x, which saves computing them.
         """
 
-    def curved_rows(self, loss: Loss, x: Array, probe: Array | None) -> tuple[FewRows, Array]:
-        """Return rows that include all whose c is positive, and their √c. It is called only for few rows."""
+    def curved_rows(self, loss: Loss, x: Array, probe: Array | None) -> tuple[Any, Array]:
+        """Return rows that include all whose c is positive, and their √c. It is called only for few rows.
+
+        Those rows also have the `row_gram`, `times` and `transposed_times` of `ArrayRows`.
+        """
+        return self.plain().curved_rows(loss, x, probe)  # type: ignore[no-any-return]
 
     def find_non_finite(self) -> tuple[int, int, float] | None:
         """The row, column and value of an entry of X that is NaN or infinite."""
+        return self.plain().find_non_finite()  # type: ignore[no-any-return]
+
+
+def slices(lo: int, hi: int, height: float) -> Iterator[slice]:
+    """Yield consecutive runs of at most `height` rows. A run has at least one row."""
+    step = max(int(height), 1)
+    return (slice(first, min(first + step, hi)) for first in range(lo, hi, step))
 
 
 def curvature_of(loss: Loss, z: Array, y: Array, probe_z: Array | None = None) -> Array:
@@ -123,6 +112,5 @@ def hessian_columns(loss: Loss, z: Array, y: Array) -> Iterator[Array]:
     """For each class, its column of each row's Hessian of a multiclass loss."""
     xp = namespace(z)
     units = xp.eye(z.shape[0], dtype=z.dtype, device=z.device)
-    return (
-        curvature_times(loss, z, y, xp.broadcast_to(units[:, k : k + 1], z.shape)) for k in range(z.shape[0])
-    )
+    for k in range(z.shape[0]):
+        yield curvature_times(loss, z, y, xp.broadcast_to(units[:, k : k + 1], z.shape))

@@ -2,26 +2,23 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from copy import copy
 from functools import partial, reduce
 from itertools import pairwise
 from operator import add, methodcaller
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 
 from optkit._linear import validation
 from optkit._linear.centring import shifted
-from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows, is_sparse
+from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows, densified, is_sparse
 from optkit._linear.rows.base import HostArray, Margins, Rows
 from optkit._linear.rows.resident import as_targets, in_float64, resident_rows
 from optkit._linear.stores.base import Block, Store, Task, merged, occupied
-from optkit._support.threads import serial_blas
 from optkit.losses import Loss
-
-Result = TypeVar("Result")
+from optkit.protocols import Array
 
 # A subset of up to this size and this fraction of the rows is copied into this process's memory. Steps on it
 # then need no *rounds*, which are waits for the workers.
@@ -48,22 +45,20 @@ class _Reader(NamedTuple):
             weights = in_float64(validation.as_vector("sample_weight", weights, n)[rows])
         return shifted(matrix if picks is None else matrix[picks], self.centre), y, weights
 
-    def sweep(self, work: Callable[[Any], Result], block: Block) -> Result:
+    def sweep(self, work: Callable[[Any], Any], block: Block) -> Any:
         """Call `work` on the block, as the quickest kind of `Rows` that suits it."""
         rows = resident_rows(*self.arrays(block), self.whole_entries)
         with rows.running(), np.errstate(all="ignore"):
             return work(rows if block.picks is None else rows.take(block.picks))
 
-    def visit(self, work: Callable[[ArrayRows], Result], block: Block) -> Result:
+    def visit(self, work: Callable[[ArrayRows], Any], block: Block) -> Any:
         """Call `work` on the block, as `ArrayRows`."""
         with np.errstate(all="ignore"):
             return work(ArrayRows(*self.arrays(block, block.picks)))
 
 
-class BlockRows:
-    """See `Rows` and `FewRows`. `encoding` turns labels into targets, as in `as_targets`."""
-
-    keeps_margins = False
+class BlockRows(Rows):
+    """`encoding` turns labels into targets, as in `as_targets`."""
 
     def __init__(self, store: Store, encoding: Any, entries: float, stored_bytes: int) -> None:
         self.store, self.entries = store, entries
@@ -74,17 +69,8 @@ class BlockRows:
         self._row_gram: HostArray | None = None
         # Each row is copied with its target and its weight, which take 16 bytes.
         self._fitting_rows = SAMPLE_BYTES / (stored_bytes / self.shape[0] + 16)
-
-    @property
-    def sample_limit(self) -> float:
-        """The most rows that a method should choose to sample."""
-        return max(self._fitting_rows, LEAST_ROWS_PER_COLUMN * self.shape[1])
-
-    def zeros(self, size: int) -> HostArray:
-        return np.zeros(size)
-
-    def running(self) -> AbstractContextManager[object]:
-        return serial_blas()
+        # The most rows that a method should choose to sample.
+        self.sample_limit = max(self._fitting_rows, LEAST_ROWS_PER_COLUMN * store.width)
 
     def take(self, rows: HostArray) -> Rows:
         rows = rows if self._rows is None else self._rows[rows]
@@ -92,9 +78,8 @@ class BlockRows:
         picks = _by_block(rows if order is None else rows[order], self._whole.heights)
         n = sum(self._whole.heights)
         if len(rows) <= min(self._fitting_rows, SAMPLE_SHARE * n):
-            fetches = [
-                Task(partial(self._reader.arrays, picks=own), [i]) for i, own in enumerate(picks) if len(own)
-            ]
+            read = self._reader.arrays
+            fetches = [Task(partial(read, picks=own), [i]) for i, own in enumerate(picks) if len(own)]
             sample = ArrayRows(*self._whole.run(merged(_stack_arrays, fetches)))
             if order is not None:
                 sample = sample.take(np.argsort(order))
@@ -111,32 +96,25 @@ class BlockRows:
         twin._row_gram = None
         return twin
 
-    def as_arrays(self, whole: Block) -> ArrayRows:
-        """Return this object's rows as plain arrays. `whole` is all the store's data as one block."""
-        return ArrayRows(*self._reader.arrays(whole, self._rows))
+    def plain(self) -> ArrayRows:
+        return ArrayRows(*self._reader.arrays(self.store.whole, self._rows))
 
-    def sums(self, loss: Loss, x: HostArray) -> tuple[float, HostArray]:
-        value, gradient = self._total(x.size, "sums", loss, x)
-        return value, gradient
+    def sums(self, loss: Loss, x: Array) -> Any:
+        return self.total(methodcaller("sums", loss, x), x.size)
 
-    def margins(self, loss: Loss, x: HostArray, direction: HostArray, known: HostArray | None) -> Margins:
+    def margins(self, loss: Loss, x: Array, direction: Array, known: Array | None) -> Margins:
         raise TypeError("data in blocks keeps no vector with an entry per row")
 
-    def hessian_product(
-        self, loss: Loss, x: HostArray, vector: HostArray, probe: HostArray | None = None
-    ) -> HostArray:
-        return np.asarray(self._total(x.size, "hessian_product", loss, x, vector, probe))
+    def hessian_product(self, loss: Loss, x: Array, vector: Array, probe: Array | None = None) -> Array:
+        return self.total(methodcaller("hessian_product", loss, x, vector, probe), x.size)
 
-    def moments(self, loss: Loss, x: HostArray) -> tuple[HostArray, HostArray]:
-        first, second = self._total(2 * x.size, "moments", loss, x)
-        return first, second
+    def moments(self, loss: Loss, x: Array) -> Any:
+        return self.total(methodcaller("moments", loss, x), 2 * x.size)
 
-    def gram(
-        self, loss: Loss, x: HostArray, probe: HostArray | None, known: HostArray | None = None
-    ) -> HostArray:
-        return np.asarray(self._total(x.size * x.shape[-1], "gram", loss, x, probe))
+    def gram(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> Array:
+        return self.total(methodcaller("gram", loss, x, probe), x.size * x.shape[-1])
 
-    def curved_rows(self, loss: Loss, x: HostArray, probe: HostArray | None) -> tuple[Self, HostArray]:
+    def curved_rows(self, loss: Loss, x: Array, probe: Array | None) -> tuple[Self, Array]:
         return self, np.sqrt(self._each(_join, lambda _: methodcaller("curvatures", loss, x, probe)))
 
     def row_gram(self) -> HostArray:
@@ -151,32 +129,23 @@ class BlockRows:
             self._row_gram = self.store.run(merged(_add, slabs, n * n))
         return self._row_gram
 
-    def times(self, vector: HostArray) -> HostArray:
-        return np.asarray(self._each(_join, lambda _: methodcaller("times", vector)))
+    def times(self, vector: Array) -> Array:
+        return self._each(_join, lambda _: methodcaller("times", vector))
 
-    def transposed_times(self, coefficients: HostArray) -> HostArray:
-        def work(rows: slice) -> Any:
-            return methodcaller("transposed_times", coefficients[..., rows])
+    def transposed_times(self, coefficients: Array) -> Array:
+        method = partial(methodcaller, "transposed_times")
+        return self._each(_add, lambda rows: method(coefficients[..., rows]), self.shape[1])
 
-        return np.asarray(self._each(_add, work, self.shape[1]))
-
-    def find_non_finite(self) -> tuple[int, int, float] | None:
-        return self._each(_first, lambda rows: partial(_non_finite, rows.start))  # type: ignore[no-any-return]
+    def find_non_finite(self) -> Any:
+        return self._each(_first, lambda rows: partial(_non_finite, rows.start))
 
     def total(self, work: Callable[[Rows], Any], numbers: int) -> Any:
         """Return the sum of `work(rows)` over the blocks. Each result has about `numbers` entries."""
         sweep = partial(self._reader.sweep, work)
         return self.store.run(merged(_add, [Task(sweep, [i]) for i, _ in occupied(self.store)], numbers))
 
-    def _total(self, numbers: int, method: str, *arguments: Any) -> Any:
-        """Return the sum of a method of `Rows` over the blocks. Each result has about `numbers` entries."""
-        return self.total(methodcaller(method, *arguments), numbers)
-
     def _each(self, merge: Callable[..., Any], work_for: Callable[[slice], Any], numbers: int = 1) -> Any:
-        """Call a function on each block's `ArrayRows`, and merge the results.
-
-        `work_for` takes the slice of all the rows that a block holds, and returns the function for it.
-        """
+        """Merge results from each block's `ArrayRows`. `work_for` gives the work for a block's slice."""
         tasks = [Task(partial(self._reader.visit, work_for(rows)), [i]) for i, rows in occupied(self.store)]
         return self.store.run(merged(merge, tasks, numbers))
 
@@ -228,5 +197,4 @@ def _columns(columns: slice, centre: HostArray | None, block: Block) -> Any:
 def _slab_gram(*pieces: Any) -> HostArray:
     slab = stacked(*pieces).astype(float, copy=False)
     with np.errstate(all="ignore"):
-        product = slab @ slab.T
-    return np.asarray(product.toarray() if is_sparse(product) else product)
+        return np.asarray(densified(slab @ slab.T))

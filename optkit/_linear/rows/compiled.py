@@ -6,23 +6,20 @@ so the thread count does not change a result. A subset is a list of row numbers:
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from copy import copy
 from functools import cached_property, reduce
 from itertools import pairwise
 from operator import iadd
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
-from optkit import losses
 from optkit._linear.rows import formats, kernels, loss_terms, stacked
 from optkit._linear.rows.array import ArrayRows, is_sparse
-from optkit._linear.rows.base import HostArray, Margins, curvature_of, curvature_times
-from optkit._support.threads import map_in_order, serial_blas
-from optkit.losses import Loss
-
-Result = TypeVar("Result")
+from optkit._linear.rows.base import HostArray, Margins, Rows, curvature_of, curvature_times, slices
+from optkit._support.threads import map_in_order
+from optkit.losses import Loss, Softmax
+from optkit.protocols import Array
 
 # Work is measured in entries of X, and a row's loss and bookkeeping count as `ROW_WORK` entries. More chunks
 # can use more threads, but each has an overhead, so there are about √(work / CHUNK_WORK) of them.
@@ -68,31 +65,19 @@ _NO_ROWS = _frozen(np.empty(0, dtype=np.int64))
 _NOTHING = _frozen(np.empty(0))
 
 
-class CompiledRows:
-    """See `Rows`."""
-
-    keeps_margins = True
-
+class CompiledRows(Rows):
     def __init__(self, matrix: Any, y: HostArray, weights: HostArray | None) -> None:
         self._plain = ArrayRows(matrix, y, weights)
         self.shape, self.entries = self._plain.shape, self._plain.entries
         self._rows, self._kept = _NO_ROWS, 1.0
         self.y = _frozen(np.ascontiguousarray(y))
         self.weights = _NOTHING if weights is None else _frozen(np.ascontiguousarray(weights))
-        self.matrix: Any
-        self._block = formats.BLOCK
+        self._block = formats.BLOCK if is_sparse(matrix) or matrix.flags.c_contiguous else TALL_BLOCK
         if is_sparse(matrix):
             data = _frozen(np.ascontiguousarray(matrix.data))
-            self.matrix = (data, _unsigned(matrix.indices), _unsigned(matrix.indptr))
+            self.matrix: Any = (data, _unsigned(matrix.indices), _unsigned(matrix.indptr))
         else:
             self.matrix = _frozen(matrix)
-            self._block = formats.BLOCK if matrix.flags.c_contiguous else TALL_BLOCK
-
-    def zeros(self, size: int) -> HostArray:
-        return np.zeros(size)
-
-    def running(self) -> AbstractContextManager[object]:
-        return serial_blas()
 
     def take(self, rows: HostArray) -> Self:
         subset = copy(self)
@@ -101,12 +86,16 @@ class CompiledRows:
         subset.entries = self.entries * len(rows) / self.shape[0]
         return subset
 
+    def plain(self) -> ArrayRows:
+        return self._plain.take(self._rows) if len(self._rows) else self._plain
+
     def thinned(self, kept: float) -> Self:
+        """Return the same rows, with a `gram` that is estimated from at most about this fraction of them."""
         twin = copy(self)
         twin._kept = kept
         return twin
 
-    def sums(self, loss: Loss, x: HostArray, known: HostArray | None = None) -> tuple[float, HostArray]:
+    def sums(self, loss: Loss, x: HostArray, known: HostArray | None = None) -> Any:
         terms, x, given = self._terms(loss), _frozen(x), _NOTHING if known is None else _frozen(known)
 
         def chunk(lo: int, hi: int) -> tuple[float, HostArray]:
@@ -117,8 +106,7 @@ class CompiledRows:
             value, derivatives = self._own_loss(loss, lo, hi, z)
             return value + float(np.sum(0 * z)), self._add(lo, hi, derivatives)
 
-        value, gradient = self._total(chunk, outputs=x.size)
-        return value, gradient
+        return self._total(chunk, outputs=x.size)
 
     def margins(self, loss: Loss, x: HostArray, direction: HostArray, known: HostArray | None) -> Margins:
         terms, rate = self._terms(loss), np.empty((*x.shape[:-1], self.shape[0]))
@@ -129,7 +117,7 @@ class CompiledRows:
                 self._times(lo, hi, x, start[..., lo:hi])
             self._times(lo, hi, direction, rate[..., lo:hi])
 
-        def trial(step: float) -> tuple[float, float]:
+        def trial(step: float) -> Any:
             def chunk(lo: int, hi: int) -> Any:
                 if terms is not None:
                     work = np.empty((2, TALL_BLOCK))
@@ -139,39 +127,36 @@ class CompiledRows:
                 value, derivatives = self._own_loss(loss, lo, hi, z)
                 return value, float(np.vdot(derivatives, rate[..., lo:hi]))
 
-            value, slope = self._total(chunk, work=ROW_WORK / 3 * rate.size)
-            return value, slope
+            return self._total(chunk, work=ROW_WORK / 3 * rate.size)
+
+        def at(step: float) -> Any:
+            return (z := start + step * rate), *self.sums(loss, x, z)
 
         self._map(prepare, outputs=x.size if x.ndim == 2 else 0)
-        return Margins(start, rate, trial, lambda z: self.sums(loss, x, z))
+        return Margins(trial, at)
 
-    def hessian_product(
-        self, loss: Loss, x: HostArray, vector: HostArray, probe: HostArray | None = None
-    ) -> HostArray:
-        def chunk(lo: int, hi: int) -> tuple[HostArray]:
+    def hessian_product(self, loss: Loss, x: Array, vector: Array, probe: Array | None = None) -> Array:
+        def chunk(lo: int, hi: int) -> HostArray:
             z, rate = self._times(lo, hi, x), self._times(lo, hi, vector)
             if x.ndim == 1:
-                return (self._add(lo, hi, self._curvatures(loss, lo, hi, z, probe) * rate),)
+                return self._add(lo, hi, self._curvatures(loss, lo, hi, z, probe) * rate)
             products = curvature_times(loss, z, self._of(self.y, lo, hi), rate)
-            return (self._add(lo, hi, self._weigh(products, lo, hi)),)
+            return self._add(lo, hi, self.weigh(products, lo, hi))
 
-        return self._total(chunk, outputs=x.size)[0]  # type: ignore[no-any-return]
+        return self._total(chunk, outputs=x.size)
 
-    def moments(self, loss: Loss, x: HostArray) -> tuple[HostArray, HostArray]:
+    def moments(self, loss: Loss, x: Array) -> Any:
         def chunk(lo: int, hi: int) -> tuple[HostArray, HostArray]:
             curvatures = self._curvatures(loss, lo, hi, self._times(lo, hi, x))
             return self._add(lo, hi, curvatures), self._add(lo, hi, curvatures, square=True)
 
-        first, second = self._total(chunk, outputs=x.size)
-        return first, second
+        return self._total(chunk, outputs=x.size)
 
-    def gram(
-        self, loss: Loss, x: HostArray, probe: HostArray | None, known: HostArray | None = None
-    ) -> HostArray:
+    def gram(self, loss: Loss, x: Array, probe: Array | None, known: Array | None = None) -> Array:
         (n, d), size = self.shape, x.shape[-1]
         sparse = isinstance(self.matrix, tuple) and self.entries < max(GRAM_DENSITY * d, ROW_WORK) * n
 
-        def chunk(lo: int, hi: int, out: HostArray | None = None) -> tuple[HostArray]:
+        def chunk(lo: int, hi: int, out: HostArray | None = None) -> HostArray:
             z = self._times(lo, hi, x) if known is None else known[..., lo:hi]
             curvatures = self._curvatures(loss, lo, hi, z, probe)
             curvatures = curvatures if self._kept == 1 else _thinned(curvatures, lo, self._kept)
@@ -183,33 +168,29 @@ class CompiledRows:
                 each: Any = map_in_order if self._work > 6 * CHUNK_WORK else map
                 classes = range(len(out))[::-1]
                 list(each(lambda k: self._add_gram(sparse, lo, hi, curvatures[k], out[k]), classes))
-            return (out,)
+            return out
 
+        total: Any = None
         if x.ndim == 2:
-            total: Any = None
-            for lo, hi in stacked.pieces(0, n, GRAM_SLAB_ENTRIES // len(x)):
-                (total,) = chunk(lo, hi, total)
-            return total + total.mT if sparse else total  # type: ignore[no-any-return]
-
-        # Each chunk holds a d × d sum, so the chunks are few enough that their sums stay far smaller than X.
-        least = 2 if self._work > 4 * size**2 else 1
-        (total,) = self._total(chunk, work=2 * self._work, outputs=4 * size**2, least=least)
-        return total + total.T if sparse else total  # type: ignore[no-any-return]
+            for slab in slices(0, n, GRAM_SLAB_ENTRIES // len(x)):
+                total = chunk(slab.start, slab.stop, total)
+        else:
+            # Each chunk holds a d × d sum, so the chunks are few enough for those to stay far smaller than X.
+            least = 2 if self._work > 4 * size**2 else 1
+            total = self._total(chunk, work=2 * self._work, outputs=4 * size**2, least=least)
+        return total + total.mT if sparse else total
 
     def _add_gram(self, sparse: bool, lo: int, hi: int, curvatures: HostArray, out: HostArray) -> None:
         """Add Σ curvature·aaᵀ to `out`. If `sparse`, add instead a matrix T for which T + Tᵀ is that sum."""
-        size = len(out)
         if sparse:
             kernels.half_gram(self.matrix, self._rows, lo, hi, curvatures, out)
             return
         (curved,) = np.nonzero(curvatures > 0)
-        for begin, end in stacked.pieces(0, len(curved), max(TALL_BLOCK, size)):
-            first, last, block = int(curved[begin]), int(curved[end - 1]) + 1, np.zeros((end - begin, size))
+        for some in slices(0, len(curved), max(TALL_BLOCK, len(out))):
+            first, last = int(curved[some.start]), int(curved[some.stop - 1]) + 1
+            block = np.zeros((some.stop - some.start, len(out)))
             kernels.gather(self.matrix, self._rows, lo + first, lo + last, curvatures[first:], block)
             out += block.T @ block
-
-    def curved_rows(self, loss: Loss, x: HostArray, probe: HostArray | None) -> tuple[Any, HostArray]:
-        return self._as_arrays().curved_rows(loss, x, probe)
 
     @property
     def reads_rows_quickly(self) -> bool:
@@ -235,29 +216,19 @@ class CompiledRows:
         matrix.sum_duplicates()
         return CompiledRows(matrix, plain.y, plain.weights)
 
-    def weigh(self, values: HostArray) -> HostArray:
-        return self._weigh(values, 0, self.shape[0])
+    def weigh(self, values: HostArray, lo: int = 0, hi: int | None = None) -> HostArray:
+        return values * self._of(self.weights, lo, hi) if len(self.weights) else values
 
     def times(self, vector: HostArray) -> HostArray:
-        """a·vector for each row."""
         return np.concatenate(self._map(lambda lo, hi: self._times(lo, hi, vector)))
 
-    def transposed_times(self, coefficients: HostArray, square: bool = False) -> HostArray:
-        """Σ coefficient·a, or Σ coefficient·a² entry by entry."""
-        (total,) = self._total(
-            lambda lo, hi: (self._add(lo, hi, coefficients[lo:hi], square),), outputs=self.shape[1] + 1
-        )
-        return total  # type: ignore[no-any-return]
-
-    def find_non_finite(self) -> tuple[int, int, float] | None:
-        return self._plain.find_non_finite()
+    def transposed_times(self, coefficients: HostArray, square: bool = False) -> Array:
+        size = self.shape[1] + 1
+        return self._total(lambda lo, hi: self._add(lo, hi, coefficients[lo:hi], square), outputs=size)
 
     @property
     def _work(self) -> float:
         return self.entries + ROW_WORK * self.shape[0]
-
-    def _as_arrays(self) -> ArrayRows:
-        return self._plain.take(self._rows) if len(self._rows) else self._plain
 
     def _terms(self, loss: Loss) -> tuple[int, float, HostArray, HostArray] | None:
         """Return the loss as the kernels take it, or None if they lack it and it must run on each chunk."""
@@ -266,26 +237,20 @@ class CompiledRows:
         address = loss_terms.address(type(loss), self.y.dtype, self.weights.dtype)
         return address, float(getattr(loss, "width", 0.0)), self.y, self.weights
 
-    def _of(self, values: HostArray, lo: int, hi: int) -> HostArray:
+    def _of(self, values: HostArray, lo: int, hi: int | None) -> HostArray:
         return (values[self._rows[lo:hi]] if len(self._rows) else values[lo:hi]).astype(float, copy=False)
-
-    def _weigh(self, values: HostArray, lo: int, hi: int) -> HostArray:
-        return values * self._of(self.weights, lo, hi) if len(self.weights) else values
 
     def _own_loss(self, loss: Loss, lo: int, hi: int, z: HostArray) -> tuple[float, HostArray]:
         y = self._of(self.y, lo, hi)
-        if type(loss) is losses.Softmax:
+        if type(loss) is Softmax:
             z = _frozen(np.ascontiguousarray(z))
-            return stacked.softmax(z, _frozen(y), self._weigh(np.ones(hi - lo), lo, hi))
-        return float(self._weigh(loss.value(z, y), lo, hi).sum()), self._weigh(loss.derivative(z, y), lo, hi)
+            return stacked.softmax(z, _frozen(y), self.weigh(np.ones(hi - lo), lo, hi))
+        return float(self.weigh(loss.value(z, y), lo, hi).sum()), self.weigh(loss.derivative(z, y), lo, hi)
 
-    def _curvatures(
-        self, loss: Loss, lo: int, hi: int, z: HostArray, probe: HostArray | None = None
-    ) -> HostArray:
-        terms = self._terms(loss)
-        if terms is None:
+    def _curvatures(self, loss: Loss, lo: int, hi: int, z: Array, probe: Array | None = None) -> Array:
+        if (terms := self._terms(loss)) is None:
             curvatures = curvature_of(loss, z, self._of(self.y, lo, hi))
-            out = np.array(self._weigh(curvatures, lo, hi), float, order="C")
+            out = np.array(self.weigh(curvatures, lo, hi), float, order="C")
         else:
             out = z.copy()
             loss_terms.KERNELS[type(loss)](terms, self._rows, lo, hi, True, out, np.empty(hi - lo))
@@ -306,18 +271,22 @@ class CompiledRows:
         return out
 
     def _map(
-        self, chunk: Callable[[int, int], Result], work: float | None = None, outputs: int = 0, least: int = 1
-    ) -> list[Result]:
+        self, chunk: Callable[[int, int], Any], work: float | None = None, outputs: int = 0, least: int = 1
+    ) -> list[Any]:
         n = self.shape[0]
         work = self._work if work is None else work
         fitting = int(min(math.sqrt(work / CHUNK_WORK), work / (WORK_PER_OUTPUT * outputs + 1)))
         count = min(1 << max(fitting, least).bit_length() - 1, n)
 
-        def quietly(bounds: tuple[int, int]) -> Result:
+        def quietly(bounds: tuple[int, int]) -> Any:
             with np.errstate(all="ignore"):
                 return chunk(*bounds)
 
         return map_in_order(quietly, list(pairwise(n * i // count for i in range(count + 1))))
 
-    def _total(self, chunk: Callable[[int, int], Any], **split: Any) -> list[Any]:
-        return [reduce(iadd, parts) for parts in zip(*self._map(chunk, **split), strict=True)]
+    def _total(self, chunk: Callable[[int, int], Any], **split: Any) -> Any:
+        """The sum of the chunks' results, which are arrays or tuples."""
+        results = self._map(chunk, **split)
+        if isinstance(results[0], tuple):
+            return tuple(reduce(iadd, parts) for parts in zip(*results, strict=True))
+        return reduce(iadd, results)

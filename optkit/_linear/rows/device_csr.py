@@ -2,10 +2,14 @@
 
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
-from typing import Any, Self
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
 
+from optkit._linear.rows.array import BLOCK_ENTRIES, ArrayRows
+from optkit._linear.rows.base import HostArray, slices
 from optkit._support.arrays import device_of, namespace, to_host
 from optkit.protocols import Array
 
@@ -53,117 +57,121 @@ class DeviceCsr(ABC):
         indices, indptr = xp.take(self.indices, places), xp.astype(indptr, self.indptr.dtype)
         return type(self)(xp.take(self.data, places), indices, indptr, self.shape[1])
 
-    def split(self, height: int) -> list[tuple[slice, Self]]:
-        """Return views of consecutive blocks of rows, each with the slice of the rows that it holds."""
-        n, width = self.shape
-        if height >= n:
-            return [(slice(0, n), self)]
-        offsets = [*to_host(self.indptr[:-1][::height]).tolist(), self.nnz]
-        blocks = []
-        for i, first in enumerate(range(0, n, height)):
-            rows, stored = slice(first, min(first + height, n)), slice(offsets[i], offsets[i + 1])
-            indptr = self.indptr[first : rows.stop + 1] - offsets[i]
-            blocks.append((rows, type(self)(self.data[stored], self.indices[stored], indptr, width)))
-        return blocks
+    def columns(self, columns: Array) -> Self:
+        """Copy `columns`, which are in increasing order."""
+        xp = namespace(columns)
+        indices = xp.astype(self.indices, columns.dtype, copy=False)
+        places = xp.clip(xp.searchsorted(columns, indices), 0, columns.shape[0] - 1)
+        (kept,) = xp.nonzero(xp.take(columns, places) == indices)
+        indptr = xp.searchsorted(kept, xp.astype(self.indptr, kept.dtype))
+        indices, indptr = (xp.astype(part, self.indptr.dtype) for part in (xp.take(places, kept), indptr))
+        return type(self)(xp.take(self.data, kept), indices, indptr, columns.shape[0])
 
-    @property
-    def T(self) -> "_Transposed":
-        return _Transposed(self)
-
-    def toarray(self) -> Array:
-        return self._dense(self._factor())
-
-    def gram(self, weights: Array) -> Array:
-        """Xᵀ·diag(weights)·X, as a dense array."""
-        scaled = self.with_data(self.data * namespace(weights).take(weights, self._row_numbers()))
-        return self._dense(self._factor().T @ scaled._factor())
-
-    def times_transposed(self, other: Self) -> Array:
-        """X·otherᵀ, as a dense array."""
-        return self._dense(self._factor() @ other._factor().T)
-
-    def _row_numbers(self) -> Array:
-        xp = namespace(self.data)
-        places = xp.arange(self.nnz, dtype=self.indptr.dtype, device=self.data.device)
-        return xp.searchsorted(self.indptr[1:], places, side="right")
-
-    @abstractmethod
     def with_data(self, data: Array) -> Self:
         """Return a matrix with the same sparsity pattern and other values, without waiting for the device."""
+        return type(self)(data, self.indices, self.indptr, self.shape[1])
 
-    @abstractmethod
-    def __matmul__(self, dense: Array) -> Array: ...
+    def astype(self, dtype: Any) -> Self:
+        return self.with_data(namespace(self.data).astype(self.data, dtype))
 
-    @abstractmethod
-    def transposed_times(self, dense: Array) -> Array: ...
-
-    @abstractmethod
-    def _factor(self) -> Any:
-        """The library's own matrix, in a format that it can transpose and multiply by another."""
-
-    @abstractmethod
-    def _dense(self, matrix: Any) -> Array: ...
-
-
-class _Transposed:
-    def __init__(self, matrix: DeviceCsr) -> None:
-        self._matrix = matrix
+    def toarray(self) -> Array:
+        return _dense(self.factor)
 
     def __matmul__(self, dense: Array) -> Array:
-        return self._matrix.transposed_times(dense)
+        return self.native @ dense
+
+    @property
+    @abstractmethod
+    def native(self) -> Any:
+        """The library's own CSR matrix."""
+
+    @property
+    def factor(self) -> Any:
+        """The library's own matrix, in a format that it can transpose and multiply by another."""
+        return self.native
+
+    @property
+    def T(self) -> Any:
+        return self.native.T
 
 
 class CupyCsr(DeviceCsr):
     @cached_property
-    def _matrix(self) -> Any:
+    def native(self) -> Any:
         from cupyx.scipy.sparse import csr_matrix
 
         matrix = csr_matrix((self.data, self.indices, self.indptr), shape=self.shape)
         matrix.has_canonical_format = True  # Otherwise CuPy would wait for the device to check it.
         return matrix
 
-    def _factor(self) -> Any:
-        return self._matrix
-
     def with_data(self, data: Array) -> Self:
-        twin = type(self)(data, self.indices, self.indptr, self.shape[1])
-        twin._matrix = copy(self._matrix)  # CuPy's constructor waits for the device.
-        twin._matrix.data = data
+        twin = super().with_data(data)
+        twin.native = copy(self.native)  # CuPy's constructor waits for the device.
+        twin.native.data = data
         return twin
-
-    def __matmul__(self, dense: Array) -> Array:
-        return self._matrix @ dense
-
-    def transposed_times(self, dense: Array) -> Array:
-        return self._matrix.T @ dense
-
-    def _dense(self, matrix: Any) -> Array:
-        return matrix.toarray()
 
 
 class _TorchCsr(DeviceCsr):
+    @property
     def native(self) -> Any:
-        import torch
+        parts = self.indptr, self.indices, self.data
+        return sys.modules["torch"].sparse_csr_tensor(*parts, self.shape, check_invariants=False)
 
-        return torch.sparse_csr_tensor(
-            self.indptr, self.indices, self.data, self.shape, check_invariants=False
-        )
+    @property
+    def factor(self) -> Any:
+        return self.native.to_sparse_coo()  # Products of two CSR tensors need MKL, which some builds lack.
 
-    def with_data(self, data: Array) -> Self:
-        return type(self)(data, self.indices, self.indptr, self.shape[1])
+    @property
+    def T(self) -> Any:
+        return _TorchTransposed(self)
+
+
+class _TorchTransposed(NamedTuple):
+    matrix: DeviceCsr
 
     def __matmul__(self, dense: Array) -> Array:
-        return self.native() @ dense
-
-    def transposed_times(self, dense: Array) -> Array:
+        matrix = self.matrix
         if dense.ndim == 2:
-            return self.native().t() @ dense
+            return matrix.native.t() @ dense
         # PyTorch's own product sorts the entries by column first, which takes far longer than the sums.
-        terms = self.data * dense.repeat_interleave(self.indptr.diff(), output_size=self.nnz)
-        return dense.new_zeros(self.shape[1]).index_add_(0, self.indices, terms)
+        terms = matrix.data * dense.repeat_interleave(matrix.indptr.diff(), output_size=matrix.nnz)
+        return dense.new_zeros(matrix.shape[1]).index_add_(0, matrix.indices, terms)
 
-    def _factor(self) -> Any:
-        return self.native().to_sparse_coo()  # Products of two CSR tensors need MKL, which some builds lack.
 
-    def _dense(self, matrix: Any) -> Array:
-        return matrix.to_dense()
+def _dense(matrix: Any) -> Array:
+    return matrix.to_dense() if hasattr(matrix, "to_dense") else matrix.toarray()
+
+
+class DeviceCsrRows(ArrayRows):
+    """The matrix is always multiplied in blocks, to limit the library's working memory."""
+
+    def row_gram(self) -> HostArray:
+        xp, blocks = self._xp, [block for _, block in self._blocks()]
+        bands = [
+            xp.concat([_dense(own.factor @ other.factor.T) for other in blocks], axis=1) for own in blocks
+        ]
+        return to_host(xp.concat(bands))
+
+    @cached_property
+    def _pieces(self) -> list[tuple[slice, DeviceCsr]]:
+        whole, (n, d) = self.matrix, self.shape
+        if self.entries <= BLOCK_ENTRIES:
+            return [(slice(0, n), whole)]
+        runs, pieces = list(slices(0, n, n * BLOCK_ENTRIES / self.entries)), []
+        offsets = [*to_host(whole.indptr[: -1 : runs[0].stop]).tolist(), whole.nnz]
+        for rows, (first, last) in zip(runs, pairwise(offsets), strict=True):
+            indptr = whole.indptr[rows.start : rows.stop + 1] - first
+            pieces.append((rows, type(whole)(whole.data[first:last], whole.indices[first:last], indptr, d)))
+        return pieces
+
+    def _views(self, split: bool) -> Iterator[tuple[slice, DeviceCsr]]:
+        return iter(self._pieces)
+
+    def _square(self, block: DeviceCsr) -> DeviceCsr:
+        return block.with_data(block.data * block.data)
+
+    def _block_gram(self, block: DeviceCsr, curvatures: Array) -> Array:
+        xp = self._xp
+        places = xp.arange(block.nnz, dtype=block.indptr.dtype, device=block.data.device)
+        factors = xp.take(curvatures, xp.searchsorted(block.indptr[1:], places, side="right"))
+        return _dense(block.factor.T @ block.with_data(block.data * factors).factor)

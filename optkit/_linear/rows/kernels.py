@@ -77,8 +77,8 @@ def add_rows(matrix: Any, rows: Any, lo: int, hi: int, factors: Any, square: boo
 
 
 @_kernel
-def gather(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: Any) -> int:
-    """Write √curvature·a to `out`, which holds zeros, for each row of positive curvature. Count those."""
+def gather(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: Any) -> None:
+    """Write √curvature·a to `out`, which holds zeros, for each row of positive curvature."""
     count = 0
     for k in range(lo, hi):
         _fetch(matrix, rows, k)
@@ -87,7 +87,6 @@ def gather(matrix: Any, rows: Any, lo: int, hi: int, curvatures: Any, out: Any) 
             _add_row(matrix, _row(rows, k), root, False, out[count])
             out[count, -1] = root
             count += 1
-    return count
 
 
 @_kernel

@@ -7,8 +7,7 @@ import numpy as np
 
 from optkit._linear.rows.array import ArrayRows
 from optkit._linear.rows.base import Rows
-from optkit._linear.rows.device_csr import DeviceCsr
-from optkit._linear.rows.device_csr_rows import DeviceCsrRows
+from optkit._linear.rows.device_csr import DeviceCsr, DeviceCsrRows
 from optkit._linear.rows.small import SmallRows
 from optkit._support.arrays import is_cupy, namespace
 from optkit.protocols import Array
@@ -24,13 +23,14 @@ def resident_rows(matrix: Any, y: Array, weights: Array | None, whole_entries: f
         from optkit._linear.cuda.rows import cupy_rows
 
         return cupy_rows(rows)
-    if namespace(y) is np and max(rows.entries, whole_entries) >= COMPILED_ENTRIES and _compiles(matrix):
+    if namespace(y) is not np:
+        return rows
+    compiles = matrix.dtype.isnative and (matrix.dtype.kind != "f" or matrix.dtype.itemsize in (4, 8))
+    if compiles and max(rows.entries, whole_entries) >= COMPILED_ENTRIES:
         from optkit._linear.rows.compiled import CompiledRows
 
         return CompiledRows(matrix, y, weights)
-    if namespace(y) is np and math.prod(rows.shape) < COMPILED_ENTRIES:
-        return SmallRows(matrix, y, weights)
-    return rows
+    return SmallRows(matrix, y, weights) if math.prod(rows.shape) < COMPILED_ENTRIES else rows
 
 
 def as_targets(y: Array, encoding: Any) -> Array:
@@ -55,8 +55,3 @@ def as_targets(y: Array, encoding: Any) -> Array:
 def in_float64(values: Array) -> Array:
     xp = namespace(values)
     return xp.astype(values, xp.float64, copy=False)
-
-
-def _compiles(matrix: Any) -> bool:
-    dtype = matrix.dtype
-    return bool(dtype.isnative and (dtype.kind != "f" or dtype.itemsize in (4, 8)))

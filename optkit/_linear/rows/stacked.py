@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from optkit._linear.rows.base import HostArray
+from optkit._linear.rows.base import HostArray, slices
 from optkit._linear.rows.compiling import _kernel, _max, _min, _unsigned
 from optkit._linear.rows.formats import _row
 from optkit._linear.rows.loss_terms import _exp_of_minus, _log, _log1p
@@ -19,12 +19,6 @@ from optkit._linear.rows.loss_terms import _exp_of_minus, _log, _log1p
 PIECE_ENTRIES = 1 << 17
 # The softmax is computed for this many rows at a time, which stay in the fastest cache for all classes.
 SOFTMAX_ROWS = 128
-
-
-def pieces(lo: int, hi: int, height: int) -> Iterator[tuple[int, int]]:
-    """Yield the bounds of consecutive runs of at most `height` rows. A run has at least one row."""
-    height = max(height, 1)
-    return ((first, min(first + height, hi)) for first in range(lo, hi, height))
 
 
 def times(matrix: Any, rows: HostArray, lo: int, hi: int, vectors: HostArray, out: HostArray) -> None:
@@ -65,10 +59,10 @@ def _dense_blocks(matrix: HostArray, rows: HostArray, lo: int, hi: int) -> Itera
 
     A block is copied only if it must be gathered or converted.
     """
-    for first, last in pieces(lo, hi, PIECE_ENTRIES // matrix.shape[1]):
-        block = matrix[rows[first:last]] if len(rows) else matrix[first:last]
+    for some in slices(lo, hi, PIECE_ENTRIES // matrix.shape[1]):
+        block = matrix[rows[some] if len(rows) else some]
         as_it_is = block.dtype == np.float64 and block.itemsize in block.strides
-        yield slice(first - lo, last - lo), block if as_it_is else block.astype(np.float64)
+        yield slice(some.start - lo, some.stop - lo), block if as_it_is else block.astype(np.float64)
 
 
 def _side_by_side(vectors: HostArray) -> HostArray:

@@ -31,19 +31,17 @@ class Task(NamedTuple):
 class Store(Protocol):
     """Runs tasks where the blocks are."""
 
-    @property
-    def heights(self) -> Sequence[int]:
-        """The number of rows in use in each block. It may be 0."""
-
-    @property
-    def width(self) -> int: ...
-
-    @property
-    def dtype(self) -> np.dtype[Any]: ...
+    heights: Sequence[int]  #: The number of rows in use in each block. It may be 0.
+    width: int
+    dtype: np.dtype[Any]
 
     @property
     def rounds(self) -> int | None:
         """How many times the calling thread has waited for workers, or None if there are no workers."""
+
+    @property
+    def whole(self) -> Block:
+        """All the data as one block."""
 
     def run(self, task: Task) -> Any: ...
 

@@ -65,6 +65,13 @@ class DaskStore:
     def rounds(self) -> int:
         return _rounds.count
 
+    @property
+    def whole(self) -> Block:
+        raise ValueError(
+            "X is a Dask array, whose sums are made on its workers' CPUs. Leave backend out, or pass "
+            "X.compute() if it fits on the device."
+        )
+
     def run(self, task: Task) -> Any:
         graph, name, numbers = dict(self._graph), f"optkit-{uuid4().hex}", count()
 
@@ -82,8 +89,8 @@ class DaskStore:
         arrays = list(self._arrays.values())
         _rounds.count += 1
         with self._reporting_loss() as client:
-            get = dask.base.get_scheduler(scheduler=client or _local_scheduler(), collections=arrays)
-            results = get(graph, keys)
+            scheduler = client or ("synchronous" if pools_are_closed() else None)
+            results = dask.base.get_scheduler(scheduler=scheduler, collections=arrays)(graph, keys)
         return task.function(*results)
 
     def restricted(self, picks: Sequence[HostArray]) -> Self:
@@ -111,10 +118,6 @@ class DaskStore:
             if isinstance(error, CancelledError) or (client and client.status in _CLOSED):
                 raise RuntimeError(_LOST) from error
             raise
-
-
-def _local_scheduler() -> str | None:
-    return "synchronous" if pools_are_closed() else None
 
 
 def _on_block(function: Callable[[Block], Any], fields: tuple[str, ...], *values: Any) -> Any:

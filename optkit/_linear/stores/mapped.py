@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.lib.array_utils import byte_bounds
 
 from optkit._linear import validation
-from optkit._linear.rows.array import is_sparse
+from optkit._linear.rows.array import is_sparse, stored
 from optkit._linear.rows.base import HostArray
 from optkit._linear.stores.base import Block, Task
 from optkit._support.arrays import to_host
@@ -25,7 +25,7 @@ ROW_ENTRIES = 4
 
 def is_worth_streaming(matrix: Any) -> bool:
     """Whether a dense or CSR matrix is a view of a `numpy.memmap`, and larger than one block."""
-    values = matrix.data if is_sparse(matrix) else matrix
+    values = stored(matrix)
     return _mapping(values) is not None and values.size + ROW_ENTRIES * matrix.shape[0] > STREAMED_ENTRIES
 
 
@@ -87,10 +87,10 @@ def _csr_view(matrix: Any, rows: slice) -> Any:
     SciPy's slicing would copy them, and so would its constructor if given a small view of a large array.
     """
     indptr = matrix.indptr[rows.start : rows.stop + 1]
-    stored = slice(indptr[0], indptr[-1])
+    own = slice(indptr[0], indptr[-1])
     view = scipy.sparse.csr_array((0, 0), dtype=matrix.dtype)
     view.resize(len(indptr) - 1, matrix.shape[1])
-    view.data, view.indices, view.indptr = matrix.data[stored], matrix.indices[stored], indptr - indptr[0]
+    view.data, view.indices, view.indptr = matrix.data[own], matrix.indices[own], indptr - indptr[0]
     return view
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from optkit._linear import validation
 from optkit._linear.centring import SAMPLED_ROWS, spread_rows
-from optkit._linear.rows.array import is_sparse
+from optkit._linear.rows.array import is_sparse, stored
 from optkit._linear.rows.block import stacked
-from optkit._linear.rows.resident import in_float64
 from optkit._linear.stores.base import Block, Store, Task, merged, occupied
 from optkit._support.arrays import namespace
 from optkit.losses import Loss
@@ -42,7 +41,7 @@ def _inspect(
     height = rows.stop - rows.start
     try:
         matrix = validation.as_matrix(block.matrix)
-        values = matrix.data if is_sparse(matrix) else matrix
+        values = stored(matrix)
         if namespace(values) is not np:
             raise ValueError(f"the blocks of X must be in the host's memory, not {type(block.matrix)}")
         if matrix.shape != (height, width):
@@ -50,17 +49,12 @@ def _inspect(
                 f"the block of X at row {rows.start} has shape {matrix.shape}, but its chunks say "
                 f"{(height, width)}. X.compute_chunk_sizes() corrects them."
             )
-        validation.check_structure(matrix)
-        y, weights, weight = validation.as_vector("y", block.y, height), None, float(height)
-        classes = validation.labels_in(y, loss, rows.start)[:most]
-        if block.weights is not None:
-            weights = in_float64(validation.as_vector("sample_weight", block.weights, height))
-            weight = validation.sum_of_weights(weights, rows.start)
+        _, classes, weights, weight = validation.checked(matrix, block.y, block.weights, loss, rows.start)
     except ValueError as error:
         return error
     index_bytes = matrix.indices.nbytes + matrix.indptr.nbytes if is_sparse(matrix) else 0
     sample = _extremes(matrix[spread_rows(height, weights, sampled)])
-    return Survey(classes, sample, weight, values.size, values.nbytes + index_bytes)
+    return Survey(classes[:most], sample, weight, values.size, values.nbytes + index_bytes)
 
 
 def _merge(most: int | None, *parts: Any) -> Survey | ValueError:
