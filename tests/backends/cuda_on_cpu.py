@@ -140,8 +140,9 @@ extern "C" int kernel(void** _given, ptrdiff_t _size) {{
     if not library.exists():
         with tempfile.TemporaryDirectory(dir=_folder()) as private:
             built = Path(private, "kernel.so")
-            options = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-exceptions"]
-            command = [COMPILER, *options, "-x", "c++", "-", "-o", built]
+            options = ["-std=c++17", "-O1", "-shared", "-fPIC", "-fno-exceptions", "-pipe"]
+            # Linking the C++ library, which no kernel needs, would take longer than compiling.
+            command = [COMPILER, *options, "-x", "c++", "-", "-o", built, "-nodefaultlibs", "-lm", "-lc"]
             done = subprocess.run(command, input=source, text=True, capture_output=True)
             assert done.returncode == 0, done.stderr
             built.replace(library)

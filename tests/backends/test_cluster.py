@@ -11,6 +11,7 @@ from optkit import LinearObjective, minimize
 from tests.backends.places import in_chunks
 from tests.backends.problems import FORMS, PseudoHuber, assert_close, data
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
 da = pytest.importorskip("dask.array")
 sizeof = pytest.importorskip("dask.sizeof").sizeof
@@ -22,7 +23,13 @@ ROWS = 60_000
 @pytest.fixture(scope="module")
 def client():
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    idle = {
+        "worker.profile.enabled": False,
+        "admin.tick.interval": "1s",
+        "admin.system-monitor.interval": "9s",
+    }
     with (
+        dask.config.set({f"distributed.{name}": value for name, value in idle.items()}),  # These only poll.
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
         distributed.Client(cluster) as client,
     ):
@@ -109,7 +116,23 @@ def test_blocks_that_are_gone_for_good_are_reported(client):
         minimize(objective)
 
 
+@pytest.mark.parametrize("when", ["before", "during"])
+def test_a_closed_client_is_reported(client, when):
+    X, y = data()
+    with distributed.Client(client.scheduler.address) as own:
+        objective = LinearObjective(in_chunks(X), y)
+        if when == "before":
+            own.close()
+        with pytest.raises(RuntimeError, match="its client was closed"):
+            minimize(objective, callback=lambda x: own.close())
+    with pytest.raises(RuntimeError, match="its client was closed"):
+        objective.subset(np.arange(200))
+
+
 def test_a_fit_survives_the_death_of_a_worker(client):
+    """This comes last, since the worker is not replaced."""
+    for nanny in client.cluster.workers.values():
+        nanny.close_gracefully()
     X, y = data(n=ROWS)
     blocks = da.from_array(X, chunks=(ROWS // 6, -1)).map_blocks(np.tanh).persist()
     killed = []
@@ -126,27 +149,3 @@ def test_a_fit_survives_the_death_of_a_worker(client):
     assert result.nit > 1
     np.testing.assert_array_equal(result.x, undisturbed.x)
     assert result.fun == pytest.approx(minimize(LinearObjective(np.tanh(X), y)).fun, rel=1e-6)
-
-
-@pytest.mark.parametrize("when", ["before", "during"])
-def test_a_closed_client_is_reported(client, when):
-    X, y = data()
-    with distributed.Client(client.scheduler.address) as own:
-        objective = LinearObjective(in_chunks(X), y)
-        if when == "before":
-            own.close()
-        with pytest.raises(RuntimeError, match="its client was closed"):
-            minimize(objective, callback=lambda x: own.close())
-    with pytest.raises(RuntimeError, match="its client was closed"):
-        objective.subset(np.arange(200))
-
-
-def test_labels_stay_with_the_rows_of_a_shuffled_frame(client):
-    pytest.importorskip("dask.dataframe", exc_type=ImportError)
-    X, _ = data()
-    frame = da.from_array(np.column_stack([X, X.sum(axis=1)]), chunks=(100, -1)).to_dask_dataframe(
-        list("abcdey")
-    )
-    frame = frame.shuffle("a")
-    objective = LinearObjective(frame[list("abcde")], frame["y"], "squared", 0)
-    assert objective.value_and_gradient([1, 1, 1, 1, 1, 0])[0] < 1e-25

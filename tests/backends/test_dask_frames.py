@@ -91,3 +91,10 @@ def test_columns_of_a_parquet_file_are_read_though_dask_fuses_their_partitions(f
         objective = LinearObjective(table[["a", "b"]], table["y"], "squared", 0, table["weight"])
         assert objective.value_and_gradient([2, -1, 0])[0] < 1e-25
         assert [len(part) for part in computed(table[["a", "b"]], table["y"])] == [300, 300]
+
+
+def test_labels_stay_with_the_rows_of_a_frame_that_a_cluster_shuffles(frame):
+    settings = {"processes": False, "n_workers": 2, "dashboard_address": None}
+    with pytest.importorskip("distributed").Client(**settings):
+        X, y, weights = FORMS["frames"](frame.shuffle("key"))
+        assert LinearObjective(X, y, "squared", 0, weights).value_and_gradient([2, -1, 0])[0] < 1e-25

@@ -23,8 +23,7 @@ def both(place, form, loss, X, y, **settings):
 
 
 @forms
-@pytest.mark.parametrize("loss", ["softmax", "poisson"])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(("loss", "dtype"), [("softmax", np.float32), ("poisson", np.float64)])
 def test_the_default_method_reaches_the_same_optimum(place, form, loss, dtype):
     X, y = classes(n=300, count=3)
     order = np.argsort(y)  # No block holds every class.

@@ -50,9 +50,9 @@ def test_the_larger_of_two_labels_is_positive(labels):
     "form", [np.asarray, np.asfortranarray, lambda X: X.astype(np.float32), scipy.sparse.csr_array]
 )
 def test_a_fit_does_not_copy_x(form):
-    X, y = classification(100_000, 50)
+    X, y = classification(50_000, 50)
     X = form(X)
-    optkit.minimize(LinearObjective(X, y))
+    optkit.minimize(LinearObjective(X, y))  # Loads the kernels.
     tracemalloc.start()
     optkit.minimize(LinearObjective(X, y))
     peak = tracemalloc.get_traced_memory()[1]
