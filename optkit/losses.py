@@ -8,8 +8,7 @@ from optkit.protocols import Array
 
 __all__ = ["Hinge", "Logistic", "Loss", "Poisson", "Softmax", "Squared", "SquaredHinge"]
 
-# Above this prediction, exp(z) is continued by a parabola. With a higher limit, the square of the gradient
-# could overflow.
+# Above this prediction, exp(z) is continued by a parabola. Higher up, the gradient's square could overflow.
 LARGEST_EXPONENT = 100.0
 
 
@@ -127,9 +126,8 @@ class Hinge:
         if not self.width:
             return _indicator(shortfall > 0, shortfall)
         xp = namespace(shortfall)
-        return xp.where(
-            shortfall > self.width, xp.ones_like(shortfall), _positive_part(shortfall) / self.width
-        )
+        rounded = _positive_part(shortfall) / self.width
+        return xp.where(shortfall > self.width, xp.ones_like(shortfall), rounded)
 
 
 @dataclass(frozen=True)

@@ -63,8 +63,7 @@ class Centring:
     """Converts to the centred parameters, or with `sign` = −1 back from them."""
 
     centre: HostArray
-    shape: tuple[int, ...]
-    """That of the parameters."""
+    shape: tuple[int, ...]  #: That of the parameters.
 
     def parameters(self, x: Array, sign: int = 1) -> Array:
         rise = sign * x[..., :-1] @ like(self.centre[:, None], x)

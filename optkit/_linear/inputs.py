@@ -38,8 +38,7 @@ class Data(NamedTuple):
     total_weight: float
     single_precision: bool
     classes: tuple[Any, ...]
-    sample: Any = None
-    """Some rows of an X that is in blocks."""
+    sample: Any = None  #: Some rows of an X that is in blocks.
 
 
 def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
@@ -56,9 +55,8 @@ def prepare(X: Any, y: Any, sample_weight: Any, loss: Loss) -> Data:
             with device_of(stored(matrix)):
                 data = _in_memory(matrix, y, sample_weight, loss)
     if not 0 < (total := data.total_weight) < math.inf:
-        raise ValueError(
-            f"sample_weight must have a positive, finite sum, not {total:g}: is every weight zero?"
-        )
+        cause = f"sample_weight must have a positive, finite sum, not {total:g}"
+        raise ValueError(f"{cause}: is every weight zero?")
     if data.rows.entries <= EAGER_CHECK_ENTRIES:
         check_finite(data.rows)
     return data

@@ -15,15 +15,13 @@ from optkit.protocols import Array
 class Model(NamedTuple):
     rows: Rows
     loss: Loss
-    scale: float
-    """The factor that turns a weighted sum over the rows into a mean."""
+    scale: float  #: The factor that turns a weighted sum over the rows into a mean.
     l2: float
     intercept_l2: float
     fit_intercept: bool
     outputs: int = 0
     """The number of rows of x, one for each class, under a multiclass loss. It is 0 if x is a vector."""
-    centring: Centring | None = None
-    """Set if `rows` are centred, so that x must be converted for them."""
+    centring: Centring | None = None  #: Set if `rows` are centred, so that x must be converted for them.
 
     @property
     def size(self) -> int:
@@ -77,8 +75,7 @@ class L1Penalty:
 
     strength: float
     count: int
-    positive: bool = False
-    """Whether those parameters must not be negative."""
+    positive: bool = False  #: Whether those parameters must not be negative.
 
     def __call__(self, x: Array) -> float:
         xp = namespace(x)

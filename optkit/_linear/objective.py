@@ -60,9 +60,8 @@ class LinearObjective:
     they are a matrix, with one such row for each of `classes`.
 
     X is never changed. It is copied only if it has fewer than 50,000 cells, is sparse in a format other than
-    CSR, or stores entries in several parts. All sums are computed in float64. If a large X holds a NaN or an
-    infinity, the error is raised by the first pass over the data that finds it, and not when the objective is
-    built.
+    CSR, or stores entries in several parts. All sums are computed in float64. A NaN or an infinity in a large
+    X raises an error in the first pass over the data that finds it, and not when the objective is built.
 
     Parameters
     ----------
@@ -83,9 +82,8 @@ class LinearObjective:
     penalize_intercept
         Whether the penalties include b, as in the CGVR paper and LIBLINEAR.
     l1
-        The weight of the l1 penalty, which sets some weights to exactly zero. It needs a smooth loss. If
-        it is positive, the value includes this penalty but the gradient does not, and a sparse X is also
-        copied into a format that is stored by columns.
+        The weight of the l1 penalty, which sets some weights to exactly zero, and needs a smooth loss. The
+        value includes this penalty but the gradient does not. With it, a sparse X is also copied by columns.
     positive
         Whether the weights, and a penalized intercept, must not be negative. The bound counts as part of the
         l1 penalty, even if l1 is 0, and needs the same methods.
@@ -124,19 +122,16 @@ class LinearObjective:
         check_positive("l2", l2, or_zero=True, required=True)
         check_positive("l1", l1, or_zero=True, required=True)
         if (l1 or positive) and loss == losses.Hinge():
-            raise ValueError(
-                f"{'l1' if l1 else 'positive'} needs a smooth loss, which the hinge is not. Use "
-                '"squared_hinge", or round its corner with optkit.losses.Hinge(width).'
-            )
+            remedy = 'Use "squared_hinge", or round its corner with optkit.losses.Hinge(width).'
+            raise ValueError(f"{'l1' if l1 else 'positive'} needs a smooth loss, unlike the hinge. {remedy}")
         data = inputs.prepare(X, y, sample_weight, loss)
         outputs = len(data.classes) if getattr(loss, "multiclass", False) else 0
         if loss not in LOSSES.values():
             with device_of(zeros := data.rows.zeros(2)):
                 check_entrywise(loss, zeros + 1, outputs)
         intercept_l2 = float(l2) if penalize_intercept else 0.0
-        self._model = Model(
-            data.rows, loss, 1 / data.total_weight, float(l2), intercept_l2, bool(fit_intercept), outputs
-        )
+        scale = 1 / data.total_weight
+        self._model = Model(data.rows, loss, scale, float(l2), intercept_l2, bool(fit_intercept), outputs)
         self._classes = data.classes
         if l1 or positive:
             count = self._model.size if penalize_intercept else data.rows.shape[1]
@@ -305,11 +300,8 @@ class LinearObjective:
         )
 
     def _review(self, x: Array, returned: Array) -> str | None:
-        model, x, returned = (
-            self._model._replace(centring=None),
-            self._parameters(x),
-            self._parameters(returned),
-        )
+        model = self._model._replace(centring=None)
+        x, returned = self._parameters(x), self._parameters(returned)
         if centring := self._model.centring:
             x, returned = centring.parameters(x), centring.parameters(returned)
         separation = None if self._l1 else review.separation(model, x)
@@ -362,9 +354,8 @@ class LinearObjective:
         if x.shape != model.shape:
             parts = f"{model.rows.shape[1]} weights" + " and the intercept" * model.fit_intercept
             parts += f" of each of {model.outputs} classes" * bool(model.outputs)
-            raise ValueError(
-                f"the parameters must have shape {model.shape}, for {parts}, not {tuple(x.shape)}"
-            )
+            wanted = f"shape {model.shape}, for {parts}"
+            raise ValueError(f"the parameters must have {wanted}, not {tuple(x.shape)}")
         return np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x
 
 

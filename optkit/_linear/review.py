@@ -35,10 +35,8 @@ def separation(model: Model, x: Array) -> str | None:
 
 def _saturated_part(model: Model, x: Array) -> Array:
     """Return the component of x that affects only rows whose probabilities are almost 0 or 1."""
-    here, origin = (
-        model.rows.gram(model.loss, model.extend(point), None)[: model.size, : model.size]
-        for point in (x, 0 * x)
-    )
+    grams = (model.rows.gram(model.loss, model.extend(point), None) for point in (x, 0 * x))
+    here, origin = (gram[: model.size, : model.size] for gram in grams)
     floor = np.diag(SATURATED**4 * np.diag(origin) + (np.diag(origin) == 0))  # Columns may be dependent.
     shares, directions = scipy.linalg.eigh(here + floor, origin + floor)
     saturated = directions[:, shares < SATURATED]
@@ -57,8 +55,7 @@ def rounding(model: Model, x: Array, returned: Array, gap: float) -> str | None:
         witnesses = model.rows.take(np.arange(WITNESSES) * n // WITNESSES)
         model = model._replace(rows=witnesses, scale=model.scale * n / WITNESSES)
     value, gradient = model.evaluate(x)
-    # Any rounding is large relative to the value of an exact fit, so the rise is also compared with how much
-    # the model explains.
+    # Any rounding is large beside an exact fit's value, so the rise is also compared with what is explained.
     explained = model.evaluate(0 * x)[0] if not isinstance(model.loss, Squared) else _spread(model, x)
     rise = model.evaluate(returned)[0] - value - inner(gradient, error)
     if rise <= gap * (abs(value) + abs(explained) / 100):

@@ -76,10 +76,8 @@ def is_dask(candidate: object) -> bool:
 
 def check_matrix_shape(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
-        raise ValueError(
-            f"X must be two-dimensional, rows by columns, but has shape {shape}. "
-            "For a single feature, pass X.reshape(-1, 1)."
-        )
+        remedy = "For a single feature, pass X.reshape(-1, 1)."
+        raise ValueError(f"X must be two-dimensional, rows by columns, but has shape {shape}. {remedy}")
     if 0 in shape:
         raise ValueError(f"X has no {'rows' if shape[0] == 0 else 'columns'}: its shape is {shape}")
 
@@ -137,10 +135,8 @@ def _labels_in(y: Array, loss: Loss, first: int) -> list[Any]:
         y = xp.astype(y, xp.float64, copy=False)
         if float(xp.min(y)) < least:
             row, rule = int(xp.nonzero(y < least)[0][0]), f"below {least:g}" if least else "negative"
-            raise ValueError(
-                f"y must not be {rule} for the {type(loss).__name__} loss, "
-                f"but is {float(y[row]):g} at row {first + row}"
-            )
+            found = f"{float(y[row]):g} at row {first + row}"
+            raise ValueError(f"y must not be {rule} for the {type(loss).__name__} loss, but is {found}")
     return []
 
 

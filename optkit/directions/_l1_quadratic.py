@@ -22,9 +22,8 @@ FLAT = 1e-30
 # An iterative solve ends once the violation is this share of the first: less saves passes, more saves sweeps.
 # The first step from a warm start may well be the last, so it goes further.
 FORCING, WARM_FORCING = 0.1, 0.03
-# A gradient step is rejected if the curvature along it exceeds OVERSTEP times the assumed curvature, because
-# momentum would then diverge. After any other step the assumed curvature is multiplied by EASING. A smaller
-# EASING leads to more rejected steps.
+# A gradient step is rejected if the curvature along it exceeds OVERSTEP times the assumed one, since momentum
+# would then diverge. Any other step multiplies the assumed curvature by EASING. Less rejects more steps.
 OVERSTEP, EASING = 1.3, 0.93
 
 
@@ -55,16 +54,13 @@ class Quadratic(NamedTuple):
 
     start: Iterate
     weights: Array
-    floor: Array
-    """The least value of each variable, which is 0 or −∞."""
-    damping: float
-    """The share of the Hessian's diagonal that is added to it."""
+    floor: Array  #: The least value of each variable, which is 0 or −∞.
+    damping: float  #: The share of the Hessian's diagonal that is added to it.
 
 
 class Solution(NamedTuple):
     x: Array
-    fall: float
-    """How much lower the value is than at the start."""
+    fall: float  #: How much lower the value is than at the start.
     diagonal: Array
     matrix: Array | None = None
     finished: bool = True

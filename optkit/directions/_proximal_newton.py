@@ -46,9 +46,8 @@ REUSE, REUSE_SAMPLED = 0.01, 0.25
 # The Hessian is formed from a sample if the whole one costs more than WORTH_SAMPLING Hessian products, and
 # the sample needs at most the share LARGEST_SAMPLE of the terms.
 WORTH_SAMPLING, LARGEST_SAMPLE = 2.0, 0.25
-# What an iterative solve usually costs, in Hessian products, with and without coordinate descent. If the
-# matrix costs less than that, it is formed at once. An iterative solve stops after MOST_PRODUCTS, and the
-# next step builds a new model.
+# What an iterative solve usually costs, in Hessian products, with and without coordinate descent. A matrix
+# that costs less is formed at once. After MOST_PRODUCTS a solve stops, and the next step builds a new model.
 USUAL_DESCENT, USUAL_PRODUCTS, MOST_PRODUCTS = 5.0, 30.0, 300.0
 # The most variables for which a matrix is made from one Hessian product each.
 LARGEST_MATRIX = 2000
@@ -66,8 +65,7 @@ class Memory(NamedTuple):
     fall: float
     damping: float
     sampled: bool
-    depth: float
-    """The terms for each variable in the next sample."""
+    depth: float  #: The terms for each variable in the next sample.
 
 
 @dataclass(frozen=True)
@@ -86,9 +84,8 @@ class ProximalNewton:
     working_set
         The minimum number of zero variables that are included in the working set.
     sample
-        Where a sum has far more terms than the working set has variables, the Hessian is formed from a
-        sample of this many terms for each variable. The sample doubles whenever progress is slow. With None,
-        all terms are used.
+        Where a sum has far more terms than the working set has variables, the Hessian is formed from this
+        many terms for each variable. That sample doubles whenever progress is slow. None uses all the terms.
     """
 
     working_set: int = 128
@@ -279,9 +276,8 @@ def _gap(solution: Solution, position: Position, errors: Array, weights: Array, 
     # Subtract the errors that rounding x and the terms of f causes in the value and in the gradient.
     roots, value = np.sqrt(solution.diagonal), position.value
     blur = ROUNDING * (float(roots @ abs(_on_host(position.x)[variables])) + math.sqrt(abs(value)))
-    fall = max(
-        SAFETY * solution.fall - min(blur**2, position.problem.run_traits.gap_enough * abs(value)), 0.0
-    )
+    rounding = min(blur**2, position.problem.run_traits.gap_enough * abs(value))
+    fall = max(SAFETY * solution.fall - rounding, 0.0)
     predicted, errors = fall * float(errors @ errors) / inside if inside else math.inf, errors.copy()
     errors[variables] -= blur * roots
     ratio = float(np.max(errors / weights, where=weights > 0, initial=0.0))

@@ -21,8 +21,7 @@ RESOLUTION = 1e-12
 
 class _Rounds(NamedTuple):
     multipliers: Any = None
-    wanted: float = 0.0
-    """The estimate of the relative gap at which the next round ends."""
+    wanted: float = 0.0  #: The estimate of the relative gap at which the next round ends.
     floor: float = -math.inf
     lowest: Point | None = None
     record: tuple[tuple[float, float], ...] = ((0.0, 1.0),)

@@ -28,7 +28,7 @@ def scan(
     No bounds are checked, so `text` must end in a line feed, and the arrays must have room for one row per
     line and one entry per colon. Entries keep the order of the text, duplicates included.
     """
-    at = rows = entries = 0
+    at = rows = entries = np.int64(0)  # A literal 0 would make Numba compile `parse_number` twice.
     labelled = False
     starts[0] = 0
     while at < len(text):

@@ -24,13 +24,15 @@ def way_along_valley(problem: Problem, point: Point, scale: Array, noise: float)
     basis, lower = np.diag(lengths)[lengths > 0], None
     error = noise * (1.0 if problem.differences else problem.precision)  # Of an entry of the Hessian.
 
+    def moved(offset: Array) -> Array:
+        return inside(problem, x + like(offset, x))
+
     def slopes(offset: Array) -> Array:
         """The change of value over each vector of the basis, to first order, at x + offset."""
-        places = [offset + basis, offset - basis] if problem.differences else [[offset]]
-        ends = [[inside(problem, x + like(move, x)) for move in side] for side in places]
         if problem.differences:
-            return np.subtract(*([problem.value(end) for end in side] for side in ends)) / 2
-        return basis @ to_host(problem.evaluate(ends[0][0]).gradient if offset.any() else gradient)
+            rises = (problem.value(moved(offset + v)) - problem.value(moved(offset - v)) for v in basis)
+            return np.fromiter(rises, float) / 2
+        return basis @ to_host(problem.evaluate(moved(offset)).gradient if offset.any() else gradient)
 
     for _ in range(ROUNDS):
         here = slopes(0 * lengths)

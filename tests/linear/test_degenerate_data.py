@@ -142,6 +142,16 @@ def test_a_start_with_a_huge_intercept_reaches_the_optimum(loss, shape, intercep
     assert result.fun == pytest.approx(optkit.minimize(objective).fun, rel=2e-4)
 
 
+@pytest.mark.parametrize("size", [1e4, 1e8, 1e12])
+@pytest.mark.parametrize("loss", ["logistic", "hinge"])
+def test_a_start_with_huge_weights_and_a_strong_penalty_soon_reaches_the_optimum(loss, size):
+    objective = optkit.LinearObjective(*classification(60, 3), loss, l2=1.0)
+    least = optkit.minimize(objective).fun
+    for start in size * np.random.default_rng(0).standard_normal((6, 4)):
+        result = optkit.minimize(objective, start, options={"maxiter": 100})
+        assert result.fun == pytest.approx(least, rel=2e-4)
+
+
 @pytest.mark.parametrize("shape", [(50, 1000), (10, 7000)])
 def test_wide_data_gets_the_weights_of_least_norm(shape):
     X, y = classification(*shape)

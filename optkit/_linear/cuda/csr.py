@@ -1,8 +1,7 @@
 """The products of `dense`, for a CSR matrix whose rows are sorted and have no duplicates.
 
-Sums by column are made by atomic additions, as in cuSPARSE, so their last bits may differ from run to run. If
-the result is short, the additions are spread over several copies of it, so that fewer threads contend for
-each entry.
+Sums by column are made by atomic additions, as in cuSPARSE, so their last bits may differ from run to run. A
+short result is summed in several copies, so that fewer threads contend for each entry.
 """
 
 from optkit._linear.cuda.launch import THREADS, Kernel, added, cupy, lanes_for, lanes_in_row

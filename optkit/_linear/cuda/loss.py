@@ -83,9 +83,8 @@ def fused(loss: Loss) -> FusedLoss | None:
 def _fused(loss: Loss) -> FusedLoss | None:
     try:
         first = traced(lambda z, y: (loss.value(z, y), loss.derivative(z, y)), "z(0)", "y")
-        second = traced(
-            lambda *given: (curvature_of(loss, *given),), "z[i]", "(double)targets[i]", "probe_z[i]"
-        )
+        arguments = "z[i]", "(double)targets[i]", "probe_z[i]"
+        second = traced(lambda *given: (curvature_of(loss, *given),), *arguments)
     except Exception:  # Whatever the loss's own code raises on symbols.
         return None
     terms = "{} const double value = {}; const auto derivative = [&](place) {{ return {}; }};"
@@ -103,9 +102,8 @@ def _inputs(own: str, constants: tuple[float, ...]) -> str:
 
 def _slopes(terms: str, constants: tuple[float, ...]) -> Kernel:
     inputs = _inputs("raw float64 start, raw float64 rate, float64 step, int64 lanes", constants)
-    return Kernel(
-        "slopes", inputs, "raw float64 derivatives, raw float64 sums", _SLOPES.replace("TERMS", terms)
-    )
+    outputs = "raw float64 derivatives, raw float64 sums"
+    return Kernel("slopes", inputs, outputs, _SLOPES.replace("TERMS", terms))
 
 
 _fused_once: Callable[..., FusedLoss | None] = lru_cache(maxsize=64)(_fused)

@@ -127,10 +127,8 @@ def _agrees(key: tuple[Any, ...], subject: str, compare: Callable[[], list[tuple
             fault = f"failed ({type(error).__name__}: {error})"
         _verdicts[key] = fault is None
         if fault:
-            warn(
-                f"optkit's CUDA kernels for {subject} {fault}. Plain array code is used in their place, "
-                "which gives the same results more slowly."
-            )
+            remedy = "Plain array code is used in their place, which gives the same results more slowly."
+            warn(f"optkit's CUDA kernels for {subject} {fault}. {remedy}")
     return _verdicts[key]
 
 

@@ -41,8 +41,7 @@ _OPERATORS |= {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "
 
 class Program(NamedTuple):
     statements: str
-    results: tuple[str, ...]
-    """The C names of what the function returned."""
+    results: tuple[str, ...]  #: The C names of what the function returned.
     constants: tuple[float, ...]
     """The values of c0, c1 and so on. They are not in the source, so changing one needs no recompilation."""
 

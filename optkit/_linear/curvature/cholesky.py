@@ -76,8 +76,7 @@ class Cholesky(Solver):
         those are measured. This is CholeskyQR2, restricted to them. Return the number of products.
 
         `unpenalized` is None if there is a penalty, and otherwise the number of weights. Some directions may
-        then be flat, with no curvature at all. Among solutions that differ only along those, the one whose
-        weights have the least norm is chosen.
+        then be flat. Of solutions that differ only along those, the one with the least weights is chosen.
         """
         # The least pivot may be far above the least curvature, which LAPACK estimates from below.
         if self._lower.diagonal().min() ** 2 > FAINT < 10 * lapack.dpocon(self._lower, 1.0, uplo="L")[0]:
@@ -96,8 +95,7 @@ class Cholesky(Solver):
             curvatures, turn = np.linalg.eigh(images @ directions.T - coupling @ coupling.T)
             return turn.T @ (directions - coupling @ sound), np.abs(curvatures)
 
-        # Without a penalty, the faint directions are usually all flat. One product with a mixture of them
-        # tests that.
+        # Without a penalty, the faint directions are usually all flat. One product with a mixture tests that.
         mixture = np.cos(np.arange(len(faint)))[None, :] @ faint / math.sqrt(len(faint))
         products, curvatures = int(unpenalized is not None), np.zeros(len(faint))
         if unpenalized is None or measure(mixture)[1][0] > FAINT:
@@ -109,8 +107,7 @@ class Cholesky(Solver):
         if is_flat.any():
             flat, weights = faint[is_flat], slice(unpenalized)
             root -= np.linalg.lstsq(flat[:, weights].T, root[:, weights].T)[0].T @ flat
-            # A direction that is flat for a sample may not be flat for all the rows, so steps along it are
-            # damped and not forbidden.
+            # A direction may be flat only for a sample, so steps along it are damped and not forbidden.
             root = np.vstack([root, math.sqrt(REFINED_FLOOR) * flat])
         self._root = like(root, self._model)
         return products

@@ -14,7 +14,7 @@ import numpy as np
 from optkit._linear.curvature.cholesky import Cholesky, Solver
 from optkit._linear.model import Model
 from optkit._linear.rows.base import HostArray
-from optkit._support.arrays import dot, inner, like, namespace, to_host
+from optkit._support.arrays import dot, floats, inner, like, namespace, to_host
 from optkit.losses import Hinge, Loss, Squared, SquaredHinge
 from optkit.protocols import Array, Curvature, CurvatureRequest, Point
 
@@ -90,8 +90,7 @@ def safety_for(share: float) -> float:
 def gram(model: Model, loss: Loss, x: Array, probe: Array | None, known: Array | None) -> HostArray:
     """Return `Rows.gram` as a mean, with a safeguard for a model that has no penalty.
 
-    There a small part of the curvature that the probe leaves out is kept, since otherwise nothing would limit
-    the length of a step.
+    There a small part of the curvature that the probe leaves out is kept, to limit the length of a step.
     """
     total = model.rows.gram(loss, x, probe, known)
     if probe is not None and not model.l2:
@@ -107,16 +106,23 @@ def diagonal(model: Model, point: Point) -> Curvature:
 
 
 def _trusted(curvature: Curvature, point: Point) -> Curvature:
-    """Withdraw a model's bounds if a free intercept is so far out that the loss is a straight line in it.
+    """Correct a model whose free intercept is so far out that the loss is a straight line in it.
 
-    The model then says nothing about the distance to the optimum.
+    It says nothing of the distance to the optimum. So it loses its bounds, and moves that by its own size.
     """
     coupling = curvature.bound.coupling if isinstance(curvature.bound, ConvexityBound) else None
-    if coupling is None or float(coupling[-1]):
+    if coupling is None:
         return curvature
-    if float(point.gradient[-1] * point.x[-1]) <= FADING * abs(point.value):
-        return curvature
-    return replace(curvature, bound=ConvexityBound(0.0, None), safety=curvature.safety and math.inf)
+    mass, slope, intercept = map(abs, floats(coupling[-1], point.gradient[-1], point.x[-1]))
+    far = slope * intercept > FADING * min(abs(point.value), 1.0) and mass * intercept < FADING * slope
+    if far or (not mass and point.value > 1):  # The optimum of a loss for classes is at most 1.
+        curvature = replace(curvature, bound=ConvexityBound(0.0, None), safety=curvature.safety and math.inf)
+
+    def solve(vector: Array) -> Array:
+        concat, last = namespace(vector).concat, vector[-1:]
+        return concat([curvature.solve(concat([vector[:-1], 0 * last]))[:-1], last * (intercept / slope)])
+
+    return replace(curvature, solve=solve) if far else curvature
 
 
 def restrained(curvature: Curvature, point: Point) -> Curvature:
@@ -135,8 +141,7 @@ def gap_bound(
 ) -> tuple[float, float]:
     """Return the bound on the gap from strong convexity, and the number of passes that it took.
 
-    It takes no pass unless the intercept is unpenalized. In that case it takes one, which is made only if the
-    bound is likely to be below `wanted`.
+    An unpenalized intercept costs one pass, which is made only if the bound is likely to be below `wanted`.
     """
     plain = ConvexityBound(model.l2, None)(point.gradient)
     if not model.free_intercept:
@@ -208,7 +213,7 @@ class ConvexityBound:
             return inner(gradient, gradient) / (4 * self.l2)
         slope, mass = float(gradient[-1]), float(self.coupling[-1]) or self.l2
         weights = gradient[:-1] - (slope / mass) * self.coupling[:-1]
-        return SAFETY * dot(weights, weights) / (4 * self.l2) + slope * slope / (FADING * mass)
+        return SAFETY * dot(weights, weights) / (4 * self.l2) + slope * slope / FADING / mass
 
 
 class RowFactor(Solver):

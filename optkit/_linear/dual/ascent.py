@@ -92,12 +92,9 @@ def conjugate_of(loss: Any) -> _Conjugate | None:
 
 class _Multipliers(NamedTuple):
     table: HostArray
-    pulls: HostArray
-    """The sum of the rows' pulls, Σ weight·u·a."""
-    squares: HostArray
-    """Σ weight·a², entry by entry."""
-    strength: float
-    """The multiple of `_Columns.root` in the damping."""
+    pulls: HostArray  #: The sum of the rows' pulls, Σ weight·u·a.
+    squares: HostArray  #: Σ weight·a², entry by entry.
+    strength: float  #: The multiple of `_Columns.root` in the damping.
     boldness: float = 1.0
     """A factor on `FOLLOW` and `GAIN`, which sets how quickly the centre and the strength adapt.
 
@@ -112,8 +109,7 @@ class _Columns(NamedTuple):
 
     used: HostArray
     ridge: HostArray
-    root: HostArray
-    """√(ridge·Σ a²). The damping is a multiple of this, plus `least`."""
+    root: HostArray  #: √(ridge·Σ a²). The damping is a multiple of this, plus `least`.
     least: HostArray
     """The least damping, Σ a² / n.
 

@@ -122,8 +122,7 @@ def _poisson(mean: float, mark: float, z: float, q: float) -> tuple[float, float
 def _quadratic(u: float, error: float, q: float, soft: float, low: float, high: float) -> Any:
     """Maximize u·error − soft·u²/2 − q·(change of u)²/2 over [low, high].
 
-    Return the new u, how far the error may change before u leaves its bound, and the row's gap before the
-    update.
+    Return the new u, how far the error may change before u leaves its bound, and the row's previous gap.
     """
     excess = error - soft * u
     free = u + excess / (q + soft)

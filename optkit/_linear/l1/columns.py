@@ -55,8 +55,7 @@ class _Output(NamedTuple):
 class Columns:
     """The Hessian at x restricted to `variables`, computed from their columns. See `HessianBlock`.
 
-    `tied` holds the positions of intercepts that can all move by the same amount without changing the
-    objective. Their sum is kept constant.
+    `tied` holds the positions of intercepts whose common shift changes nothing. Their sum is kept constant.
     """
 
     def __init__(self, model: Model, variables: HostArray, x: HostArray, ridge: HostArray, tied: HostArray):

@@ -18,17 +18,14 @@ class Margins(NamedTuple):
     """The predictions along a line, start + step·rate. With them, a trial step size takes O(rows) time."""
 
     trial: Callable[[float], tuple[float, float]]  #: From a step size to the summed loss and its slope.
-    at: Callable[
-        [float], tuple[Array, float, Array]
-    ]  #: To the predictions, the summed loss and its gradient.
+    at: Callable[[float], tuple[Array, float, Array]]  #: To the predictions, summed loss and gradient.
 
 
 class Rows(Protocol):
     """Rows of X with their targets and weights.
 
-    Vectors are float64 and have one entry per column, then one for the intercept. In the formulas below, a is
-    a row of X with a 1 appended to match. Results are weighted sums over the rows, so the results for blocks
-    of rows can be added.
+    Vectors are float64 and have one entry per column, then one for the intercept. Below, a is a row of X with
+    a 1 appended to match. Results are weighted sums over the rows, so those of blocks of rows can be added.
 
     Under a multiclass loss, vectors and predictions have a leading axis with an entry for each class. The
     results of `moments`, `gram` and `curved_rows` have the same leading axis as the loss's curvature.

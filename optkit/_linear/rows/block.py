@@ -32,8 +32,7 @@ class _Reader(NamedTuple):
 
     encoding: Any
     whole_entries: float
-    centre: HostArray | None = None
-    """What is subtracted from each row as it is read."""
+    centre: HostArray | None = None  #: What is subtracted from each row as it is read.
 
     def arrays(self, block: Block, picks: HostArray | None = None) -> tuple[Any, Any, Any]:
         """X, the targets and the weights of the whole block, or copies of those at `picks`."""

@@ -28,8 +28,7 @@ CHUNK_WORK, ROW_WORK = 80_000, 15
 WORK_PER_OUTPUT = 8
 # The rows in a block that is passed to BLAS, or in a block of a matrix that is not stored by rows.
 TALL_BLOCK = 1024
-# The Gram matrix of sparse rows is computed by BLAS if they are at least this dense, and have at least
-# `ROW_WORK` entries on average.
+# BLAS forms the Gram matrix of sparse rows that are this dense, and have `ROW_WORK` entries on average.
 GRAM_DENSITY = 0.25
 
 # Under a multiclass loss, curvatures are held for this many predictions at a time. Fewer takes more calls.

@@ -58,9 +58,7 @@ def _call(context: Any, address: Any, arguments: Any) -> Any:
 def _bits(context: Any, number: Any) -> Any:
     """A float64's bits as an int64, or the reverse. A scalar's `view` takes far longer to compile."""
     other = types.int64 if number == types.float64 else types.float64
-    return other(number), lambda context, builder, _, given: builder.bitcast(
-        *given, context.get_value_type(other)
-    )
+    return other(number), lambda context, code, _, given: code.bitcast(*given, context.get_value_type(other))
 
 
 @intrinsic  # type: ignore[untyped-decorator]

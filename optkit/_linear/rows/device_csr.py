@@ -147,9 +147,8 @@ class DeviceCsrRows(ArrayRows):
 
     def row_gram(self) -> HostArray:
         xp, blocks = self._xp, [block for _, block in self._blocks()]
-        bands = [
-            xp.concat([_dense(own.factor @ other.factor.T) for other in blocks], axis=1) for own in blocks
-        ]
+        factors = [block.factor for block in blocks]
+        bands = [xp.concat([_dense(own @ other.T) for other in factors], axis=1) for own in factors]
         return to_host(xp.concat(bands))
 
     @cached_property

@@ -17,8 +17,7 @@ class Block(NamedTuple):
     matrix: Any
     y: Any
     weights: Any = None
-    picks: HostArray | None = None
-    """The indices of the rows that are used, or None if all are."""
+    picks: HostArray | None = None  #: The indices of the rows that are used, or None if all are.
 
 
 class Task(NamedTuple):

@@ -43,9 +43,8 @@ _rounds = _Rounds()
 class DaskStore:
     """See `Store`. Each `run` submits one graph, so Dask recomputes whatever a lost worker held or was doing.
 
-    One such call is a *round*. On a cluster the blocks are persisted. Without a cluster they are computed
-    anew in each round, since they may not fit in this machine's memory. Blocks that come from a shuffle are
-    always persisted.
+    One such call is a *round*. On a cluster the blocks are persisted, as are any that come from a shuffle.
+    Otherwise they are computed anew in each round, since they may not fit in this machine's memory.
     """
 
     def __init__(self, X: Any, y: Any, weights: Any) -> None:

@@ -17,8 +17,7 @@ from optkit.losses import Loss
 class Survey(NamedTuple):
     classes: list[Any]
     """The distinct labels. If the loss allows only two, this holds at most the smallest few."""
-    sample: Any
-    """The least and the greatest entry of each column in a few rows of each block."""
+    sample: Any  #: The least and the greatest entry of each column in a few rows of each block.
     weight: float
     entries: int
     stored_bytes: int
