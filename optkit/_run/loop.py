@@ -28,7 +28,8 @@ class Loop(Planner):
 
     def jump(self, plan: Plan, point: Point, steps: int) -> Plan:
         """Go on from a point that the stopping rule chose, or from the same x with a better gradient."""
-        return self.begin(Move(point.x, lambda: point), Memory(steps, rule=plan.direction.state))
+        metric = plan.metric.state if point.x is plan.estimate.point.x else None
+        return self.begin(Move(point.x, lambda: point), Memory(steps, plan.direction.state, metric=metric))
 
     def step(self, plan: Plan, steps: int) -> tuple[Plan, SearchResult, bool]:
         """Take a step. Return the next plan, the search's result, and whether the pieces are stuck."""
