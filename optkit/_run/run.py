@@ -185,9 +185,10 @@ class Run:
         while not self._ending and (progress.due or progress.verdict.refine):
             self._attempt(self._ask_rule if progress.due else self._refine, draws=not progress.due)
 
-    def _ask_rule(self) -> None:
+    def _ask_rule(self, criteria: Any = None) -> None:
         progress, self._meter.probing = self._progress, True
         now = iteration(self._loop, progress, self._options, self._gradient_norm if self._opened else None)
+        now.criteria = criteria or now.criteria
         verdict = self._loop.pieces.verdict(progress.verdict.state, now)
         if verdict.ending:  # It stays due, so a resumed run asks again with its own tolerances.
             self._ending, self._best = verdict.ending, verdict.best
