@@ -15,13 +15,13 @@ from time import process_time
 import numpy as np
 import scipy.optimize
 from scipy import sparse
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.special import expit
 from sklearn.datasets import load_svmlight_file
 
 import optkit
 
-SECONDS, BYTES = 20, 4 << 30
+SECONDS, BYTES = 30, 4 << 30
 
 
 def chain(_):
@@ -42,7 +42,35 @@ def chain(_):
     lengths = NonlinearConstraint(
         lambda x: blocks @ x**2, -np.inf, 3, lambda x: sparse.csr_array(blocks * (2 * x))
     )
-    return fun, None, np.zeros(size), [LinearConstraint(A, ends, ends), lengths]
+    return fun, {}, {"x0": np.zeros(size), "constraints": [LinearConstraint(A, ends, ends), lengths]}
+
+
+def dense(_):
+    """A quadratic of 2,000 variables, with 150 dense equalities and 150 dense inequalities."""
+    rng, size = np.random.default_rng(1), 2000
+    weights, target = 10 ** rng.uniform(-1, 1, size), rng.standard_normal(size)
+    A, b = rng.standard_normal((300, size)), rng.standard_normal(300)
+
+    def fun(x):
+        return weights @ (x - target) ** 2 / 2, weights * (x - target)
+
+    limits = [LinearConstraint(A[:150], b[:150], b[:150]), LinearConstraint(A[150:], ub=b[150:])]
+    return fun, {}, {"x0": np.zeros(size), "constraints": limits}
+
+
+def portfolio(_):
+    """2,000 assets under a model of 20 factors, with no short sales and limits on each of 200 sectors."""
+    rng, size = np.random.default_rng(3), 2000
+    loadings, variances = 0.1 * rng.standard_normal((size, 20)), rng.uniform(0.01, 0.1, size)
+    returns = rng.normal(0.05, 0.03, size)
+    sectors = sparse.csr_array((np.ones(size), (rng.integers(200, size=size), np.arange(size))))
+
+    def fun(x):
+        risks = loadings @ (x @ loadings) + variances * x
+        return (5 * risks - returns) @ x, 10 * risks - returns
+
+    limits = [LinearConstraint(np.ones(size), 1, 1), LinearConstraint(sectors, 0.002, 0.008)]
+    return fun, {}, {"x0": np.full(size, 1 / size), "bounds": Bounds(0, 1), "constraints": limits}
 
 
 def fairness(folder, parity):
@@ -51,7 +79,7 @@ def fairness(folder, parity):
     women = X[:, 71].toarray().ravel()
     contrast, l2 = women / women.sum() - (1 - women) / (1 - women).sum(), 1e-4
 
-    def fun(w):
+    def fun(w, X=X, y=y):
         margins = y * (X @ w)
         return np.logaddexp(0, -margins).mean() + l2 * w @ w, 2 * l2 * w - (y * expit(-margins)) @ X / len(y)
 
@@ -60,11 +88,17 @@ def fairness(folder, parity):
 
     limit = NonlinearConstraint(lambda w: contrast @ expit(X @ w), -0.02, 0.02, slopes)
     limit = limit if parity else LinearConstraint(contrast @ X, -0.1, 0.1)
-    return fun, optkit.LinearObjective(X, y, l2=l2, fit_intercept=False), np.zeros(X.shape[1]), [limit]
+    objectives = {
+        "FiniteSum": optkit.FiniteSum(lambda w, rows: fun(w, X[rows], y[rows]), len(y), jac=True),
+        "LinearObjective": optkit.LinearObjective(X, y, l2=l2, fit_intercept=False),
+    }
+    return fun, objectives, {"x0": np.zeros(X.shape[1]), "constraints": [limit]}
 
 
 PROBLEMS = {
     "chain": chain,
+    "dense": dense,
+    "portfolio": portfolio,
     "scores": lambda folder: fairness(folder, parity=False),
     "rates": lambda folder: fairness(folder, parity=True),
 }
@@ -76,24 +110,24 @@ def violation(constraint, x):
 
 
 def solve(problem, method):
-    fun, model, start, constraints = problem
-    call = {"x0": start, "constraints": constraints}
-    if method == "auglag on the model":
-        optkit.minimize(model, **call, options={"maxiter": 2})  # Loads the compiled kernels.
+    fun, objectives, call = problem
+    if method == "LinearObjective":
+        optkit.minimize(objectives[method], **call, options={"maxiter": 2})  # Loads the compiled kernels.
     resource.setrlimit(resource.RLIMIT_CPU, (int(process_time()) + SECONDS,) * 2)
     resource.setrlimit(resource.RLIMIT_AS, (BYTES, BYTES))
     warnings.simplefilter("ignore")
     began, options = process_time(), {"maxiter": 5000} | ({"ftol": 1e-9} if method == "SLSQP" else {})
-    if method == "auglag on the model":
-        result = optkit.minimize(model, **call)
+    if method in objectives:
+        result = optkit.minimize(objectives[method], **call)
     else:
         library = optkit if method == "auglag" else scipy.optimize
         result = library.minimize(fun, **call, jac=True, method=method, options=options)
-    seconds, worst = process_time() - began, max(violation(each, result.x) for each in constraints)
+    seconds, worst = process_time() - began, max(violation(each, result.x) for each in call["constraints"])
     print(
         f"  {method}: {seconds:.2f} s, f = {fun(result.x)[0]:.10g}, violation {worst:.0e},",
         result.success,
         result.nfev,
+        flush=True,
     )
 
 
@@ -101,7 +135,7 @@ def main():
     for name in sys.argv[2:] or PROBLEMS:
         problem = PROBLEMS[name](Path(sys.argv[1]))
         print(name, flush=True)
-        for method in ["auglag", *["auglag on the model"] * bool(problem[1]), "SLSQP", "trust-constr"]:
+        for method in ["auglag", *problem[1], "SLSQP", "trust-constr"]:
             process = get_context("fork").Process(target=solve, args=(problem, method))
             process.start()
             process.join()

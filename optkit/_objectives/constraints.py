@@ -89,5 +89,7 @@ def _as_object(given: Any, name: str) -> tuple[Any, Any]:
 
 
 def _vector(answer: Any) -> Array:
+    if isinstance(answer, float | np.ndarray):  # Much quicker, which counts with hundreds of constraints.
+        return np.ravel(answer)
     parts = [part if is_array(part) else np.asarray(part) for _, part in entries(answer)]
     return namespace(parts[0]).concat([namespace(part).reshape(part, (-1,)) for part in parts])

@@ -9,9 +9,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from optkit._objectives.accuracy import NOISE_ULPS, irregular
+from optkit._objectives.box import inside
 from optkit._objectives.constraints import Constraint
 from optkit._objectives.view import View
+from optkit._support.arrays import like, namespace
 from optkit.protocols import Array, HasCurvature, HasL1, HasProx, HasTerms, Point
+
+# The default ctol is this share of a constraint's slope, but at most MOST_CTOL. Less takes more stages.
+TIGHT, MOST_CTOL = 1e-9, 1e-7
+# The values that measure slopes, for each doubling of the constraints: with fewer, some penalty is too steep.
+PROBES = 4
+# The penalty is infinite this many scales from a limit, so that no search follows f to infinity out there.
+WALL = 1e15
+
+
+class Stage(NamedTuple):
+    multipliers: Array = math.nan
+    penalties: Array = 1.0
+    scales: Array = 1.0  # The unit of each constraint, in which no violation exceeds 1 at x.
+    tolerances: Array = 0.0
+    x: Array = None
+    error: float = math.inf
+    stalls: int = 0
+    easings: int = 0
 
 
 class Terms(NamedTuple):
@@ -19,39 +40,62 @@ class Terms(NamedTuple):
     weights: Array
     violations: Array
     errors: Array  # How far each constraint is from holding, and from being active if it has a weight.
+    distances: Array  # To the nearer limit, from either side.
 
 
 class Penalty:
-    """What all the constraints add to f. It is NaN until it is given multipliers λ and penalties ρ."""
+    """What all the constraints add to f. It is NaN until a stage gives it multipliers λ and penalties ρ."""
 
-    def __init__(self, given: Any, problem: View) -> None:
+    def __init__(self, given: Any, problem: View, ctol: float | None, saved: Any) -> None:
+        if problem.kinked:
+            raise ValueError('constraints need a smooth loss: use "squared_hinge" or losses.Hinge(0.01)')
         listed = given if isinstance(given, list | tuple) else [given]
         self._all = [Constraint(each, f"constraints[{k}]", problem) for k, each in enumerate(listed)]
+        self._problem, self._ctol = problem, ctol
         self._ends = np.cumsum([len(each.names) for each in self._all])
         self.names = [name for each in self._all for name in each.names]
         self.limits = np.hstack([each.limits for each in self._all])
-        self.set(math.nan, 1.0)
-
-    def set(self, multipliers: Array, penalties: Array) -> None:
-        self._multipliers, self._penalties = multipliers, penalties
+        self.stage = Stage(**saved) if saved and np.size(saved["scales"]) == len(self.names) else Stage()
         self._last: Terms | None = None
 
     def values(self, x: Array) -> Array:
         return np.concatenate([each.values(x) for each in self._all], dtype=float)
 
-    def at(self, x: Array) -> Terms:
-        if self._last and self._last.added.x is x:
+    def sizes(self, x: Array) -> Array:
+        return namespace(x).maximum(abs(x), like(self._problem.space.typical, x))
+
+    def measure(self, x: Array) -> tuple[Array, Array]:
+        """Each constraint's scale and tolerance, from its distance to a limit and some values near x."""
+        problem, here = self._problem, self.values(x)
+        # A variable that began at 0 may be in any units, so tolerances go by the least size that it can have.
+        slopes, least = (self._slopes(x, here, sizes) for sizes in (self.sizes(x), problem.sizes(x)))
+        rounding = NOISE_ULPS * problem.precision * np.maximum(least, abs(here))
+        usual = np.maximum(np.minimum(TIGHT * least, MOST_CTOL), rounding)
+        away = np.nan_to_num(abs(here - self.limits).min(axis=0), posinf=0.0)
+        return np.maximum(slopes, away), usual if self._ctol is None else 0 * slopes + self._ctol
+
+    def _slopes(self, x: Array, here: Array, sizes: Array) -> Array:
+        rng, radius = np.random.default_rng(0), self._problem.precision ** (1 / 4)
+        moves = (irregular(rng, radius * sizes) for _ in range(PROBES * len(here).bit_length()))
+        near = [self.values(inside(self._problem, x + move)) for move in moves]
+        return np.sqrt(np.mean(np.nan_to_num((near - here) ** 2, posinf=0.0), axis=0)) / radius
+
+    def at(self, x: Array, new: Stage | None = None) -> Terms:
+        """A `new` stage begins only once x is evaluated, so that an interrupt leaves the old one whole."""
+        if self._last and self._last.added.x is x and not new:
             return self._last
-        values = self.values(x)
-        shifted = values + self._multipliers / self._penalties
+        values, (multipliers, penalties, scales, *_) = self.values(x), new or self.stage
+        shifted = values + multipliers / penalties
         nearest = np.clip(shifted, *self.limits)
         v = values - nearest
-        w = self._penalties * (shifted - nearest)
-        value = (self._multipliers + self._penalties * v / 2) @ v
+        w = penalties * (shifted - nearest)
+        value = math.inf if np.any(abs(v) > WALL * scales) else (multipliers + penalties * v / 2) @ v
         pairs = zip(self._all, np.split(w, self._ends), strict=False) if math.isfinite(value) else ()
         pull = sum((each.pull(x, own) for each, own in pairs if own.any()), 0 * x)
         violations = abs(values - np.clip(values, *self.limits))
-        self._last = Terms(Point(x, float(value), pull), w, violations, np.where(w == 0, violations, abs(v)))
+        distances = np.fmin(*abs(values - self.limits))
+        errors, self.stage = np.where(w == 0, violations, abs(v)), new or self.stage
+        self._last = Terms(Point(x, float(value), pull), w, violations, errors, distances)
         return self._last
 
 

@@ -22,10 +22,7 @@ _SCHEMES = ("2-point", "3-point", "cs")
 
 
 def is_for_scipy(method: object, fun: object, x0: Any, call: Mapping[str, Any]) -> bool:
-    """Whether the call goes to SciPy, because optkit lacks the method or the call has constraints.
-
-    A call with constraints goes to SciPy only if SciPy can take it and has the method, if one is named.
-    """
+    """Whether optkit lacks the method, or the call has constraints and SciPy can take it as it is."""
     if _is_among(method, SCIPY_METHODS) or (callable(method) and not isinstance(method, Optimizer)):
         return True
     shared = has_constraints(call["constraints"]) and (method is None or _is_among(method, _SHARED_METHODS))

@@ -18,6 +18,7 @@ from tests.run.test_composed import Wrapper, assert_same_bits, wrapped
 from tests.smooth_problems import START, Recorder, rosen, rosen_der
 
 IN_THE_DISC = {"type": "ineq", "fun": lambda x: 1 - x @ x}
+RIM = IN_THE_DISC | {"jac": lambda x: -2 * x}
 ON_THE_RIM = [0.78641515, 0.61769831]
 CALL = {"fun": rosen, "x0": START, "jac": rosen_der, "constraints": IN_THE_DISC, "method": "auglag"}
 
@@ -101,7 +102,7 @@ def test_the_rows_of_a_sum_are_sampled_and_a_linear_model_preconditions_itself()
     limit, units = LinearConstraint(np.ones(3), 3, 4), np.array([1e-3, 1, 1e3])
     result = minimize(optkit.FiniteSum(mean, 5000, jac=True), np.zeros(3), constraints=limit)
     assert result.success
-    assert np.median(sizes) < 1000
+    assert 0 < np.sum(np.less(sizes, 1000)) < 30  # One sampled model of the Hessian serves all the stages.
     model = optkit.LinearObjective(X * units, y, l2=0, fit_intercept=False)
     scaled = minimize(model, constraints=LinearConstraint(units, 3, 4))
     assert scaled.success
@@ -124,6 +125,57 @@ def test_infeasible_constraints_are_reported_with_the_worst(constraints, worst):
     assert (result.success, result.reason, result.fun) == (False, "infeasible", rosen(result.x))
     assert "infeasible" in result.message
     assert worst in result.message
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_a_start_at_the_unconstrained_minimum_is_not_taken_for_infeasibility(level):
+    result = minimize(**CALL | {"fun": lambda x: rosen(x) + level, "x0": [1 + 1e-15, 1.0]})
+    assert result.success
+    assert_allclose(result.x, ON_THE_RIM, atol=1e-6)
+
+
+def test_a_wrong_jacobian_is_not_taken_for_infeasibility():
+    assert minimize(**CALL | {"constraints": IN_THE_DISC | {"jac": lambda x: 2 * x}}).reason == "stalled"
+
+
+def test_hundreds_of_variables_and_constraints_take_hundreds_of_evaluations():
+    rng = np.random.default_rng(0)
+    A, target, weights = rng.standard_normal((100, 600)), rng.standard_normal(600), rng.uniform(1, 10, 600)
+    result = minimize(
+        lambda x: (weights @ (x - target) ** 2 / 2, weights * (x - target)),
+        np.zeros(600),
+        jac=True,
+        method="auglag",
+        constraints=LinearConstraint(A, 0, 0),
+    )
+    multipliers = -np.linalg.solve(A / weights @ A.T, A @ target)
+    assert_allclose(result.x, target + multipliers @ A / weights, atol=1e-6)
+    assert result.success
+    assert result.nfev < 400
+
+
+def test_the_hinge_is_refused_and_a_rounded_one_is_solved():
+    (X, y), limit = classification(200, 3), LinearConstraint(np.ones(4), 3, 3)
+    with pytest.raises(ValueError, match=r"smooth loss.*Hinge\(0.01\)"):
+        minimize(optkit.LinearObjective(X, y, "hinge"), constraints=limit)
+    result = minimize(optkit.LinearObjective(X, y, optkit.losses.Hinge(0.01)), constraints=limit)
+    assert result.success
+    assert_allclose(result.jac, np.full(4, result.multipliers[0]), atol=1e-6)
+
+
+def test_a_run_that_is_interrupted_as_a_stage_begins_can_be_resumed():
+    whole, points = minimize(**CALL | {"constraints": RIM}), []
+
+    def interrupting(x):  # A new stage evaluates the constraints again at an earlier point.
+        if sum(np.array_equal(x, seen) for seen in points) == 2 and not np.array_equal(x, START):
+            raise KeyboardInterrupt
+        points.append(x)
+        return RIM["fun"](x)
+
+    part = minimize(**CALL | {"constraints": RIM | {"fun": interrupting}})
+    resumed = minimize(**CALL | {"constraints": RIM}, options={"state": part.state})
+    assert part.reason == "interrupted"
+    assert_array_equal(resumed.history.fun, whole.history.fun)
 
 
 def test_a_function_that_falls_without_limit_only_outside_the_constraints_is_solved():
