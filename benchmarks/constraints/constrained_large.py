@@ -21,7 +21,7 @@ from sklearn.datasets import load_svmlight_file
 
 import optkit
 
-SECONDS, BYTES = 30, 4 << 30
+SECONDS, BYTES = 25, 4 << 30
 
 
 def chain(_):
@@ -69,7 +69,8 @@ def portfolio(_):
         risks = loadings @ (x @ loadings) + variances * x
         return (5 * risks - returns) @ x, 10 * risks - returns
 
-    limits = [LinearConstraint(np.ones(size), 1, 1), LinearConstraint(sectors, 0.002, 0.008)]
+    budget = sparse.csr_array(np.ones((1, size)))  # trust-constr takes no mixture of dense and sparse.
+    limits = [LinearConstraint(budget, 1, 1), LinearConstraint(sectors, 0.002, 0.008)]
     return fun, {}, {"x0": np.full(size, 1 / size), "bounds": Bounds(0, 1), "constraints": limits}
 
 

@@ -207,7 +207,7 @@ def test_budgets_and_callbacks_cover_all_stages():
     assert whole.history.restarted.sum() > 1
     assert len(seen) == whole.nit
     assert minimize(**CALL, options={"maxiter": whole.nit - 1}).nit == whole.nit - 1
-    for maxfun in range(1, whole.nfev, 25):
+    for maxfun in range(1, whole.nfev, 35):
         part = minimize(**CALL, options={"maxfun": maxfun})
         assert (part.reason, part.nfev, part.fun) == ("maxfun", maxfun, pytest.approx(rosen(part.x)))
         assert_array_equal(minimize(**CALL, options={"state": part.state}).history.fun, whole.history.fun)

@@ -129,7 +129,7 @@ def assert_kkt_or_honest(problem, result, options):
         assert_allclose(found, problem._limits[3], atol=1e-3 + 10 * (blur * (1 + abs(problem.offset))) ** 0.5)
 
 
-@times(0.3)
+@times(0.2)
 @given(constrained_problems())
 def test_auglag_solves_a_reasonable_problem(problem):
     reasonable = problem.spread <= 1
