@@ -89,10 +89,10 @@ class Penalty:
         nearest = np.clip(shifted, *self.limits)
         v = values - nearest
         w = penalties * (shifted - nearest)
-        value = math.inf if np.any(abs(v) > WALL * scales) else (multipliers + penalties * v / 2) @ v
+        violations = abs(values - np.clip(values, *self.limits))
+        value = math.inf if np.any(violations > WALL * scales) else (multipliers + penalties * v / 2) @ v
         pairs = zip(self._all, np.split(w, self._ends), strict=False) if math.isfinite(value) else ()
         pull = sum((each.pull(x, own) for each, own in pairs if own.any()), 0 * x)
-        violations = abs(values - np.clip(values, *self.limits))
         distances = np.fmin(*abs(values - self.limits))
         errors, self.stage = np.where(w == 0, violations, abs(v)), new or self.stage
         self._last = Terms(Point(x, float(value), pull), w, violations, errors, distances)
