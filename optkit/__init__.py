@@ -4,17 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from optkit import _released as _released
-from optkit import (
-    directions,
-    gradients,
-    linesearch,
-    losses,
-    methods,
-    plot,
-    preconditioners,
-    protocols,
-    stopping,
-)
+from optkit import directions, gradients, linesearch, losses, methods, preconditioners, protocols, stopping
 from optkit._fitting.covariance import covariance
 from optkit._fitting.curve_fit import curve_fit
 from optkit._fitting.least_squares import least_squares
@@ -80,6 +70,6 @@ _describe_fields(Step, directions.Turn, *map(vars(protocols).get, protocols.__al
 
 def __getattr__(name: str) -> ModuleType:
     """The subpackages that need an extra, or take long to load, are imported at their first use."""
-    if name in ("io", "sklearn", "testing", "torch"):
+    if name in ("io", "plot", "sklearn", "testing", "torch"):
         return import_module(f"optkit.{name}")
     raise AttributeError(f"module 'optkit' has no attribute {name!r}")

@@ -19,18 +19,10 @@ from optkit._run.progress import Progress
 from optkit._run.result import make_result
 from optkit._run.saving.file import StateFile
 from optkit._run.saving.state import save
-from optkit._support.arrays import device_of, max_abs
-from optkit.protocols import (
-    Array,
-    Ending,
-    HasCurvature,
-    HasTerms,
-    Move,
-    Point,
-    SearchResult,
-    SearchStatus,
-    Verdict,
-)
+from optkit._support.arrays import Array, device_of, max_abs
+from optkit.protocols.objectives import HasCurvature, HasTerms, Point
+from optkit.protocols.pieces import Move, SearchResult, SearchStatus
+from optkit.protocols.stopping import Ending, Verdict
 from optkit.stopping._outcomes import Outcome
 
 # Without maxiter a run may take 200 steps per variable, within these limits.

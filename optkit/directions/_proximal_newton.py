@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from optkit._support.arrays import like, namespace, to_host
+from optkit._support.arrays import Array, like, namespace, to_host
 from optkit._support.checks import check_count
 from optkit.directions._l1_quadratic import (
     SHIFT,
@@ -22,17 +22,9 @@ from optkit.directions._l1_quadratic import (
     solve_roughly,
     violation,
 )
-from optkit.protocols import (
-    Array,
-    Direction,
-    HasCentring,
-    HasHessianBlock,
-    HasL1,
-    HasTerms,
-    HessianBlock,
-    Position,
-    Problem,
-)
+from optkit.protocols.objectives import HasCentring, HasHessianBlock, HasL1, HasTerms, HessianBlock
+from optkit.protocols.pieces import Direction, Position
+from optkit.protocols.problem import Problem
 
 # The fall that the quadratic predicts is multiplied by this to bound the gap, since f is not quadratic.
 SAFETY = 2.5

@@ -7,19 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optkit._objectives.tilted import Corrected
-from optkit._support.arrays import dot, identity, like
+from optkit._support.arrays import Array, dot, identity, like
 from optkit.preconditioners import _differences
 from optkit.preconditioners._differences import Divide
-from optkit.protocols import (
-    Array,
-    Curvature,
-    CurvatureRequest,
-    Estimate,
-    HasCurvature,
-    Metric,
-    Point,
-    Problem,
-)
+from optkit.protocols.objectives import Curvature, CurvatureRequest, HasCurvature, Point
+from optkit.protocols.pieces import Estimate, Metric
+from optkit.protocols.problem import Problem
 
 # A factorization that costs no more than this many steps is computed at once. A more expensive one waits
 # until the steps without it have cost as much, which at most doubles the time of the better choice. For the

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from numpy.random import Generator
 
-from optkit._support.arrays import dot, duplicate, identity, namespace, norm
+from optkit._support.arrays import Array, dot, duplicate, identity, namespace, norm
 from optkit._support.checks import check_count
 from optkit._support.contracts import check_piece
 from optkit.preconditioners import _differences, _fisher
@@ -16,17 +16,9 @@ from optkit.preconditioners._batch import Batch
 from optkit.preconditioners._curvature import SampledHessian
 from optkit.preconditioners._epoch import Epoch, Experience, spread_batches
 from optkit.preconditioners._schedule import SLOW, WINDOW, Schedule, is_poor, is_slow
-from optkit.protocols import (
-    Array,
-    Curvature,
-    Estimate,
-    HasCurvature,
-    HasTerms,
-    Metric,
-    Point,
-    Preconditioner,
-    Problem,
-)
+from optkit.protocols.objectives import Curvature, HasCurvature, HasTerms, Point
+from optkit.protocols.pieces import Estimate, Metric, Preconditioner
+from optkit.protocols.problem import Problem
 
 # An epoch draws this share of the rows: more gains more, but only until the anchor is out of date.
 SHARE = 0.4

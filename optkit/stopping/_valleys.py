@@ -12,7 +12,7 @@ from optkit._support.arrays import like, to_host
 from optkit.protocols import Array, Point, Problem
 from optkit.stopping._escapes import fall_along
 
-# Each round costs a gradient for each variable. More rounds resolve narrower valleys.
+# A round costs a gradient for each direction that is still in doubt. More rounds resolve narrower valleys.
 ROUNDS = 6
 
 
@@ -34,9 +34,12 @@ def way_along_valley(problem: Problem, point: Point, scale: Array, noise: float)
             return np.fromiter(rises, float) / 2
         return basis @ to_host(problem.evaluate(moved(offset)).gradient if offset.any() else gradient)
 
+    doubtful = np.ones(len(basis), bool)
     for _ in range(ROUNDS):
         here = slopes(0 * lengths)
-        hessian = np.array([slopes(vector) - here for vector in basis])
+        hessian = radius * abs(value) * np.eye(len(basis))  # What it is along the vectors that are resolved.
+        hessian[doubtful] = [slopes(vector) - here for vector in basis[doubtful]]
+        hessian[~doubtful] = hessian.T[~doubtful]
         bends = np.maximum(np.abs(hessian.diagonal()), error)
         scaled = (hessian + hessian.T) / 2 / np.sqrt(np.outer(bends, bends))
         if not np.isfinite(scaled).all():
@@ -45,8 +48,10 @@ def way_along_valley(problem: Problem, point: Point, scale: Array, noise: float)
         whitening = (axes / np.sqrt(np.outer(bends, np.maximum(np.abs(eigenvalues), least)))).T
         basis, here = whitening @ basis, whitening @ here
         lower = fall_along(problem, point, like(-here @ basis, x), here @ here, noise) or lower
-        # The function may be far from quadratic over a vector that changes it by more than its value.
-        if eigenvalues[0] > max(least, RESOLVED * error / bends.min()) and bends.max() < abs(value):
+        # Curvature varies by about √radius over a vector, or far more if that changes f by its whole value.
+        blur = max(radius**0.5, RESOLVED * error / bends.min())
+        doubtful = (eigenvalues <= blur) | (bends.max() >= abs(value))
+        if not doubtful.any():
             break
         basis *= np.sqrt(radius * abs(value))
     return lower
