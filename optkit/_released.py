@@ -12,9 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from optkit._run.history import COLUMNS
 from optkit._run.optimizer import Optimizer
 from optkit._run.planner import Plan
+from optkit._run.progress import COLUMNS
 from optkit._run.saving.plain import Codec, Node, Refer
 from optkit._run.saving.state import State
 from optkit._support.arrays import identity, namespace

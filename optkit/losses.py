@@ -96,11 +96,7 @@ class SquaredHinge:
 class Hinge:
     """The hinge loss max(0, 1 − y·z).
 
-    Parameters
-    ----------
-    width
-        The width over which the corner is smoothed. Where m = 1 − y·z lies between 0 and `width`, the loss is
-        m² / (2·width).
+    `width` smooths its corner: where m = 1 − y·z lies between 0 and `width`, the loss is m² / (2·width).
     """
 
     width: float = 0.0

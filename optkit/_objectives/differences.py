@@ -34,11 +34,8 @@ Sampler: TypeAlias = Callable[[Array, Array], Array]
 class CentralDifferences:
     """The gradient (f(x + h·eᵢ) − f(x − h·eᵢ)) / 2h, to pass as `jac`.
 
-    Parameters
-    ----------
-    step
-        One absolute h for all variables. The CGVR paper uses 1e-4. By default, each variable gets its own h,
-        chosen from its size and the floating-point precision.
+    `step` is one absolute h for all variables. The CGVR paper uses 1e-4. By default, each variable gets its
+    own h, chosen from its size and the floating-point precision.
     """
 
     step: float | None = None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from optkit import protocols
 from optkit._objectives import returns
 from optkit._objectives.accuracy import LEAST_SHARE, Accuracy
 from optkit._objectives.differenced import Differenced
@@ -21,21 +22,7 @@ from optkit._objectives.squares import Squares
 from optkit._support.arrays import device_of, duplicate, epsilon, is_cupy, like, namespace
 from optkit._support.contracts import offers
 from optkit._support.threads import serial_blas
-from optkit.protocols import (
-    Array,
-    Curvature,
-    CurvatureRequest,
-    HasHessianProduct,
-    HasProx,
-    HasResiduals,
-    HasSmoothing,
-    HasValue,
-    Line,
-    Linearization,
-    Objective,
-    Point,
-    Traits,
-)
+from optkit.protocols import Array, Curvature, CurvatureRequest, Line, Linearization, Objective, Point, Traits
 
 _NO_TRAITS = Traits()
 
@@ -71,10 +58,11 @@ class View:
         self._structure, self._offered = space.structure, dict[type, bool]()
         self._shaped = space.structure.split if space.structure else space.shaped
         self._is_flat = space.structure is None and len(space.shape) == 1
-        self._value: Callable[[Array], Any] | None = source.value_only if offers(source, HasValue) else None
+        self._value: Any = source.value_only if offers(source, protocols.HasValue) else None
         self._gradient: Any = None if self._value is None else source.gradient_only
         self.differences: Differenced | None = None
-        self.squares = Squares(source, self._shaped, account) if offers(source, HasResiduals) else None
+        squared = offers(source, protocols.HasResiduals)
+        self.squares = Squares(source, self._shaped, account) if squared else None
         if self.squares:
             self._value, self._gradient = self.squares.value, self.squares
             self.differences = self.squares if self.squares.inexact else None
@@ -169,7 +157,7 @@ class View:
     @cached_property
     def penalized(self) -> bool:
         """`offers(HasProx)`, which every step asks."""
-        return self.offers(HasProx)
+        return self.offers(protocols.HasProx)
 
     @property
     def precision(self) -> float:
@@ -197,13 +185,13 @@ class View:
 
     @cached_property
     def kinked(self) -> bool:
-        return self.offers(HasSmoothing) and self.source.kinked
+        return self.offers(protocols.HasSmoothing) and self.source.kinked
 
     def smoothed(self, width: float) -> "View":
         return self._derive("smoothed", width, 1.0)
 
     def hessian_product(self, x: Array, vector: Array) -> Array:
-        if not self.offers(HasHessianProduct):
+        if not self.offers(protocols.HasHessianProduct):
             return hessian_product(self, x, vector)
         self.count(1)
         self.meter.products += 1

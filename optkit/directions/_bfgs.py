@@ -31,12 +31,8 @@ class BFGS:
     """The BFGS direction p = −H·g, where H approximates the inverse Hessian.
 
     After each step, H is updated to meet that step's secant equation H·y = s. Unlike `LBFGS`, it keeps the
-    updates from all earlier steps.
-
-    Parameters
-    ----------
-    initial
-        The initial H, which must be symmetric and positive definite. SciPy calls it `hess_inv0`.
+    updates from all earlier steps. `initial`, which SciPy calls `hess_inv0`, is the first H. It must be
+    symmetric and positive definite.
     """
 
     initial: Any = field(default=None, hash=False)

@@ -50,12 +50,7 @@ def _conjugate(beta_rule: Callable[[Turn], float], state: _Memory | None, positi
 class ConjugateGradient:
     """Nonlinear conjugate gradients, p ← −M⁻¹g + β·p, with your own formula for β.
 
-    If β is not finite, the method restarts with β = 0.
-
-    Parameters
-    ----------
-    beta_rule
-        A function from a `Turn` to β.
+    `beta_rule` is a function from a `Turn` to β. If β is not finite, the method restarts with β = 0.
     """
 
     beta_rule: Callable[[Turn], float]
@@ -90,13 +85,9 @@ class FletcherReeves(_NamedRule):
 class PolakRibierePlus(_NamedRule):
     """Conjugate gradients with β = max(0, g·(g − g_last) / ‖g_last‖²).
 
-    After a step that makes little progress, β is near zero, so the method restarts by itself.
-
-    Parameters
-    ----------
-    cycles
-        Force a restart after `cycles` × n steps without one, where n is the number of variables. This speeds
-        up convergence to a minimum whose Hessian is singular. By default no restart is forced.
+    After a step that makes little progress, β is near zero, so the method restarts by itself. If `cycles` is
+    given, a restart is also forced after `cycles` × n steps without one, for n variables. This speeds up
+    convergence to a minimum whose Hessian is singular.
     """
 
     cycles: int | None = None
@@ -144,10 +135,7 @@ class HagerZhang(_NamedRule):
     is at most −(1 − 1/(4·theta))·‖g‖² (Hager and Zhang, 2005). As in their 2013 paper, β is kept above
     0.4·p·g_last / ‖p‖², a limit that does not depend on the scale of the objective.
 
-    Parameters
-    ----------
-    theta
-        A number above 1/4. The 2005 paper uses 2. The 2013 paper uses 1, as do Dai and Kou (2013).
+    `theta` must be above 1/4. The 2005 paper uses 2. The 2013 paper uses 1, as do Dai and Kou (2013).
     """
 
     theta: float = 2.0

@@ -15,13 +15,7 @@ class SteepestDescent:
 
 @dataclass(frozen=True)
 class Momentum:
-    """Polyak's heavy ball: p ← momentum·p − M⁻¹g.
-
-    Parameters
-    ----------
-    momentum
-        The share of the last direction that is kept, in [0, 1).
-    """
+    """Polyak's heavy ball p ← momentum·p − M⁻¹g, which keeps a share in [0, 1) of the last direction."""
 
     momentum: float = 0.9
 

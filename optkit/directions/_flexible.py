@@ -36,11 +36,8 @@ class FlexibleLBFGS:
     It computes M⁻¹y as the difference of two preconditioned gradients. With a constant M it equals `LBFGS`.
     Unlike `LBFGS`, it also works when M⁻¹g comes from an inexact solver, such as `InnerSVRG`.
 
-    Parameters
-    ----------
-    memory
-        The number of steps remembered, each of which takes three vectors. SciPy calls it `maxcor`. The
-        default is 30, or 10 with over 10,000 variables, or 4 with over 100,000.
+    `memory` is the number of steps remembered, each of which takes three vectors. SciPy calls it `maxcor`.
+    The default is 30, or 10 with over 10,000 variables, or 4 with over 100,000.
     """
 
     memory: int | None = None

@@ -39,12 +39,8 @@ class DualAscent:
     The objective runs the ascent itself, in *rounds* of up to 16 passes over the data. Each round gives a
     point and a lower bound on the optimum. The estimator moves x to that point and evaluates it. The run
     stops once the value is close enough to the bound. If the gap shrinks so slowly that steps with a factored
-    Hessian would finish sooner, `estimator` takes over for the rest of the run.
-
-    Parameters
-    ----------
-    estimator
-        The fallback. It is used when dual ascent is too slow, with bounds, and for objectives without it.
+    Hessian would finish sooner, the fallback `estimator` takes over for the rest of the run. It is also used
+    with bounds, and for objectives without `HasDual`.
     """
 
     estimator: GradientEstimator

@@ -35,13 +35,10 @@ class Smoothing:
     Each stage smooths the kinks over a smaller width than the stage before. The optimal value of the smoothed
     objective is a convex function of the width. Extending the line through the optima of two stages to width
     0 therefore gives a lower bound on the true optimum. The run stops when the objective is close to that
-    bound. If the objective has no kinks, `estimator` runs on it directly.
+    bound.
 
-    Parameters
-    ----------
-    estimator
-        The estimator of the first stage. Later stages use the full gradient, because they depend on the few
-        rows near the kink, which a minibatch would miss.
+    `estimator` runs the first stage, or the whole run if the objective has no kinks. Later stages use the
+    full gradient, because they depend on the few rows near the kink, which a minibatch would miss.
     """
 
     estimator: GradientEstimator

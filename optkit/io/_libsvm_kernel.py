@@ -1,6 +1,7 @@
 """The compiled parser of LIBSVM lines. It declines any unusual block, which the Python parser then reads."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +29,8 @@ def scan(
     No bounds are checked, so `text` must end in a line feed, and the arrays must have room for one row per
     line and one entry per colon. Entries keep the order of the text, duplicates included.
     """
-    at = rows = entries = np.int64(0)  # A literal 0 would make Numba compile `parse_number` twice.
+    at: Any = np.int64(0)  # A literal 0 would make Numba compile `parse_number` twice.
+    rows = entries = 0
     labelled = False
     starts[0] = 0
     while at < len(text):

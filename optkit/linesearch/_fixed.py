@@ -33,13 +33,10 @@ class _Pace(NamedTuple):
 class FixedStep:
     """Takes a step of a set size, without testing whether that step lowers the function.
 
-    Parameters
-    ----------
-    step_size
-        The learning rate, or a schedule, which is a function from the number of steps taken so far to the
-        learning rate. The default is 1/L, where L is the largest curvature measured during the first steps.
-        With the default, if an iteration ends higher than the best so far, the run goes back to the best
-        iterate and halves the step size, or divides it by ten after a very large rise.
+    `step_size` is the learning rate, or a schedule, which is a function from the number of steps taken so far
+    to the learning rate. The default is 1/L, where L is the largest curvature measured during the first
+    steps. With the default, if an iteration ends higher than the best so far, the run goes back to the best
+    iterate and halves the step size, or divides it by ten after a very large rise.
     """
 
     step_size: float | Callable[[int], float] | None = None

@@ -170,12 +170,9 @@ def _certifying_metric(whole: Curvature | None, curved: Problem, point: Point, s
 class Diagonal:
     """A diagonal preconditioner, which compensates for variables that have different scales.
 
-    Parameters
-    ----------
-    diagonal
-        The positive diagonal of the metric M, which approximates the Hessian. By default it is measured. For
-        a `LinearObjective` it comes from the variances of the columns, and the metric also has the effect of
-        centring them. For other objectives it is measured at the start, with one gradient per variable.
+    `diagonal` is the positive diagonal of the metric M, which approximates the Hessian. By default it is
+    measured. For a `LinearObjective` it comes from the variances of the columns, and the metric also centres
+    them. For other objectives it is measured at the start, with one gradient per variable.
     """
 
     diagonal: Array | None = None

@@ -7,52 +7,11 @@ Whatever it must remember during a run it returns as `state`, and the run passes
 """
 
 from optkit._support.arrays import Array
-from optkit.protocols.objectives import (
-    Curvature,
-    CurvatureRequest,
-    Dual,
-    DualRequest,
-    HasCentring,
-    HasCurvature,
-    HasDual,
-    HasGap,
-    HasHessianBlock,
-    HasHessianProduct,
-    HasL1,
-    HasLine,
-    HasProx,
-    HasSmoothing,
-    HasTerms,
-    HasTraits,
-    HasValue,
-    HessianBlock,
-    Line,
-    Objective,
-    Point,
-    Traits,
-)
-from optkit.protocols.pieces import (
-    Approach,
-    Declarations,
-    Direction,
-    DirectionRule,
-    Estimate,
-    FirstTrial,
-    GradientEstimator,
-    HasFirstTrial,
-    HasInverseHessian,
-    LineSearch,
-    Metric,
-    Move,
-    Position,
-    Preconditioner,
-    Ray,
-    SearchResult,
-    SearchStatus,
-)
-from optkit.protocols.problem import FiniteDifferences, Problem
-from optkit.protocols.residuals import HasResiduals, Linearization
-from optkit.protocols.stopping import Criteria, Ending, Iteration, StoppingRule, Verdict
+from optkit.protocols.objectives import *
+from optkit.protocols.pieces import *
+from optkit.protocols.problem import *
+from optkit.protocols.residuals import *
+from optkit.protocols.stopping import *
 
 __all__ = [
     "Approach",

@@ -8,19 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from optkit import protocols
 from optkit._support.contracts import check_piece, offers
-from optkit.protocols import (
-    Array,
-    CurvatureRequest,
-    HasCurvature,
-    HasGap,
-    HasHessianProduct,
-    HasLine,
-    HasProx,
-    HasTerms,
-    Objective,
-    Point,
-)
+from optkit.protocols import Array, CurvatureRequest, Objective, Point
 from optkit.testing._falsify import Cases, Fault, expect, falsify
 from optkit.testing._source import Case
 from optkit.testing._strategies import cases_of, one_of, seeds
@@ -98,7 +88,7 @@ def _trial(objective: Any, case: Probe, x0: Array) -> None:
     x = (x0 + case.radius * units * rng.uniform(-1, 1, x0.shape)).astype(x0.dtype)
     direction = (units * rng.standard_normal(x0.shape)).astype(x0.dtype)
     point = _evaluate(objective, x)
-    if offers(objective, HasProx):
+    if offers(objective, protocols.HasProx):
         _expect_proximal(objective, x, direction)
     if not math.isfinite(point.value):
         expect(math.isfinite(_evaluate(objective, x0).value), "its value at x0 is not finite")
@@ -116,28 +106,30 @@ def _trial(objective: Any, case: Probe, x0: Array) -> None:
         reach = float(units.flat[entry]) if vector is axis else 1.0
         slope = float(np.vdot(point.gradient, vector))
         _expect_derivative(name, slope, partial(_smooth_value, objective), x, vector, reach)
-    if offers(objective, HasHessianProduct):
+    if offers(objective, protocols.HasHessianProduct):
         product = np.array(objective.hessian_product(x, direction)).reshape(x.shape)
         gradient = lambda at: _evaluate(objective, at).gradient  # noqa: E731
         _expect_derivative("the Hessian product", product, gradient, x, direction, 1.0)
-    if offers(objective, HasTerms):
+    if offers(objective, protocols.HasTerms):
         _expect_mean(objective, point, rng, precision)
-    if offers(objective, HasCurvature) and point.gradient.any():
+    if offers(objective, protocols.HasCurvature) and point.gradient.any():
         solved = objective.curvature_model(CurvatureRequest(point)).solve(point.gradient)
         expect(np.vdot(point.gradient, solved) > 0, "its curvature model is not positive definite")
-    if offers(objective, HasGap):
+    if offers(objective, protocols.HasGap):
         answer = objective.gap_bound(point, math.inf)
         bound = answer[0] if isinstance(answer, tuple) else answer
         fall = point.value - _evaluate(objective, x0).value
         enough = not bound < fall - precision**0.5 * abs(point.value)
         expect(enough, f"its gap bound is {bound:.3g} at a point that is {fall:.3g} above x0")
-    if offers(objective, HasLine):
+    if offers(objective, protocols.HasLine):
         _expect_line(objective, point, direction, case.radius / 10, precision)
 
 
 def _smooth_value(objective: Any, x: Array) -> float:
     """The value without the penalty, which the gradient leaves out."""
-    return _evaluate(objective, x).value - float(objective.penalty(x) if offers(objective, HasProx) else 0)
+    return _evaluate(objective, x).value - float(
+        objective.penalty(x) if offers(objective, protocols.HasProx) else 0
+    )
 
 
 def _expect_proximal(objective: Any, x: Array, direction: Array) -> None:

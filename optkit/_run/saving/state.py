@@ -17,9 +17,8 @@ from optkit._objectives.meter import Meter
 from optkit._objectives.space import Space
 from optkit._objectives.structure import Structure
 from optkit._objectives.view import View
-from optkit._run.history import History
 from optkit._run.loop import Loop
-from optkit._run.progress import Progress
+from optkit._run.progress import History, Progress
 from optkit._run.saving.plain import Codec, UnknownRecord
 from optkit._run.saving.settings import changes
 from optkit._support.arrays import duplicate, max_abs, namespace
