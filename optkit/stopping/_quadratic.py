@@ -34,7 +34,10 @@ def check_by_values(now: Iteration, tolerance: float, may_move: bool) -> Verdict
     if now.point.x.shape[0] > MOST_VARIABLES:
         return GO_ON
     found = _Model(now, tolerance, MOST_STEPS if may_move else 0).verdict()
-    # The model's steps may raise the value by its error, but a run never ends above its start.
+    # The model's steps may raise the value by its noise, but a run never ends above its start.
+    rise = found.restart.value - now.point.value if found.restart else 0.0
+    if rise > now.problem.noise(now.point.value) and rise > now.problem.measure_noise(now.point):
+        return GO_ON
     return Verdict(ending=found.ending) if found.restart and found.restart.value > now.start_value else found
 
 

@@ -111,6 +111,22 @@ def assert_sound(problem, result, options):
 @example(Drawn(36387, 13, 8, "quartic", 0.0, constraint="l1", spread=1, factor=1e9, form="own"))
 @example(Drawn(361, 5, 8, "quartic", 1e-4, constraint="l1", factor=1e-3, form="own sum", dtype="float32"))
 @example(Drawn(102131, 2, 1, "square", 1e-4, 0.95, True, "bounds", 0, 0, 100.0, 1e9, form="differences"))
+@example(
+    Drawn(
+        185,
+        2,
+        60,
+        "quartic",
+        1.0,
+        0.0,
+        True,
+        spread=2,
+        copies=3,
+        ordered=True,
+        form="differences",
+        dtype="float32",
+    )
+)
 def test_the_default_method_solves_a_reasonable_problem_and_soon_stops(problem):
     reasonable = problem.spread <= (1 if problem.constraint in PROXIMAL else 3)
     options = {"maxiter": 2000 if reasonable else 150}
