@@ -39,7 +39,7 @@ def number(value: Any) -> float:
             "To fit residuals, return the sum of their squares."
         )
     if xp.isdtype(array.dtype, "complex floating"):
-        raise TypeError("fun must return a real number, not a complex one. Take its real part or modulus.")
+        raise TypeError("fun must return a real number, not complex. Return its real part or its modulus.")
     try:
         rounded = Rounded(array.item() if xp is np else xp.reshape(array, ()))
     except (TypeError, ValueError):

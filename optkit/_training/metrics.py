@@ -22,8 +22,8 @@ def class_metrics(
     known, problems = truth >= 0, zip(scores, positive_classes(n_classes), strict=True)
     areas = [auc(column[known], truth[known] == positive) for column, positive in problems]
     defined = [area for area in areas if area is not None]
-    auc = float(np.mean(defined)) if defined else None
-    return {"accuracy": float(np.mean(predicted == truth)), "auc": auc}
+    mean_area = float(np.mean(defined)) if defined else None
+    return {"accuracy": float(np.mean(predicted == truth)), "auc": mean_area}
 
 
 def rmse(predicted: NDArray[Any], y: NDArray[Any]) -> float:

@@ -44,8 +44,8 @@ class _Sample:
         later = records[len(records) // 2 :]
         self.width = Counter(len(record.cells) for record in reversed(later)).most_common(1)[0][0]
         columns = zip(*(record.cells for record in later if len(record.cells) == self.width), strict=True)
-        numbers = [sum(map(is_number, cells)) for cells in columns]
-        self.numeric = [at for at, cells in enumerate(columns) if 2 * numbers[at] >= len(cells)]
+        shares = (sum(map(is_number, cells)) / len(cells) for cells in columns)
+        self.numeric = [at for at, share in enumerate(shares) if share >= 0.5]
         self.words = {
             at: Counter(record.cells[at].strip() for record in records if at < len(record.cells))
             for at in set(range(self.width)).difference(self.numeric)

@@ -9,7 +9,7 @@ import numpy as np
 
 from optkit._objectives.accuracy import NOISE_ULPS
 from optkit._objectives.differences import RESOLVED
-from optkit._support.arrays import beside, to_host
+from optkit._support.arrays import beside, max_abs, to_host
 from optkit.protocols import Array, Iteration, Verdict
 from optkit.stopping._escapes import asymptote, plateau
 from optkit.stopping._optimality import ZOOM
@@ -34,11 +34,11 @@ def check_by_values(now: Iteration, tolerance: float, may_move: bool) -> Verdict
     if now.point.x.shape[0] > MOST_VARIABLES:
         return GO_ON
     found = _Model(now, tolerance, MOST_STEPS if may_move else 0).verdict()
-    # The model's steps may raise the value by its noise, but a run never ends above its start.
-    rise = found.restart.value - now.point.value if found.restart else 0.0
-    if rise > now.problem.noise(now.point.value) and rise > now.problem.measure_noise(now.point):
-        return GO_ON
-    return Verdict(ending=found.ending) if found.restart and found.restart.value > now.start_value else found
+    if (end := found.restart) is None or end.value <= now.point.value + now.problem.noise(now.point.value):
+        return found if end is None or end.value <= now.start_value else Verdict(ending=found.ending)
+    # A short step may raise the value by rounding, and is left out. A long one shows that the model is wrong.
+    short = max_abs((end.x - now.point.x) / now.problem.sizes(end.x)) <= DISAGREEMENT * tolerance
+    return Verdict(ending=found.ending) if short else GO_ON
 
 
 class _Model:
