@@ -7,8 +7,10 @@ VENV ?= .venv
 demo: .venv-demo/ready
 	.venv-demo/bin/optkit demo
 
+# The two workers take a core each. Tests start many interpreters, which need not each compile the package.
 test: $(VENV)/ready
-	$(VENV)/bin/python -m pytest -n 2 --dist loadfile
+	$(VENV)/bin/python -m compileall -q optkit
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/ready
 	$(VENV)/bin/ruff check .

@@ -3,6 +3,8 @@
 "quick" is the default. "long" draws 25 times as many cases, and "fresh" draws that many new ones at each run.
 """
 
+import gc
+
 from hypothesis import HealthCheck, settings
 from hypothesis.internal.conjecture import providers
 
@@ -24,3 +26,7 @@ settings.register_profile("fresh", settings.get_profile("long"), derandomize=Fal
 
 def pytest_configure(config):
     settings.load_profile(config.getoption("--hypothesis-profile") or "quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Every full collection would otherwise walk through all the libraries and all the tests.

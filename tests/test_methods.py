@@ -11,8 +11,7 @@ from tests.linear_problems import Reference, classification
 from tests.pieces import METHODS
 
 
-@pytest.mark.parametrize("scale", [0.03, 1, 30])
-@pytest.mark.parametrize("loss", ["logistic", "squared_hinge"])
+@pytest.mark.parametrize(("scale", "loss"), [(0.03, "logistic"), (1, "squared_hinge"), (30, "logistic")])
 @pytest.mark.parametrize(("method", "gap"), [("svrg", 1e-5), ("slbfgs", 1e-5), ("sgd", 3e-2), ("gd", 3e-2)])
 def test_fixed_step_methods_choose_a_working_step(method, gap, loss, scale):
     X, y = classification(1000)

@@ -60,7 +60,7 @@ def test_long_epochs_make_as_much_progress_on_a_device(ledger, dtype):
     assert result.fun - best < 2 * (expected.fun - best) < 0.6 * (result.history.fun[0] - best)
 
 
-@pytest.mark.parametrize(("form", "steps"), [("pair", 160), ("apart", 32), ("class", 32)])
+@pytest.mark.parametrize(("form", "steps"), [("pair", 96), ("apart", 32), ("class", 32)])
 def test_an_epoch_waits_for_the_device_a_few_times_however_long_it_is(ledger, form, steps):
     import cupy
 

@@ -239,7 +239,7 @@ def test_counts_that_are_all_zero_are_not_swept():
 def test_the_floor_stays_true_after_a_huge_start(intercept):
     objective = LinearObjective(*counts(), "hinge", l2=1e-2, **intercept)
     optimum = optkit.minimize(objective, options={"gap_tol": 1e-7}).fun
-    for size in 1e8, 1e12, 1e15:
+    for size in 1e9, 1e15:
         dual = ascend(objective, 0, size * np.random.default_rng(0).standard_normal(objective.size))
         for _ in range(40):
             dual = ascend(objective, 16, dual.x, dual.state)

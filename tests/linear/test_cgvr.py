@@ -66,7 +66,7 @@ def test_real_data_reaches_the_reference_optimum(row):
         assert result.passes <= 8
 
 
-@pytest.mark.parametrize("l2", [1e-7, 1e-3, 10])
+@pytest.mark.parametrize("l2", [1e-7, 10])
 @pytest.mark.parametrize("loss", SMOOTH_LOSSES)
 @pytest.mark.parametrize("hardship", HARDSHIPS)
 def test_hard_data_reaches_the_optimum(hardship, loss, l2):

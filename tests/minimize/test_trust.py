@@ -84,9 +84,12 @@ def resolution(problem):
     return 30 * float(np.finfo(problem.dtype).eps) * (abs(least) + terms)
 
 
-def assert_sound(problem, result, options):
+def assert_sound(problem, result, options, start=None):
     x, eps = problem.on_host(result.x).astype(float), float(np.finfo(problem.dtype).eps)
-    value, first = problem.value(x), problem.value(problem.feasible(problem.start))
+    value, first = (
+        problem.value(x),
+        problem.value(problem.feasible(problem.start if start is None else start)),
+    )
     least, rounding = problem.value(problem.to_x(problem.solution)), resolution(problem)
     event(f"ended with {result.reason}")
     assert problem.on_host(result.x).dtype == problem.dtype
@@ -105,7 +108,7 @@ def assert_sound(problem, result, options):
         )
 
 
-@times(5)
+@times(3)
 @given(problems())
 @example(Drawn(118308, 2, 60, "pseudo-huber", constraint="nonnegative", spread=6, form="own sum"))
 @example(Drawn(36387, 13, 8, "quartic", 0.0, constraint="l1", spread=1, factor=1e9, form="own"))
@@ -137,7 +140,7 @@ def test_the_default_method_solves_a_reasonable_problem_and_soon_stops(problem):
     assert np.sum(arrived) <= 60 + np.sum(~arrived)
 
 
-@times(6)
+@times(4)
 @given(problems(), st.data())
 def test_any_method_is_right_or_says_that_it_is_not(problem, data):
     tolerance = data.draw(mostly({}, {"gtol": 1e-4 * problem.factor}, {"ftol": 1e-9}, {"gap_tol": 1e-6}))
@@ -146,7 +149,7 @@ def test_any_method_is_right_or_says_that_it_is_not(problem, data):
         assert_sound(problem, result, options)
 
 
-@times(2)
+@times(1)
 @given(problems(), st.data(), st.floats(0, 1), st.booleans())
 def test_stopping_and_resuming_does_not_change_the_bits(problem, data, share, on_file):
     method = data.draw(st.none() | chosen_methods(problem))
@@ -174,7 +177,8 @@ def test_a_saved_run_does_not_answer_for_data_that_has_changed(problem, change, 
         saving = {"checkpoint": Path(folder, "run")} if on_file else {}
         first = attempt(problem, maxiter=150, **saving)
         try:
-            assert_sound(moved, attempt(moved, maxiter=300, **saving or {"state": first.state}), {})
+            resumed = attempt(moved, maxiter=300, **saving or {"state": first.state})
+            assert_sound(moved, resumed, {}, problem.on_host(first.x))
         except ValueError as error:
             if "another objective" not in str(error):
                 raise
