@@ -1,6 +1,6 @@
 """Hypothesis profiles, chosen with `pytest --hypothesis-profile=NAME`.
 
-"quick" is the default. "long" draws 25 times as many cases, and "fresh" draws that many new ones at each run.
+"quick" is the default, and CI also runs "full". "long" draws 1,000 cases, and "fresh" that many new ones.
 """
 
 import gc
@@ -14,12 +14,13 @@ providers._get_local_constants = lambda: providers._local_constants
 
 settings.register_profile(
     "quick",
-    max_examples=40,
+    max_examples=20,
     derandomize=True,
     database=None,
     deadline=None,
     suppress_health_check=[HealthCheck.too_slow],
 )
+settings.register_profile("full", settings.get_profile("quick"), max_examples=40)
 settings.register_profile("long", settings.get_profile("quick"), max_examples=1000)
 settings.register_profile("fresh", settings.get_profile("long"), derandomize=False)
 

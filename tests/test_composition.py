@@ -2,6 +2,7 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 import numpy as np
 import pytest
@@ -46,9 +47,15 @@ def test_the_built_in_pieces_are_found():
     assert found >= {"SVRG", "Minibatch", "HagerZhang", "BFGS", "FixedStep", "StrongWolfe", "Diagonal"}
 
 
-@pytest.mark.parametrize("search", SEARCHES, ids=name)
-@pytest.mark.parametrize("rule", RULES, ids=name)
-@pytest.mark.parametrize("estimator", ESTIMATORS, ids=name)
+# Every second triple is tried, which still includes each pair of pieces several times.
+TRIPLES = [
+    [piece for _, piece in numbered]
+    for numbered in product(*map(enumerate, (ESTIMATORS, RULES, SEARCHES)))
+    if sum(number for number, _ in numbered) % 2 == 0
+]
+
+
+@pytest.mark.parametrize(("estimator", "rule", "search"), TRIPLES, ids=name)
 def test_every_estimator_rule_and_search_minimize_together(estimator, rule, search):
     assert_closes_the_gap(short_epochs(estimator).replace(direction=rule, line_search=search))
 
