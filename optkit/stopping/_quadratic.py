@@ -34,11 +34,12 @@ def check_by_values(now: Iteration, tolerance: float, may_move: bool) -> Verdict
     if now.point.x.shape[0] > MOST_VARIABLES:
         return GO_ON
     found = _Model(now, tolerance, MOST_STEPS if may_move else 0).verdict()
-    if (end := found.restart) is None or end.value <= now.point.value + now.problem.noise(now.point.value):
-        return found if end is None or end.value <= now.start_value else Verdict(ending=found.ending)
-    # A short step may raise the value by rounding, and is left out. A long one shows that the model is wrong.
-    short = max_abs((end.x - now.point.x) / now.problem.sizes(end.x)) <= DISAGREEMENT * tolerance
-    return Verdict(ending=found.ending) if short else GO_ON
+    (x, value, _), end = now.point, found.restart or now.point
+    # Rounding may raise the value over a short step, though never above the start. A long one must not rise.
+    long = max_abs((end.x - x) / now.problem.sizes(x)) > DISAGREEMENT * tolerance
+    if long and end.value > value + now.problem.noise(value):
+        return GO_ON
+    return Verdict(ending=found.ending) if found.restart and end.value > now.start_value else found
 
 
 class _Model:

@@ -38,8 +38,9 @@ class Trend:
     """Whether the quadratic model that led to this point, if one did, showed it to be a minimizer."""
 
     def tolerance(self, now: Iteration) -> float:
-        """The relative distance that counts as converged. It is looser for values of low precision."""
-        return max(CLOSE, now.problem.precision ** (2 / 3))
+        """The relative distance that counts as converged. Coarse values loosen it, unless they vanish."""
+        vanishing = self.last and abs(now.point.value) < abs(self.last.value) / 2
+        return max(CLOSE, now.problem.precision ** (5 / 6 if vanishing else 2 / 3))
 
     def seems_near(self, now: Iteration, distance: float | None = None) -> bool:
         """Whether a check is due, and the last and the planned step suggest a minimizer within `distance`."""

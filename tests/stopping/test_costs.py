@@ -192,3 +192,10 @@ def test_a_regression_with_no_gradient_ends_with_one_quadratic_model(name, start
     result = minimize(problem.value, problem.starts[start])
     assert problem.is_solved_by(result.x)
     assert result.nfev <= most
+
+
+def test_a_float32_value_that_is_vanishing_is_followed_further():
+    result = minimize(
+        lambda x: (np.float32(x @ x), np.float32(2 * x)), [1.0, 1.0], jac=True, method="L-BFGS-B"
+    )
+    assert result.fun < 1e-15
