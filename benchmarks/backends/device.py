@@ -104,6 +104,23 @@ def fit_cost(X, y, loss, l1=0.0):
     return cost_of(fit)
 
 
+def epoch_cost(X, y):
+    """The second iteration of "qnvr" on a user's logistic sum, with an epoch of 160 steps."""
+    import cupy
+
+    X, signs = cupy.asarray(X), cupy.asarray(2.0 * y - 1)
+
+    def terms(w, rows):
+        batch, own = X[rows := cupy.asarray(rows)], signs[rows]
+        growth = 1 + cupy.exp(own * (batch @ w))
+        return cupy.mean(cupy.log(growth / (growth - 1))), -(own / growth) @ batch / len(rows)
+
+    objective, start = optkit.FiniteSum(terms, len(y), jac=True), cupy.zeros(X.shape[1])
+    run = optkit.methods.get("qnvr").iterate(objective, start, inner_steps=160)
+    run._advance()
+    return cost_of(run._advance)
+
+
 # The arguments of `labelled`, the loss and l1.
 OTHER_FITS = {
     "hinge": ({"rows": 50_000, "classes": 2}, "hinge", 0),
@@ -143,6 +160,9 @@ def main(folder=None):
         X, y = labelled(**shape)
         with cupy_double.installed():
             show(name, fit_cost(X, y, loss, l1), X)
+    X, y = labelled(5000, 40, classes=2)
+    with cupy_double.installed():
+        show("a user's sum, one epoch of 160 steps", epoch_cost(X, y), X)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,7 @@ from tqdm import tqdm
 
 from optkit._training.fitting import Observer
 
-# A run's part of the bar is full once this many digits of the objective have stopped changing, which is about
-# when most runs stop.
+# A run's part of the bar is full once this many digits of the objective have settled, as when most runs stop.
 _DIGITS = 7
 # The rest of its part is left until it really ends.
 _MOST_FILLED = 0.95

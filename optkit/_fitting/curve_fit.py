@@ -51,8 +51,7 @@ def curve_fit(
         The start. By default each parameter in the signature of `f` starts at 1, or within its bounds. If an
         entry is complex, all the parameters are, and they take no bounds.
     sigma, absolute_sigma
-        The standard deviations of `ydata`, or its covariance matrix. Unless `absolute_sigma` is true, only
-        their ratios matter.
+        The standard deviations or covariance matrix of `ydata`. Without `absolute_sigma` only ratios matter.
     check_finite, nan_policy
         By default, data that is not finite is an error. `nan_policy="omit"` leaves out points with a NaN.
     bounds, method, jac, **kwargs

@@ -10,8 +10,7 @@ from optkit._objectives.box import inside
 from optkit._support.arrays import like, namespace
 from optkit.protocols import Array, Point, Problem
 
-# The rounding error of a value, in units of its precision. With a larger number, a line search may take a
-# real rise for noise and follow the slopes.
+# The rounding error of a value, in units of its precision. With more, a search takes real rises for noise.
 NOISE_ULPS = 16
 # A variable counts as zero below this share of its starting size. Less slows a singular minimum at 0.
 LEAST_SHARE = 1e-2

@@ -9,8 +9,7 @@ from optkit._run.planner import Memory, Plan, Planner
 from optkit._support.arrays import max_abs, norm
 from optkit.protocols import Move, Point, SearchResult, SearchStatus
 
-# A search's report that the function is unbounded is believed once x is this large. Before that, its first
-# trial may just have been too short.
+# A search's "unbounded" is believed once x is this large. Before that, its trials may just have been short.
 BOUNDLESS = 1e30
 
 ACCEPTED = (SearchStatus.SUCCESS, SearchStatus.WITHIN_NOISE, SearchStatus.MAX_STEP)

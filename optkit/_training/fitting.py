@@ -20,8 +20,7 @@ from optkit._support.arrays import max_abs, to_host
 from optkit._support.checks import check_count, check_positive
 from optkit.stopping._outcomes import Outcome
 
-# A warm start is dropped if its objective is this many times that of zero. The margin allows for comparing
-# them on a sample of the rows.
+# A warm start is dropped if its objective is this many times that of zero, as judged on a sample of the rows.
 MISLEADING = 3.0
 
 Observer = Callable[[int, Any], None]

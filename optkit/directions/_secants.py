@@ -20,8 +20,7 @@ from optkit._support.arrays import dot, epsilon, identity, like, namespace, to_h
 from optkit.directions._pairs import trusted
 from optkit.protocols import Array
 
-# If the logarithms of the variables' sizes vary by less than this, they say little about units. A larger
-# value trusts the starting point less.
+# Sizes whose logarithms vary by less than this say little about units. More trusts the starting point less.
 SAME_SIZE = 1.0
 
 

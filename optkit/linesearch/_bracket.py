@@ -19,8 +19,7 @@ MARGIN = 1e-3
 LEAST_SHRINK = 0.66
 # A function that still falls at this multiple of the first trial step is reported as unbounded.
 FARTHEST = 1e60
-# The most trials in a bracket whose end values cannot be told apart. If the slopes have not found a step by
-# then, they are taken to be noise too.
+# The most trials in a bracket whose end values cannot be told apart. After them, the slopes count as noise.
 MOST_BLIND = 10
 # A rise in value is taken for noise if it is over JUMP times what the slopes predict, and under LARGEST_JUMP
 # times the known noise. Looser limits end a hopeless search sooner, and may mistake a real bump for noise.

@@ -10,8 +10,7 @@ from optkit._support.checks import check_positive
 from optkit._support.contracts import check_call
 from optkit.protocols import Approach, FirstTrial, Point, Ray, SearchResult
 
-# The curvature is measured at this many first steps. More steps are likelier to find a minibatch with high
-# curvature before it does harm.
+# The curvature is measured at this many first steps. More are likelier to meet a steep minibatch in time.
 PROBED_STEPS = 5
 POWER_ITERATIONS = 4
 # The share of a quasi-Newton step that is taken: the full step suits only the sample that it came from.

@@ -33,8 +33,7 @@ MOMENTUM = 0.9
 BOLDNESS = 0.55
 # The share of the epoch, at its end, whose iterates are averaged: more removes more noise, and lags more.
 AVERAGED = 0.45
-# SVRG's correction is dropped once more than this share of the noise remains with it. Beyond that, it is not
-# worth the second evaluation that it costs.
+# SVRG's correction is not worth its second evaluation once more than this share of the noise remains with it.
 BREAK_EVEN = 0.5
 # An epoch of plain steps is as long as all before it, within these multiples of the usual length.
 LEAST_PLAIN, MOST_PLAIN = 2.5, 10.0

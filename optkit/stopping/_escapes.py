@@ -69,7 +69,8 @@ def fall_along(problem: Problem, point: Point, step: Array, promise: float, nois
     for share in (1.0, *RETREATS):
         if not share * promise > enough:
             break
-        if problem.value(place := inside(problem, point.x + share * step)) < point.value - enough:
+        place = inside(problem, problem.proximal_step(point.x + share * step, 0.0))
+        if problem.value(place) < point.value - enough:
             return _usable(problem, place)
     return None
 

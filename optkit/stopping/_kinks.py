@@ -56,8 +56,7 @@ def check_kink(problem: Problem, point: Point, stuck: bool) -> Verdict:
 def prove_kink(problem: Problem, point: Point) -> Verdict:
     """Report KINK only if, besides, a convex combination of nearby gradients vanishes.
 
-    This is gradient sampling (Burke, Lewis and Overton, 2005). Each sample lies along the best direction so
-    far, and a little aside.
+    This is gradient sampling (Burke, Lewis and Overton, 2005), with samples near the best direction so far.
     """
     (x, value, _), size, rng = point, free_sizes(problem, point), np.random.default_rng(0)
     radius, heading, gradients, length = problem.precision ** (1 / 4), 0 * x, [], 1.0

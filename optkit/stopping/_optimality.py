@@ -23,13 +23,13 @@ import numpy as np
 from optkit._objectives.accuracy import LEAST_SHARE, NOISE_ULPS, irregular
 from optkit._objectives.box import free_sizes, inside
 from optkit._objectives.differences import RESOLVED
-from optkit._support.arrays import dot, max_abs, namespace, to_host
+from optkit._support.arrays import dot, max_abs, namespace
 from optkit.protocols import Array, HasCurvature, Iteration, Point, Problem, Verdict
 from optkit.stopping._escapes import asymptote, followed, plateau, way_by_model, way_off_bounds
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._tolerances import EXACT_FIT
 from optkit.stopping._trend import CHECK_WAIT, CLOSE, Trend
-from optkit.stopping._valleys import way_along_valley
+from optkit.stopping._valleys import valley
 
 # If the probes do not fit a simple bowl, they are repeated this many times nearer. A smaller factor finds the
 # right distance more precisely, with more evaluations.
@@ -84,7 +84,7 @@ def strictness(problem: Problem, x: Array, tolerance: float) -> Array:
 class _Checks:
     def __init__(self, now: Iteration, trend: Trend, point: Point, rounding: float) -> None:
         self._problem, self._point, self._stuck = now.problem, point, trend.stuck
-        self._xp = namespace(point.x)
+        self._xp, self._now = namespace(point.x), now
         self._precision, self._differenced = now.problem.precision, now.problem.differences is not None
         self._radius = self._precision ** (1 / 4)
         self._tolerance = self._radius if trend.stuck else trend.tolerance(now)
@@ -95,7 +95,6 @@ class _Checks:
         self._magnification = 4 / self._radius if self._differenced else 1.0  # Of rounding, in a gradient.
         earned = min(LEAST_PRODUCTS + int(CHECK_WAIT * (now.nit + 1)), MOST_PRODUCTS)
         self._products = MOST_PRODUCTS if point.x.shape[0] < MOST_PRODUCTS else earned
-        self._affordable, self._vanished = max(MOST_PRODUCTS, now.nit), EXACT_FIT * start
         self._rng = np.random.default_rng(0)  # Not the run's generator, since any irregular signs will do.
 
     def verdict(self) -> Verdict:
@@ -167,16 +166,8 @@ class _Checks:
         flat = seen * scale <= self._rounding * self._magnification
         if not self._differenced:  # A gradient may show a bowl that is too shallow for values.
             flat = flat & (xp.abs(gradient) >= SMOOTH * seen)
-        return self._plateau(flat, scale) or self._valley(scale, seen) or Verdict(ending=Outcome.STATIONARY)
-
-    def _valley(self, scale: Array, change: Array) -> Verdict | None:
-        """Look along valleys if the variables' units differ widely, at about the cost of the run so far."""
-        felt = to_host(change)[to_host(change * scale) > 0]
-        uneven = felt.size and felt.min() < self._radius * felt.max()
-        if not (uneven and scale.shape[0] <= self._affordable and abs(self._point.value) > self._vanished):
-            return None
-        lower = way_along_valley(self._problem, self._point, scale, self._noise)
-        return lower and Verdict(restart=lower)
+        found = self._plateau(flat, scale) or valley(self._now, scale, seen, self._noise)
+        return found or Verdict(ending=Outcome.STATIONARY)
 
     def _is_level(self, scale: Array, change: Array) -> bool:
         """Whether each partial derivative is small relative to its change, or too small to lower f."""

@@ -16,6 +16,7 @@ from optkit.protocols import Array, Iteration, Point, Problem, Verdict
 from optkit.stopping._optimality import strictness
 from optkit.stopping._outcomes import GO_ON, Outcome
 from optkit.stopping._trend import Trend
+from optkit.stopping._valleys import valley
 
 
 def seems_stationary(now: Iteration, trend: Trend) -> bool:
@@ -39,24 +40,22 @@ def check_proximal(now: Iteration, trend: Trend) -> Verdict:
     change = to_host(xp.abs(probe.gradient - point.gradient)).astype(float) / radius
     sizes = np.where(to_host(sizes) > 0, to_host(sizes), to_host(problem.sizes(x)))
     powers = np.round(np.log10(sizes / np.maximum(change, radius * np.abs(to_host(point.gradient)))))
-    excess = np.zeros(len(powers))
+    moves = np.zeros(len(powers))
     for power in np.unique(powers[np.isfinite(powers)]):
-        moves = np.abs(to_host(_move(problem, point, 10.0**power)))
-        excess = np.where(powers == power, moves / sizes, excess)
-    if excess.max() <= trend.tolerance(now):
-        return Verdict(ending=Outcome.STATIONARY)
-    if not trend.stuck:
+        moves = np.where(powers == power, to_host(_move(problem, point, 10.0**power)), moves)
+    excess, noise, lowest = abs(moves) / sizes, problem.noise(point.value), point
+    if excess.max() > trend.tolerance(now) and not trend.stuck:
         return GO_ON
-    # The run cannot get nearer. That is as good as a minimizer unless one of these steps lowers the value.
-    lowest = point
+    # A run that cannot get nearer is as good as at a minimizer, unless one of these steps lowers the value.
     for power in np.unique(powers[excess > trend.tolerance(now)]):
         own = xp.asarray((powers == power).astype(float), dtype=x.dtype, device=x.device)
         lowest = min(lowest, *_ever_longer(problem, point, own, 10.0**power), key=lambda trial: trial.value)
-    noise = problem.noise(point.value)
     if point.value - lowest.value > noise and point.value - lowest.value > problem.measure_noise(point):
         return Verdict(restart=lowest)
     excess[sizes < problem.precision * to_host(problem.sizes(problem.start))] = 0.0  # Zero, but for rounding.
-    return Verdict(ending=Outcome.STATIONARY) if excess.max() <= problem.precision ** (1 / 4) else GO_ON
+    tilt = np.nan_to_num(-moves / 10.0**powers) - to_host(point.gradient)
+    passed = Verdict(ending=Outcome.STATIONARY) if excess.max() <= problem.precision ** (1 / 4) else GO_ON
+    return valley(now, xp.abs(x), change, noise, tilt) or passed
 
 
 def _ever_longer(problem: Problem, point: Point, own: Array, usual: float) -> Iterator[Point]:

@@ -47,3 +47,25 @@ def test_a_run_that_may_not_restart_says_that_it_saw_a_lower_point():
     assert result.fun > 1.01 * least
     assert not result.success
     assert "restarts=True" in result.message
+
+
+@pytest.mark.parametrize(("mean", "size", "shifted"), [(1e4, 4, 3), (1e5, 9, 8), (1e5, 4, 1)])
+def test_so_is_one_with_a_proximal_step(mean, size, shifted):
+    weights = np.append(np.full(size - 1, 0.05), 0)
+
+    class Lasso:
+        def __init__(self, mean):
+            self.pair = regression(mean, size, shifted)[0]
+
+        def value_and_gradient(self, w):
+            value, gradient = self.pair(w)
+            return value + self.penalty(w), gradient
+
+        def penalty(self, w):
+            return weights @ abs(w)
+
+        def proximal_step(self, w, step):
+            return w - np.clip(w, -step * weights, step * weights)
+
+    far, centred = (minimize(Lasso(each), np.zeros(size), options={"maxiter": 400}) for each in (mean, 0))
+    assert far.fun == pytest.approx(centred.fun, rel=1e-5)
