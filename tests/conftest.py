@@ -4,13 +4,16 @@
 """
 
 import gc
+from contextlib import suppress
 
 from hypothesis import HealthCheck, settings
-from hypothesis.internal.conjecture import providers
 
 # Hypothesis mixes the constants of every imported module into its draws, so seeded draws would change with
 # the order of the tests and with any edit. It has no setting for this, so its pool of them is kept empty.
-providers._get_local_constants = lambda: providers._local_constants
+with suppress(ImportError):  # The oldest versions have no such pool.
+    from hypothesis.internal.conjecture import providers
+
+    providers._get_local_constants = lambda: providers._local_constants
 
 settings.register_profile(
     "quick",
