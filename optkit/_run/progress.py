@@ -60,7 +60,7 @@ class Progress:
     seed: int | None = None
     start_value: float = 0.0
     start_seen: bool = False
-    origin: Point | None = None  #: A finite sum at x0, once it has been evaluated there.
+    origin: Point | None = None  #: The objective at x0, if samples or differences may lead uphill from it.
     steps: int = 0
     iterations: int = 0
     elapsed: float = 0.0

@@ -123,7 +123,8 @@ class Run:
             known, progress.start_seen = problem.evaluate(x), True
         plan = self._loop.begin(Move(x, lambda: known or problem.evaluate(x)), Memory(progress.steps))
         progress.start_value = plan.estimate.point.value
-        progress.origin = known or plan.estimate.whole if problem.offers(HasTerms) else None
+        inexact = problem.offers(HasTerms) or problem.differences
+        progress.origin = known or plan.estimate.whole if inexact else None
         progress.start_seen = progress.start_seen or plan.estimate.whole is not None
         self._adopt(plan, 0.0)
         return True

@@ -50,7 +50,8 @@ def check_proximal(now: Iteration, trend: Trend) -> Verdict:
     for power in np.unique(powers[excess > trend.tolerance(now)]):
         own = xp.asarray((powers == power).astype(float), dtype=x.dtype, device=x.device)
         lowest = min(lowest, *_ever_longer(problem, point, own, 10.0**power), key=lambda trial: trial.value)
-    if point.value - lowest.value > noise and point.value - lowest.value > problem.measure_noise(point):
+    fall = point.value - lowest.value  # In tiny units, the function's own shape may be measured as noise.
+    if fall > noise and (fall > radius * abs(now.start_value) > 0 or fall > problem.measure_noise(point)):
         return Verdict(restart=lowest)
     excess[sizes < problem.precision * to_host(problem.sizes(problem.start))] = 0.0  # Zero, but for rounding.
     tilt = np.nan_to_num(-moves / 10.0**powers) - to_host(point.gradient)

@@ -140,6 +140,11 @@ def test_the_default_method_solves_a_reasonable_problem_and_soon_stops(problem):
     assert np.sum(arrived) <= 60 + np.sum(~arrived)
 
 
+def test_differences_do_not_lead_a_run_uphill_from_an_optimal_start():
+    problem = Drawn(1753, 1, 60, correlation=0.5, distance=0.0, spread=3, shift=100.0, form="differences")
+    assert_sound(problem, attempt(problem, "prox-newton"), {})
+
+
 @times(4)
 @given(problems(), st.data())
 def test_any_method_is_right_or_says_that_it_is_not(problem, data):

@@ -168,3 +168,9 @@ def test_the_hinge_s_kinks_are_not_taken_for_rounding_errors():
     problem = Problem("hinge", (15, 60), "duplicates", 1.0, 1e-3, 0, "free", False, False, 166)
     disguise = Disguise("columns", 1.0, 2.0**34, 1.0, 1.0, 0.0, False, False)
     check(problem, disguise, Call("objective", "far", "L-BFGS", None))
+
+
+def test_a_column_in_huge_units_is_not_taken_for_noise():
+    problem = Problem("softmax", (12, 5), "correlated", 1.0, 0, 0.1, "free", False, False, 11)
+    disguise = Disguise("rows", 1.0, 0.0, 1e13, 1.0, 0.0, False, False)
+    check(problem, disguise, Call("objective", "cold", "prox-gradient", None))

@@ -36,6 +36,8 @@ pytestmark = [
 ]
 ALL = [LogisticRegression, LinearSVC, Ridge, Lasso, ElasticNet, PoissonRegressor]
 TIGHT = {"tol": 1e-12, "max_iter": 10**6}
+# Version 1.6 balances classes by counts and not by weights, and its GLMs turn float32 into float64.
+OLD = __version__.startswith("1.6")
 NEWTON = {"solver": "newton-cholesky", "tol": 1e-12}
 
 
@@ -62,7 +64,8 @@ def original(estimator, **settings):
 
 def assert_agrees(ours, name, weighted=False, tolerance=1e-6, **settings):
     X, y = data(name)
-    weights = weights_for(y) if weighted else None
+    alike = not (OLD and getattr(ours, "class_weight", None) == "balanced")
+    weights = weights_for(y) if weighted and alike else None
     theirs = original(ours, **settings).fit(X, y, weights)
     for form in (np.asarray, scipy.sparse.csc_array):
         ours = clone(ours).fit(form(X), y, weights)
@@ -89,7 +92,7 @@ def test_arguments_and_attributes_have_scikit_learns_names_shapes_and_types(kind
         theirs = original(ours).fit(X.astype(dtype), target)
         assert inspect.signature(kind) == inspect.signature(type(theirs))
         assert ours.predict(X).shape == theirs.predict(X).shape
-        assert ours.coef_.dtype == theirs.coef_.dtype
+        assert ours.coef_.dtype == theirs.coef_.dtype or (OLD and ours.coef_.dtype == dtype)
         for name, value in vars(theirs).items():
             if name.endswith("_") and not name.startswith("_") and value is not None:
                 assert np.shape(getattr(ours, name)) == np.shape(value), name
