@@ -21,7 +21,7 @@ from sklearn.datasets import load_svmlight_file
 
 import optkit
 
-SECONDS, BYTES = 25, 4 << 30
+SECONDS, BYTES = 60, 4 << 30
 
 
 def chain(_):

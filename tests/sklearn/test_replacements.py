@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import datasets, linear_model, svm
 from sklearn.base import clone
@@ -37,7 +38,7 @@ pytestmark = [
 ALL = [LogisticRegression, LinearSVC, Ridge, Lasso, ElasticNet, PoissonRegressor]
 TIGHT = {"tol": 1e-12, "max_iter": 10**6}
 # Version 1.6 balances classes by counts and not by weights, and its GLMs turn float32 into float64.
-OLD = __version__.startswith("1.6")
+OLD = sklearn.__version__.startswith("1.6")
 NEWTON = {"solver": "newton-cholesky", "tol": 1e-12}
 
 
