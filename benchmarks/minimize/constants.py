@@ -6,6 +6,7 @@ python -m benchmarks constants [NAME ...]
 import ast
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,12 @@ import optkit
 
 ROOT = Path(optkit.__file__).parent
 FILES = [*sorted(ROOT.glob("stopping/_*.py")), ROOT / "_objectives/accuracy.py"]
-TESTS = ["tests/stopping/test_costs.py", "tests/stopping", "tests/objectives/test_accuracy.py"]
+TESTS = [
+    "tests/stopping/test_costs.py",
+    "tests/fitting",
+    "tests/stopping",
+    "tests/objectives/test_accuracy.py",
+]
 
 
 def constants():
@@ -38,16 +44,23 @@ def multiply(module, name):
             setattr(other, name, tuple(10 * entry for entry in value) if type(value) is tuple else 10 * value)
 
 
+def exit_code(change):
+    if not (child := os.fork()):
+        change()
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        os._exit(pytest.main(["-x", "-q", "-p", "no:cacheprovider", *TESTS]))
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+
 def main(*names):
+    if exit_code(lambda: None):
+        sys.exit("The tests fail with no constant changed, so they can show nothing.")
     for module, name in constants():
-        if names and name not in names:
-            continue
-        if not (child := os.fork()):
-            multiply(module, name)
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            os._exit(pytest.main(["-x", "-q", "-p", "no:cacheprovider", *TESTS]))
-        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        print(name, {0: "is not pinned", 1: "is pinned"}.get(code, f"ended pytest with {code}"), flush=True)
+        if name in names or not names:
+            code = exit_code(partial(multiply, module, name))
+            print(
+                name, {0: "is not pinned", 1: "is pinned"}.get(code, f"ended pytest with {code}"), flush=True
+            )
 
 
 if __name__ == "__main__":

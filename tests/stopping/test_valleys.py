@@ -69,3 +69,22 @@ def test_so_is_one_with_a_proximal_step(mean, size, shifted):
 
     far, centred = (minimize(Lasso(each), np.zeros(size), options={"maxiter": 400}) for each in (mean, 0))
     assert far.fun == pytest.approx(centred.fun, rel=1e-5)
+
+
+def calls_of_the_check(fun, size):
+    result = minimize(fun, np.zeros(size), jac=True)
+    assert result.success
+    return result.nfev - result.history.nfev[-1]
+
+
+def test_a_direction_that_is_truly_flat_is_soon_given_up():
+    def redundant(w):
+        r = 1e5 * w[0] + w[1] - 1
+        return 1 + r * r, 2 * r * np.array([1e5, 1])
+
+    assert calls_of_the_check(redundant, 2) < 30
+
+
+def test_a_short_run_of_many_variables_does_not_pay_for_a_hessian():
+    weights = np.repeat([1, 1e5], 40)
+    assert calls_of_the_check(lambda w: (1 + weights @ (w - 1) ** 2, 2 * weights * (w - 1)), 80) < 20
