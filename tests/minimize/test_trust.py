@@ -142,7 +142,9 @@ def test_the_default_method_solves_a_reasonable_problem_and_soon_stops(problem):
 
 def test_differences_do_not_lead_a_run_uphill_from_an_optimal_start():
     problem = Drawn(1753, 1, 60, correlation=0.5, distance=0.0, spread=3, shift=100.0, form="differences")
-    assert_sound(problem, attempt(problem, "prox-newton"), {})
+    result = attempt(problem, "prox-newton")
+    assert result.success
+    assert result.fun <= result.history.fun[0]
 
 
 @times(4)
