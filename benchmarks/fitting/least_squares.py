@@ -136,6 +136,7 @@ def cutest(half):
 # Each deliberate difference from SciPy, with the test functions that it fails.
 DELIBERATE = {
     "arguments that SciPy refuses": "_not_supported TestLM::test_loss test_exact_tr_solver test_bounds "
+    "test_callback_with_lm_method "
     "test_wrong_parameters test_linear_operator test_x_scale_jac_scale test_inconsistent_shape "
     "_wrong_dimensions test_x0_multidimensional test_x0_complex_scalar test_x0_complex_array "
     "_tolerances_below_eps test_small_tolerances_for_lm test_data_point_number_validation "
