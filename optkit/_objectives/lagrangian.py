@@ -132,5 +132,7 @@ class Lagrangian(View):
         added = self.terms.at(x).added
         return value + added.value, self._noted(x, value + added.value, gradient + added.gradient)
 
+    queued = value_and_gradient  # The penalty is computed on the host, so there is no wait to spare.
+
     def _derive(self, method: str, argument: Any, share: float) -> View:
         return Lagrangian(super()._derive(method, argument, share), self.terms)

@@ -115,8 +115,7 @@ class View:
         return Point(x, *self.value_and_gradient(x))
 
     def queued(self, x: Array) -> tuple[float | Array, Array]:
-        reads = self.account.whole or isinstance(self._gradient, Differenced) or type(self) is not View
-        if reads or str(x.device) == "cpu":
+        if self.account.whole or isinstance(self._gradient, Differenced) or str(x.device) == "cpu":
             return self.value_and_gradient(x)
         self.account.charge(1, 1, 1)
         if self._value is None:
